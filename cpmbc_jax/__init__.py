@@ -1,0 +1,36 @@
+"""Constrained parsimonious model-based clustering in JAX.
+
+Names are loaded on first use, so that importing the package is instant and changes no setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "_ecm.loop": ("Status",),
+    "_ecm.solve": ("solve",),
+    "_ecm.starts": ("random_starts",),
+    "_ecm.state": ("Mixture", "Statistics"),
+    "_ecm.steps": ("constrain", "e_step", "ecm_step", "log_density", "m_step"),
+    "_models.base": ("CovarianceModel",),
+    "_models.eigenratio": ("EigenRatio",),
+    "_models.grouped": ("GroupedCPC", "GroupedProportional"),
+    "_models.parsimonious": ("CLASSICAL_NAMES", "Parsimonious"),
+    "_numerics.truncation": ("optimal_truncation",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

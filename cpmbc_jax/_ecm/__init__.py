@@ -1,0 +1,1 @@
+"""The ECM algorithm as pure functions."""

@@ -1,0 +1,119 @@
+"""Two ways to compute weighted log-densities and moments on a tile of rows.
+
+`Expanded` needs two matrix products for any number of starts, but cancels when components are
+tight and far from the origin. `Centred` is accurate, and cheaper where p is large.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.lanes import einsum, epsilon, matmul, over_lanes, transpose
+from .state import Components, Statistics
+
+Tile = Float[Array, "p rows"]
+PerRow = Float[Array, "k ... rows"]
+
+# Finite, because a matrix product may multiply it by zero.
+IMPOSSIBLE = -1e30
+
+
+def _log_heights(components: Components) -> Float[Array, "k ..."]:
+    """The logarithm of each weight times its density at the mean."""
+    weights, _, (values, _) = components
+    logs = jnp.log(jnp.where(weights > 0, weights, 1))
+    logs -= (jnp.log(values).sum(1) + values.shape[1] * math.log(2 * math.pi)) / 2
+    return jnp.where(weights > 0, logs, IMPOSSIBLE)
+
+
+def _from_moments(counts: Array, first: Array, second: Array) -> Statistics:
+    scale = 1 / jnp.where(counts > 0, counts, 1)[:, None]
+    means = first * scale
+    return Statistics(counts, means, second * scale[:, None] - means[:, None] * means[:, :, None])
+
+
+class Expanded:
+    """Log-densities as Θ Φ, with the features Φ = (1, x, products of x) shared by all lanes."""
+
+    def __init__(self, components: Components, diagonal: bool) -> None:
+        _, means, (values, rotations) = components
+        self.p = p = means.shape[1]
+        self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
+        precision = matmul(rotations / values[:, None], transpose(rotations))
+        linear = (precision * means[:, None]).sum(2)
+        constant = _log_heights(components) - (linear * means).sum(1) / 2
+        halves = np.where(self.pairs[0] == self.pairs[1], -0.5, -1).astype(means.dtype)
+        quadratic = precision[:, *self.pairs] * over_lanes(halves, means.ndim - 2)
+        self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
+
+    def features(self, x: Tile) -> Array:
+        return jnp.concatenate([jnp.ones_like(x[:1]), x, x[self.pairs[0]] * x[self.pairs[1]]])
+
+    def log_joint(self, features: Array) -> PerRow:
+        flat = einsum("mf,fn->mn", self.theta.reshape(-1, len(features)), features)
+        return flat.reshape(*self.theta.shape[:-1], -1)
+
+    def moments(self, features: Array, shares: PerRow) -> Array:
+        return einsum("mn,fn->mf", shares.reshape(-1, shares.shape[-1]), features)
+
+    def statistics(self, moments: Array) -> Statistics:
+        sums = jnp.moveaxis(moments.reshape(self.theta.shape), -1, 1)
+        place = np.zeros((self.p, self.p), np.int32)
+        place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
+        found = _from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
+        known = over_lanes(place > 0, sums.ndim - 2)
+        return found._replace(scatters=jnp.where(known, found.scatters, 0))
+
+
+@jax.custom_jvp
+def _inverse(rotations: Array) -> Array:
+    """R′, differentiated as R⁻¹: where eigenvalues tie, dR is not a rotation."""
+    return transpose(rotations)
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
+
+
+class Centred:
+    """Log-densities and moments from each row's difference to each mean."""
+
+    def __init__(self, components: Components) -> None:
+        _, self.means, (values, rotations) = components
+        whitening = _inverse(rotations) / jnp.sqrt(values)[:, :, None]
+        self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
+        self.heights = _log_heights(components)
+
+    def features(self, x: Tile) -> Float[Array, "k ... p rows"]:
+        return x - jnp.moveaxis(self.means, 1, -1)[..., None]
+
+    def log_joint(self, features: Array) -> PerRow:
+        white = einsum("...ab,...bn->...an", self.whitening, features)
+        return self.heights[..., None] - jnp.square(white).sum(-2) / 2
+
+    def moments(self, features: Array, shares: PerRow) -> tuple[Array, Array, Array]:
+        weighted = shares[..., None, :] * features
+        return shares.sum(-1), weighted.sum(-1), einsum("...an,...bn->...ab", weighted, features)
+
+    def statistics(self, moments: tuple[Array, Array, Array]) -> Statistics:
+        counts, first, second = moments
+        second = jnp.moveaxis(second, (-2, -1), (1, 2))
+        found = _from_moments(counts, jnp.moveaxis(first, -1, 1), (second + transpose(second)) / 2)
+        return found._replace(means=self.means + found.means)
+
+
+def unresolved(components: Components, expanded: bool) -> Bool[Array, "..."]:
+    """Whether some variance is lost in the rounding of the given form: a collapse, if centred."""
+    weights, means, (values, rotations) = components
+    eps, loadings = epsilon(values), jnp.square(rotations)
+    spreads = (loadings * values[:, None]).sum(2)
+    noise = eps**0.85 * (spreads + 100 * eps * (means**2 + values.max((0, 1))))
+    if expanded:
+        noise += 300 * eps * (spreads + means**2)
+    resolved = values > (loadings * noise[:, :, None]).sum(1)
+    return (~resolved & (weights > 0)[:, None]).any((0, 1))

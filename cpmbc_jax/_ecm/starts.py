@@ -1,0 +1,89 @@
+"""Random starts, of four kinds in turn, because each kind fails on some data.
+
+Three are k-means++ seeds, with distances between standardized, whitened and raw rows. The fourth
+is the paper's: each component is the mean and covariance of p + 1 random rows.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from .._numerics.lanes import epsilon
+from .state import Components, Mixture, Spectrum, Statistics, to_mixture
+from .steps import floating
+
+_KINDS = 4
+
+
+def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: float = 0.0) -> Statistics:
+    """Statistics with a leading axis of starts, from uniform numbers of shape (starts, k, p + 1).
+
+    `xp` is `numpy`, with which the host needs no compilation, or `jax.numpy`.
+    """
+    n_starts, k, _ = uniforms.shape
+    p, eps = X.shape[1], epsilon(X)
+    weights = weights / weights.sum()
+    centred = X - weights @ X
+    covariance = (weights * centred.T) @ centred
+    variances = xp.diag(covariance)
+    scales = xp.sqrt(variances + eps**2 * variances.max())
+    identity = xp.eye(p, dtype=X.dtype)
+    correlation = covariance / (scales * scales[:, None]) + eps**0.5 * identity
+    whole = scales[:, None] * xp.linalg.cholesky(correlation)
+    roots = (xp.diag(scales), whole, scales.max() * identity)
+
+    parts = []
+    for kind, root in enumerate(roots):
+        points = xp.linalg.solve(root, centred.T).T
+        seeds, variance = _spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
+        scatters = (variance[:, None, None] + eps) * (root @ root.T)
+        parts.append((X[seeds], xp.repeat(scatters[:, None], k, 1)))
+    chosen = xp.searchsorted(xp.cumsum(weights), uniforms[_KINDS - 1 :: _KINDS])
+    subsets = X[xp.minimum(chosen, len(X) - 1)]
+    means = subsets.mean(2)
+    deviations = subsets - means[:, :, None]
+    scatters = xp.swapaxes(deviations, 2, 3) @ deviations / (p + 1)
+    # A little of the whole covariance keeps repeated rows from giving a singular start.
+    parts.append((means, scatters + (1e-6 if trim else 1e-2) * (whole @ whole.T)))
+
+    order = np.argsort(np.concatenate([np.arange(i, n_starts, _KINDS) for i in range(_KINDS)]))
+    means, scatters = (xp.concatenate(pieces)[order] for pieces in zip(*parts))
+    return Statistics(xp.full((n_starts, k), 1 / k, dtype=X.dtype), means, scatters)
+
+
+def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: float) -> tuple:
+    """The rows that k-means++ picks for each start, and the variance that they leave."""
+    norms = (points**2).sum(1)
+    chances = xp.broadcast_to(weights, (len(uniforms), len(points)))
+    seeds, nearest = [], xp.inf
+    for uniform in uniforms.T:
+        running = xp.cumsum(chances, 1)
+        seed = (running < uniform[:, None] * running[:, -1:]).sum(1)
+        squares = norms - 2 * points[seed] @ points.T + norms[seed, None]
+        nearest = xp.clip(squares, 0, nearest)
+        # The rows that will be trimmed must not attract the seeds.
+        cap = xp.quantile(nearest, 1 - trim, axis=1, keepdims=True) if trim else None
+        chances = weights * (nearest if cap is None else xp.where(nearest > cap, 0, nearest))
+        seeds.append(seed)
+    return xp.stack(seeds, 1), chances.sum(1) / points.shape[1]
+
+
+@functools.partial(jax.jit, static_argnames=("k", "n_starts"))
+def random_starts(key: PRNGKeyArray, X: Float[ArrayLike, "n p"], k: int, n_starts: int) -> Mixture:
+    """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible."""
+    X = floating(X)
+    if X.ndim != 2 or k < 1 or n_starts < 1:
+        raise ValueError(
+            f"X must have shape (n, p), and k and n_starts must be positive; "
+            f"found {X.shape}, {k} and {n_starts}"
+        )
+    uniforms = jax.random.uniform(key, (n_starts, k, X.shape[1] + 1), X.dtype)
+    with jax.default_matmul_precision("highest"):
+        weights, means, scatters = draw_starts(jnp, X, jnp.ones_like(X[:, 0]), uniforms)
+    values, rotations = jnp.linalg.eigh(jax.lax.stop_gradient(scatters))
+    values = jnp.maximum(values, epsilon(X) * values[..., -1:])
+    return to_mixture(Components(weights, means, Spectrum(values[..., ::-1], rotations[..., ::-1])))

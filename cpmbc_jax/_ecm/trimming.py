@@ -1,0 +1,60 @@
+"""Leaving out the share of the weight that fits worst."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .rows import Rows, fold_tiles, sum_tiles
+
+
+def _ordinals(x: Array) -> Array:
+    """Integers in the same order as the floats."""
+    bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def kept_shares(
+    rows: Rows,
+    score: Callable[[Any], Float[Array, "... rows"]],
+    lanes: tuple[int, ...],
+    axis_name: str | None,
+) -> Callable[[Any], Float[Array, "... rows"]]:
+    """For each tile, how much of each row is kept: 1 above the cut, 0 below, a part at it.
+
+    The cut is found by bisecting its bits. That is exact, needs only sums, which tiles and
+    devices can share, and on a CPU is quicker than sorting.
+    """
+    n_tiles, _, length = rows.x.shape
+    empty = _ordinals(jnp.zeros((n_tiles, *lanes, length), rows.x.dtype))
+    ranks = fold_tiles(rows, lambda i, all: all.at[i].set(_ordinals(score(i))), empty)
+
+    def weight_below(cut: Array) -> Array:
+        return sum_tiles(
+            rows,
+            lambda i: jnp.where(ranks[i] < cut[..., None], rows.weights[i], 0).sum(-1),
+            axis_name,
+        )
+
+    amount = rows.trim * sum_tiles(rows, lambda i: rows.weights[i].sum(), axis_name)
+
+    def bisect(_: Array, bracket: tuple[Array, Array, Array, Array]) -> tuple:
+        low, high, below_low, below_high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        below = weight_below(middle)
+        up = below <= amount
+        return (
+            jnp.where(up, middle, low),
+            jnp.where(up, high, middle),
+            jnp.where(up, below, below_low),
+            jnp.where(up, below_high, below),
+        )
+
+    limits, nothing = jnp.iinfo(ranks.dtype), jnp.zeros(lanes, rows.x.dtype)
+    ends = (jnp.full(lanes, limits.min, ranks.dtype), jnp.full(lanes, limits.max, ranks.dtype))
+    cut, _, below, through = lax.fori_loop(0, limits.bits, bisect, (*ends, nothing, nothing))
+    part = jnp.where(through > below, (through - amount) / (through - below), 1)[..., None]
+    cut = cut[..., None]
+    return lambda i: jnp.where(ranks[i] == cut, part, ranks[i] > cut)

@@ -1,0 +1,1 @@
+"""What users call: validation, fits, selection and their results."""

@@ -1,0 +1,1 @@
+"""Covariance families: for each, its M-step, parameter count and feasibility."""

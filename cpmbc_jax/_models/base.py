@@ -1,0 +1,212 @@
+"""What a covariance family is, and the M-step that all of them share."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._numerics import rotations as axes
+from .._numerics.lanes import diagonal, epsilon, identity_like
+from .._numerics.shapes import Members, PerComponent, Variances
+from .._numerics.spectrum import Spectrum, spherical_like
+
+# Above this many columns, LAPACK beats a Jacobi sweep from the previous axes.
+_WIDEST_JACOBI = 16
+_MOST_GUESSES = 15
+
+
+class Bounds(NamedTuple):
+    """All that a model implies. One model is nested in another if none of these is larger."""
+
+    rotations: float  # how many distinct ones; 0 for the coordinate axes
+    shapes: float  # how many distinct ones, given the rotations
+    volume: float  # this and the rest are logarithms of ratios
+    within: float
+    between_sorted: float
+    between_axes: float
+    overall: float
+
+    def closed(self, k: int, p: int) -> "Bounds":
+        """Tighten each bound by what the others imply, as in Lemma 1 of the 2022 paper."""
+        within = min(self.within, self.overall) if p > 1 else 0.0
+        volume = min(self.volume, self.overall) if k > 1 else 0.0
+        rotations = min(self.rotations, k) if within > 0 else 0
+        lemma = within * (p - 1) / p if k > 1 else 0.0
+        between_axes = min(self.between_axes, 2 * lemma) if rotations <= 1 else math.inf
+        if self.shapes == 1:
+            between_axes = 0.0
+        between = min(self.between_sorted, between_axes, lemma)
+        shapes = 1 if between_axes == 0 else min(self.shapes, k)
+        overall = min(self.overall, volume + within + between)
+        return Bounds(rotations, shapes, volume, within, between, between_axes, overall)
+
+
+class CovarianceModel:
+    """A family of covariance matrices. Subclasses are frozen dataclasses, and pytrees.
+
+    A new family gives `eigenvalues` and `n_covariance_parameters`, and may set `rotation` to
+    "I" (the coordinate axes), "E" (shared axes) or "V" (free axes). Its fields are traced
+    constants, except those named in `static`.
+    """
+
+    rotation: str = "V"
+    static: ClassVar[tuple[str, ...]] = ()
+    # Whether rescaling the data rescales the fit, so that the host may choose the unit.
+    _scale_free: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def eigenvalues(
+        self, variances: Float[Array, "k p"], counts: Float[Array, " k"]
+    ) -> Float[Array, "k p"]:
+        """The family's λ that minimizes Σ_j counts_j Σ_l (log λ_jl + variances_jl / λ_jl).
+
+        The variances are taken along the axes, in no particular order. Counts may be zero.
+        """
+        return self._eigenvalues(variances, counts, jnp.ones_like(variances), None, exact=True)
+
+    def n_covariance_parameters(self, k: int, p: int) -> float:
+        """What the covariances add to the penalty of a criterion."""
+        raise NotImplementedError(f"{type(self).__name__} must define n_covariance_parameters")
+
+    def n_parameters(self, k: int, p: int) -> float:
+        """The count for a whole mixture: weights, means and covariances."""
+        return float(k - 1 + k * p + self.n_covariance_parameters(k, p))
+
+    def ratios(self, eigenvalues: Float[np.ndarray, "k p"]) -> dict[str, float]:
+        """The ratio that each constant bounds, as these eigenvalues attain it."""
+        return {}
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """The traced fields by name."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {f.name: getattr(self, f.name) for f in fields if f.name not in self.static}
+
+    def _flatten(self) -> tuple[list, tuple]:
+        constants = self.constants
+        leaves = [(jax.tree_util.GetAttrKey(name), value) for name, value in constants.items()]
+        return leaves, (tuple(constants), tuple(getattr(self, name) for name in self.static))
+
+    @classmethod
+    def _unflatten(cls, structure: tuple, leaves: Any) -> Self:
+        # JAX puts placeholders in the leaves, so the constructor's checks must not run.
+        model = object.__new__(cls)
+        model.__dict__.update(zip((*structure[0], *cls.static), (*leaves, *structure[1])))
+        return model
+
+    def _check_ratios(self) -> None:
+        """Refuse constants below 1, and make plain numbers floats so that they trace alike."""
+        for name, value in self.constants.items():
+            if isinstance(value, jax.core.Tracer):
+                continue
+            values = np.asarray(value)
+            if values.dtype.kind not in "fiu" and not isinstance(value, numbers.Real):
+                raise ValueError(f"{name} must be a number of at least 1, not {value!r}")
+            if not np.all(values >= 1):
+                raise ValueError(
+                    f"{name} bounds a ratio of largest to smallest, so it must be at least 1, "
+                    f"not {value}; use inf for no bound"
+                )
+            if values.ndim == 0 and not isinstance(value, jax.Array):
+                object.__setattr__(self, name, float(value))
+
+    def _check_size(self, k: int) -> None:
+        """Raise if the family has no member with k components."""
+
+    def _bounds(self, k: int, p: int) -> Bounds | None:
+        """None where nesting with other models is unknown."""
+        return None
+
+    def _for_search(self, k: int) -> "CovarianceModel":
+        """An equivalent model whose structure is shared by as many models as possible."""
+        return self
+
+    def _classes(self, spectrum: Spectrum) -> np.ndarray | None:
+        """The class of each component, for the families that have classes."""
+        return None
+
+    def _eigenvalues(
+        self,
+        variances: Variances,
+        counts: PerComponent,
+        previous: Variances,
+        members: Members | None,
+        exact: bool,
+    ) -> Variances:
+        """`eigenvalues` over lanes. Unless `exact`, any good feasible point will do."""
+        if type(self).eigenvalues is CovarianceModel.eigenvalues:
+            raise NotImplementedError(f"{type(self).__name__} must define eigenvalues")
+        function = type(self).eigenvalues
+        for _ in range(variances.ndim - 2):
+            function = jax.vmap(function, -1, -1)
+        return function(self, variances, counts)
+
+    def _members(self, counts: PerComponent, spectrum: Spectrum) -> Members | None:
+        """Which components share their axes; None if none do."""
+        return jnp.ones_like(counts)[None] if self.rotation == "E" else None
+
+    def _guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
+        """Lanes to start shared axes from: the pooled eigenvectors, and each component's."""
+        own = axes.eigenvectors(scatters[:_MOST_GUESSES])
+        # Spherical lanes turn to the pooled eigenvectors; these are held by each one's variances.
+        values = jnp.stack([axes.variances_along(scatters, r[None]) for r in own], -1)
+        turned = jnp.broadcast_to(jnp.moveaxis(own, 0, -1), (*scatters.shape, len(own)))
+        lanes = Spectrum(positive(values) + values.mean(1, keepdims=True) / 100, turned)
+        fresh = spherical_like(scatters[..., None])
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), fresh, lanes)
+
+    def _step(
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+    ) -> Spectrum:
+        """Improve the axes, and then choose the eigenvalues for them."""
+        if self.rotation == "I":
+            rotations, variances = identity_like(scatters), diagonal(scatters)
+        elif self.rotation == "E":
+            rotations, variances = _shared_axes(counts, scatters, previous, sweeps, exact)
+        elif exact or scatters.shape[1] > _WIDEST_JACOBI:
+            rotations = axes.eigenvectors(scatters)
+            variances = axes.variances_along(scatters, rotations)
+        else:
+            rotations, variances = axes.diagonalize(scatters, previous.rotations, sweeps)
+        values = self._eigenvalues(positive(variances), counts, previous.eigenvalues, None, exact)
+        return Spectrum(values, rotations)
+
+
+def _shared_axes(
+    counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+) -> tuple[Array, Array]:
+    common = previous.rotations[:1]
+    # Eigenvalues that belong to other axes say nothing about these.
+    shared = jnp.abs(previous.rotations - common).max((0, 1, 2)) < 1e-4
+    values = jnp.where(shared, previous.eigenvalues, previous.eigenvalues.mean(1, keepdims=True))
+    common, variances = axes.align(
+        scatters,
+        axes.reorthogonalize(common) if exact else common,
+        sweeps,
+        counts[:, None] / values,
+        lambda x: x.sum(0, keepdims=True),
+    )
+    return jnp.broadcast_to(common, scatters.shape), variances
+
+
+def positive(variances: Variances) -> Variances:
+    """Raise zeros and rounding errors to a floor far below what the data can resolve."""
+    floor = jax.lax.stop_gradient(epsilon(variances) ** 2 * variances.max((0, 1)))
+    return jnp.where(variances > floor, variances, floor)
+
+
+def spread(logs: np.ndarray, axis: int | None = None) -> float:
+    """The greatest ratio of largest to smallest along `axis`, from logarithms."""
+    with np.errstate(over="ignore"):
+        return float(np.exp(np.ptp(logs, axis).max()))

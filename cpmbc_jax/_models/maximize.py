@@ -1,0 +1,73 @@
+"""The covariance M-step carried to its end, with its derivative."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics.lanes import epsilon, iterate
+from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
+from .base import CovarianceModel
+from .derivative import linearize
+
+_MAX_SWEEPS = 2000
+_GUESS_SWEEPS = 60
+
+
+def maximize(
+    model: CovarianceModel,
+    counts: Float[Array, " k"],
+    scatters: Float[Array, "k p p"],
+    previous: Spectrum | None,
+) -> Spectrum:
+    """The best covariances. Shared axes have local optima: without `previous`, many are tried."""
+    solution = _best(*lax.stop_gradient((model, counts, scatters, previous)))
+    return _differentiable(model, counts, scatters, solution)
+
+
+def _best(
+    model: CovarianceModel, counts: Array, scatters: Array, previous: Spectrum | None
+) -> Spectrum:
+    if model.rotation in ("I", "V"):
+        return model._step(counts, scatters, previous or spherical_like(scatters), 1, exact=True)
+    if previous is None:
+        guesses = model._guesses(scatters)
+        n_guesses = guesses.eigenvalues.shape[-1]
+        problem = jax.tree.map(
+            lambda x: jnp.repeat(x[..., None], n_guesses, -1), (model, counts, scatters)
+        )
+        guesses, values = _descend(*problem, guesses, exact=False)
+        winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
+        previous = jax.tree.map(lambda x: x[..., winner], guesses)
+    return _descend(model, counts, scatters, previous, exact=True)[0]
+
+
+def _descend(
+    model: CovarianceModel, counts: Array, scatters: Array, start: Spectrum, exact: bool
+) -> tuple[Spectrum, Array]:
+    """Alternate axes and eigenvalues until they rest, or only rounding moves them."""
+    tolerance = epsilon(scatters) ** (0.7 if exact else 0.25)
+
+    def step(state: tuple[Spectrum, Array, Array]) -> tuple[tuple[Spectrum, Array, Array], Array]:
+        old, old_value, old_move = state
+        new = model._step(counts, scatters, old, 1, exact)
+        value, move = deviance(new, counts, scatters), distance(old, new).max(0)
+        improving = (value < old_value) | (move < old_move)
+        return (new, value, move), jnp.isinf(old_value) | ((move > tolerance) & improving)
+
+    unknown = jnp.full_like(counts[0], jnp.inf)
+    limit = _MAX_SWEEPS if exact else _GUESS_SWEEPS
+    (spectrum, value, _), _ = iterate(step, (start, unknown, unknown), unknown > 0, limit)
+    return spectrum, value
+
+
+@jax.custom_jvp
+def _differentiable(
+    model: CovarianceModel, counts: Array, scatters: Array, solution: Spectrum
+) -> Spectrum:
+    return solution
+
+
+@_differentiable.defjvp
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Spectrum, Spectrum]:
+    return _differentiable(*primals), linearize(*primals)(*tangents[:3])

@@ -1,0 +1,207 @@
+"""The determinant and shape constraints of García-Escudero, Mayo-Iscar and Riani (2022)."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._numerics.interior_point import best_log_shapes
+from .._numerics.lanes import over_lanes
+from .._numerics.shapes import (
+    Members,
+    PerComponent,
+    Variances,
+    best_shapes,
+    best_volumes,
+    pooled_shapes,
+    proportional_volumes,
+    volumes_of,
+)
+from .._numerics.truncation import truncate
+from .base import Bounds, CovarianceModel, spread
+
+CLASSICAL_NAMES = (
+    *("EII", "VII", "EEI", "VEI", "EVI", "VVI"),
+    *("EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"),
+)
+_WIDEST_RANKED = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Parsimonious(CovarianceModel):
+    """Bounds on the ratios of determinants, of shapes within a component, and between them.
+
+    `rotation` is "I" for the coordinate axes, "E" for shared axes or "V" for free ones.
+    """
+
+    c_det: Any
+    c_shw: Any
+    c_shb: Any
+    rotation: str = "V"
+
+    static = ("rotation",)
+    _scale_free = True
+
+    def __post_init__(self) -> None:
+        if self.rotation not in ("I", "E", "V"):
+            raise ValueError(f'rotation must be "I", "E" or "V", not {self.rotation!r}')
+        self._check_ratios()
+
+    @classmethod
+    def named(cls, name: str, c: Any = math.inf) -> Self:
+        """One of the 14 classical models, with `c` for whatever the name leaves variable."""
+        if not isinstance(name, str) or name.upper() not in CLASSICAL_NAMES:
+            raise ValueError(f"unknown model {name!r}; choose from {', '.join(CLASSICAL_NAMES)}")
+        volume, shape, rotation = name[0].upper(), name[1].upper(), name[2].upper()
+        return cls(
+            c if volume == "V" else 1, 1 if shape == "I" else c, c if shape == "V" else 1, rotation
+        )
+
+    @property
+    def name(self) -> str:
+        """The tightest classical model that contains this one."""
+        volume = "E" if self.c_det == 1 else "V"
+        if self.c_shw == 1:
+            return volume + "II"
+        return volume + ("E" if self.c_shb == 1 else "V") + self.rotation
+
+    def n_covariance_parameters(self, k: int, p: int) -> float:
+        """Section 5 of the paper, except that spheres have no rotation to count."""
+        volumes = (k - 1) * (1 - float(self.c_det) ** (-1 / p)) + 1
+        shapes = (p - 1) * (1 - 1 / float(self.c_shw)) * ((k - 1) * (1 - 1 / float(self.c_shb)) + 1)
+        return volumes + shapes + (self.c_shw > 1) * self._n_rotations(k) * p * (p - 1) / 2
+
+    def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
+        k, p = eigenvalues.shape
+        logs = np.log(np.sort(eigenvalues, 1) if self.rotation == "V" else eigenvalues)
+        shapes = logs - logs.mean(1, keepdims=True)
+        found = {"c_det": spread(logs.sum(1))} if k > 1 else {}
+        if p > 1:
+            found["c_shw"] = spread(shapes, 1)
+        if p > 1 and k > 1:
+            found["c_shb"] = spread(shapes, 0)
+        return found
+
+    def _n_rotations(self, k: int) -> int:
+        return {"I": 0, "E": 1, "V": k}[self.rotation]
+
+    def _bounds(self, k: int, p: int) -> Bounds:
+        volume, within, between = (math.log(c) for c in self.constants.values())
+        by_axis = math.inf if self.rotation == "V" else between
+        rotations = self._n_rotations(k)
+        return Bounds(rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
+
+    def _eigenvalues(
+        self,
+        variances: Variances,
+        counts: PerComponent,
+        previous: Variances,
+        members: Members | None,
+        exact: bool,
+    ) -> Variances:
+        if self.rotation != "V":
+            return self._by_axis(variances, counts, previous, exact)
+        sort, unsort = _sorting(variances)
+        return unsort(self._by_axis(sort(variances), counts, sort(previous), exact))
+
+    def _by_axis(
+        self, variances: Variances, counts: PerComponent, previous: Variances, exact: bool
+    ) -> Variances:
+        """The eigenvalues when the between constraint compares the shapes axis by axis.
+
+        Separate shapes are best if they meet that constraint, and a pooled one if c_shb = 1.
+        Only what lies between needs the convex solver.
+        """
+        k, p = variances.shape[:2]
+        widths = jnp.stack([_log(self.c_shw), _log(self.c_shb), _log(self.c_det) / p])
+        c_volume = jnp.where(jnp.isinf(self.c_det), jnp.inf, jnp.exp(_finite(widths[2])))
+        shapes = best_shapes(variances, self.c_shw)
+        if k > 1 and p > 1:
+            equal = self.c_shb == 1
+            binds = ~equal & (shapes.max(0) > self.c_shb * shapes.min(0)).any(0)
+            volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
+            squeezed = lax.cond(
+                binds.any(),
+                self._squeeze,
+                lambda shapes, *_: shapes,
+                *lax.stop_gradient((shapes, variances, counts, previous, widths, c_volume)),
+            )
+            if exact:
+                volumes = proportional_volumes(
+                    variances, volumes, counts, everyone, c_volume, self.c_shw, equal
+                )
+                start = best_volumes(variances, squeezed, counts, c_volume)[:, None] * squeezed
+                logs = best_log_shapes(variances, counts, widths, start, binds)
+                # The repair removes the solver's last rounding, which has no derivative.
+                repair = lax.stop_gradient(_make_feasible(logs, counts, widths) - logs)
+                squeezed = jnp.exp(logs + repair)
+            pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
+            shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
+        return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes
+
+    def _squeeze(
+        self,
+        shapes: Variances,
+        variances: Variances,
+        counts: PerComponent,
+        previous: Variances,
+        widths: Array,
+        c_volume: Array,
+    ) -> Variances:
+        """Feasible shapes: the paper's between truncation, or the previous ones if better."""
+        free = (variances / shapes).mean(1)
+        volumes = truncate(free, c_volume, counts)
+        weights, c_shb = (counts * free / volumes)[:, None], lax.stop_gradient(self.c_shb)
+
+        def between(_: Array, shapes: Variances) -> Variances:
+            clipped = truncate(shapes, c_shb, weights)
+            return clipped / volumes_of(clipped)[:, None]
+
+        new = jnp.exp(_make_feasible(jnp.log(lax.fori_loop(0, 3, between, shapes)), counts, widths))
+        old = jnp.exp(_make_feasible(jnp.log(previous), counts, widths))
+        pull = (counts / volumes_of(previous))[:, None] * variances
+        return jnp.where((pull / new).sum((0, 1)) <= (pull / old).sum((0, 1)), new, old)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isinf(x), 1, x)
+
+
+def _log(c: Array) -> Array:
+    """A logarithm whose derivative at infinity is zero."""
+    return jnp.where(jnp.isinf(c), jnp.inf, jnp.log(_finite(c)))
+
+
+def _make_feasible(logs: Variances, counts: PerComponent, widths: Array) -> Variances:
+    """Shrink log-shapes towards spheres, and then towards their mean, until they are feasible."""
+
+    def shrinkage(extent: Array, width: Array) -> Array:
+        return jnp.where(extent > width, width / extent, 1)
+
+    logs = logs - logs.mean(1, keepdims=True)
+    logs *= shrinkage(jnp.ptp(logs, 1, keepdims=True), widths[0])
+    centre = (counts[:, None] * logs).sum(0) / counts.sum(0)
+    return centre + shrinkage(jnp.ptp(logs, 0).max(0), widths[1]) * (logs - centre)
+
+
+def _sorting(values: Variances) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """The permutation that sorts each row of `values`, and its inverse."""
+    p = values.shape[1]
+    if p > _WIDEST_RANKED:
+        order = jnp.argsort(values, 1)
+        back = jnp.argsort(order, 1)
+        return lambda x: jnp.take_along_axis(x, order, 1), lambda x: jnp.take_along_axis(x, back, 1)
+    # For short rows, counting the smaller entries is much quicker than XLA's sort.
+    place = over_lanes(jnp.arange(p, dtype=values.dtype), values.ndim - 2)
+    this, other = values[:, None], values[:, :, None]
+    ahead = (other < this) | ((other == this) & (place[:, None] < place))
+    moves = ahead.sum(1, dtype=values.dtype)[:, None] == place[:, None]
+    return (
+        lambda x: jnp.where(moves, x[:, None], 0).sum(2),
+        lambda x: jnp.where(moves, x[:, :, None], 0).sum(1),
+    )

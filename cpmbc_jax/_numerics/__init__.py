@@ -1,0 +1,1 @@
+"""Numerical building blocks. They import JAX and nothing else of the package."""

@@ -1,0 +1,225 @@
+"""The best shapes when the volume, within and between constraints all have a say.
+
+In the log-eigenvalues x, with log-volumes v_j = mean_l x_jl, the problem is convex:
+
+    minimize Σ_j n_j Σ_l (x_jl + s_jl exp(-x_jl))
+    with x_jl - r_j,   x_jl - v_j - q_l   and   v_j - u   each in [0, its width],
+
+where the lower bounds r, q and u are unknowns too. A primal-dual interior-point method solves it.
+Slacks are unknowns of their own and the duals are regularized, so that a width of zero, which
+leaves no interior, needs no special case. A Newton step costs O(k p² + p³).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .lanes import epsilon, identity_like, iterate, over_lanes
+
+_MAX_STEPS = 100
+_WIDEST = 100.0  # stands in for the logarithm of an infinite constant
+
+
+class _Primal(NamedTuple):
+    x: Float[Array, "k p ..."]
+    r: Float[Array, "k ..."]
+    v: Float[Array, "k ..."]
+    nu: Float[Array, "k ..."]  # the multiplier of v = mean x
+    q: Float[Array, "p ..."]
+    u: Float[Array, "..."]
+
+    @property
+    def heights(self) -> Float[Array, "3 k p ..."]:
+        """What the within, between and volume constraints confine."""
+        x, r, v = self.x, self.r[:, None], self.v[:, None]
+        return jnp.stack([x - r, x - v - self.q, jnp.broadcast_to(v - self.u, x.shape)])
+
+
+class _Point(NamedTuple):
+    primal: _Primal
+    slacks: Float[Array, "2 3 k p ..."]  # from below and from above
+    duals: Float[Array, "2 3 k p ..."]
+    centring: Float[Array, "..."]
+
+
+class _Problem(NamedTuple):
+    """Row j adds weights_j Σ_l (slopes_j x_jl + exp(targets_jl - x_jl)) to the objective."""
+
+    targets: Float[Array, "k p ..."]
+    slopes: Float[Array, "k 1 ..."]
+    weights: Float[Array, "k ..."]
+    widths: Float[Array, "3 1 1 ..."]
+
+
+def best_log_shapes(
+    variances: Float[Array, "k p ..."],
+    counts: Float[Array, "k ..."],
+    widths: Float[Array, "3 ..."],
+    start: Float[Array, "k p ..."],
+    active: Bool[Array, "..."],
+) -> Float[Array, "k p ..."]:
+    """Solve the `active` lanes from the eigenvalues `start`; NaN where that fails.
+
+    `widths` are the logarithms of the within, between and volume ratios.
+    """
+    start = jax.lax.stop_gradient(start)
+    # A light component can sit far from its data. Rescaling its row keeps its duals near 1.
+    size = jax.lax.stop_gradient(jnp.maximum((variances / start).mean(1, keepdims=True), 1))
+    weights = counts / counts.sum(0) * size[:, 0]
+    problem = _Problem(
+        targets=jnp.log(variances / size),
+        slopes=1 / size,
+        weights=jnp.maximum(weights, epsilon(weights) ** 0.75),
+        widths=jnp.minimum(widths, _WIDEST)[:, None, None],
+    )
+    x = _minimize(problem, jnp.log(start), active)
+    return x - x.mean(1, keepdims=True)
+
+
+def _regularization(x: Array) -> float:
+    return epsilon(x) ** 0.6
+
+
+def _first_point(problem: _Problem, x: Array) -> _Point:
+    def centred(values: Array, axis: int, width: Array) -> Array:
+        return (values.max(axis) + values.min(axis) - width) / 2
+
+    v, widths = x.mean(1), problem.widths[:, 0, 0]
+    r, q = centred(x, 1, widths[0]), centred(x - v[:, None], 0, widths[1])
+    primal = _Primal(x, r, v, jnp.zeros_like(v), q, centred(v, 0, widths[2]))
+    slacks = jnp.maximum(_margins(problem, primal), 0.2)
+    return _Point(primal, slacks, 0.1 / slacks, jnp.full_like(primal.u, 0.1))
+
+
+def _margins(problem: _Problem, primal: _Primal) -> Array:
+    return jnp.stack([primal.heights, problem.widths - primal.heights])
+
+
+def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callable[..., _Primal]:
+    """Factor the Newton system: eliminate x, then each row's r, nu and v, which leaves (q, u).
+
+    The solver takes the pull on x, the forces along the heights, the pull on v, and further
+    weighted forces on q and u.
+    """
+    within, between, volume = stiffness[0], stiffness[1], stiffness[2].sum(1)
+    inverse = 1 / (curvature + within + between)
+    # Written so that no large stiffness is subtracted from another.
+    rq, qq = -within * between * inverse, between * (curvature + within) * inverse
+    rr, rv = (within * (curvature + between) * inverse).sum(1), rq.sum(1)
+    rn, vn = (within * inverse).sum(1), -((curvature + within) * inverse).sum(1)
+    nn = -inverse.sum(1) - rn * rn / rr
+    vn -= rv * rn / rr
+    vv = qq.sum(1) + volume - rv * rv / rr - vn * vn / nn
+
+    def eliminate(r: Array, nu: Array, v: Array) -> Array:
+        nu = nu - (rn / rr)[:, None] * r
+        return jnp.stack([r, nu, v - (rv / rr)[:, None] * r - (vn / nn)[:, None] * nu])
+
+    def with_u(q: Array, u: Array) -> Array:
+        return jnp.concatenate([q, u[:, None]], 1)
+
+    zero = jnp.zeros_like(volume)
+    pivots = jnp.stack([rr, nn, vv])[:, :, None]
+    border = eliminate(with_u(rq, zero), with_u(between * inverse, zero), with_u(qq, -volume))
+    weighted = weights[:, None] * border / pivots
+    system = -(weighted[:, :, :, None] * border[:, :, None]).sum((0, 1))
+    system += identity_like(system[None])[0] * (weights[:, None] * with_u(qq, volume)).sum(0)
+    system = jnp.moveaxis(system, (0, 1), (-2, -1))
+
+    def solve(pull: Array, forces: Array, pull_v: Array, further: Array) -> _Primal:
+        free = (pull + forces[0] + forces[1]) * inverse
+        on_q, on_u = between * free - forces[1], forces[2].sum(1)
+        local = eliminate(
+            (within * free - forces[0]).sum(1, keepdims=True),
+            -free.sum(1, keepdims=True),
+            (on_q.sum(1) + on_u + pull_v)[:, None],
+        )
+        right = weights[:, None] * with_u(on_q, -on_u) - with_u(further[1], further[2].sum(1))
+        right = right.sum(0) - (weighted * local).sum((0, 1))
+        shared = jnp.linalg.solve(system, jnp.moveaxis(right, 0, -1)[..., None])
+        shared = jnp.moveaxis(shared[..., 0], -1, 0)
+        r, nu, v = (local[:, :, 0] - (border * shared).sum(2)) / pivots[:, :, 0]
+        nu -= vn / nn * v
+        r -= (rn * nu + rv * v) / rr
+        q = shared[:-1]
+        x = free + (within * r[:, None] + between * (v[:, None] + q) - nu[:, None]) * inverse
+        return _Primal(x, r, v, nu, q, shared[-1])
+
+    return solve
+
+
+def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
+    primal, slacks, duals, centring = point
+    everywhere = (0, 1, 2, 3)
+    sides = over_lanes(jnp.array([1, -1], slacks.dtype), slacks.ndim - 1)
+    delta, finest = _regularization(slacks), epsilon(slacks) ** 0.78
+    gap = (slacks * duals).mean(everywhere)
+    target = jnp.maximum(centring * gap, finest)
+    violation = _margins(problem, primal) - slacks
+    # Closing the violation no faster than the gap keeps the duals bounded at zero width.
+    closing = (1 - centring) * violation
+    damped = slacks + delta * duals
+    drift = (target - duals * (slacks + closing)) / damped
+    curvature = jnp.exp(problem.targets - primal.x)
+    forces = (sides * (duals + drift)).sum(0)
+    move = _newton_solver(curvature, (duals / damped).sum(0), problem.weights)(
+        curvature - problem.slopes - primal.nu[:, None],
+        forces,
+        primal.x.shape[1] * primal.nu,
+        jnp.zeros_like(forces),
+    )
+    rise = sides * move.heights
+    move_duals = drift - duals / damped * rise
+    move_slacks = rise + delta * move_duals + closing
+    reach = jnp.abs(move.x).max((0, 1))
+    blocked = jnp.maximum(-move_slacks / slacks, -move_duals / duals).max(everywhere)
+    length = 1 / jnp.maximum(jnp.maximum(blocked / 0.99, reach / 2), 1)
+    new = _Point(
+        jax.tree.map(lambda a, b: a + length * b, primal, move),
+        slacks + length * move_slacks,
+        duals + length * move_duals,
+        jnp.clip((1 - length) ** 2, 0.02, 0.5),
+    )
+    return new, _error(problem, point) > 3 * finest
+
+
+def _error(problem: _Problem, point: _Point) -> Array:
+    """How far a point is from the optimality conditions, on the scale of the duality gap."""
+    primal, slacks, duals, _ = point
+    forces = duals[0] - duals[1]
+    gradient = problem.slopes - jnp.exp(problem.targets - primal.x) + primal.nu[:, None]
+    unbalanced = jnp.abs(gradient - forces[0] - forces[1]).max((0, 1))
+    violation = jnp.abs(_margins(problem, primal) - slacks).max((0, 1, 2, 3))
+    gap = (slacks * duals).mean((0, 1, 2, 3))
+    return jnp.maximum(jnp.maximum(gap, violation / 10), unbalanced**2)
+
+
+def _solve(problem: _Problem, start: Array, active: Array) -> tuple[Array, _Point]:
+    first = _first_point(problem, start)
+    point, _ = iterate(lambda point: _step(problem, point), first, active, _MAX_STEPS)
+    failed = active & ~(_error(problem, point) < epsilon(start) ** 0.5)
+    return jnp.where(failed, jnp.nan, point.primal.x), point
+
+
+@jax.custom_jvp
+def _minimize(problem: _Problem, start: Array, active: Array) -> Array:
+    return _solve(problem, start, active)[0]
+
+
+@_minimize.defjvp
+def _minimize_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The Newton system at the solution, where active constraints are stiff and others are not."""
+    problem, change = primals[0], tangents[0]
+    x, (primal, slacks, duals, _) = _solve(*primals)
+    stiffness = duals / (slacks + _regularization(x) * duals)
+    curvature = jnp.exp(problem.targets - primal.x)
+    move = _newton_solver(curvature, stiffness.sum(0), problem.weights)(
+        curvature * change.targets - change.slopes,
+        stiffness[1] * change.widths,
+        jnp.zeros_like(primal.v),
+        change.weights[:, None] * (duals[0] - duals[1]),
+    )
+    return x, move.x

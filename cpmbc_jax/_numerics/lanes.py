@@ -1,0 +1,88 @@
+"""Small linear algebra and loops over problems that are batched along their *last* axes.
+
+Device code keeps the components on axis 0 and the columns on axis 1. Any further axes ("...",
+the lanes) hold independent problems, so that arithmetic on tiny matrices runs over contiguous
+memory and a per-lane scalar broadcasts by itself. With no such axes the code solves one problem.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+State = TypeVar("State")
+
+# GPUs and TPUs would otherwise round the factors to TF32 or bfloat16.
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+_LARGEST_UNROLLED = 10
+
+
+def epsilon(x: Array) -> float:
+    """The machine precision of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def over_lanes(x: ArrayLike, lanes: int) -> Array:
+    """Append unit axes, so that a constant broadcasts over that many lane axes."""
+    return jnp.reshape(x, jnp.shape(x) + (1,) * lanes)
+
+
+def matmul(a: Float[Array, "k p q ..."], b: Float[Array, "k q r ..."]) -> Float[Array, "k p r ..."]:
+    """The matrix product for each component."""
+    if a.ndim == 3 or a.shape[2] > _LARGEST_UNROLLED:
+        return einsum("kab...,kbc...->kac...", a, b)
+    return functools.reduce(
+        operator.add, (a[:, :, i, None] * b[:, None, i] for i in range(a.shape[2]))
+    )
+
+
+def transpose(a: Float[Array, "k p q ..."]) -> Float[Array, "k q p ..."]:
+    return jnp.swapaxes(a, 1, 2)
+
+
+def diagonal(a: Float[Array, "k p p ..."]) -> Float[Array, "k p ..."]:
+    k, p, _, *lanes = a.shape
+    return lax.slice_in_dim(a.reshape(k, p * p, *lanes), 0, p * p, p + 1, axis=1)
+
+
+def identity_like(a: Float[Array, "k p p ..."]) -> Float[Array, "k p p ..."]:
+    return jnp.broadcast_to(over_lanes(jnp.eye(a.shape[1], dtype=a.dtype), a.ndim - 3), a.shape)
+
+
+def one_hot_max(x: Float[Array, "m ..."]) -> Bool[Array, "m ..."]:
+    """Mark the first largest entry along axis 0. On a CPU this is quicker than `argmax`."""
+    index = lax.broadcasted_iota(x.dtype, x.shape, 0)
+    return index == jnp.where(x == x.max(0), index, len(x)).min(0)
+
+
+def choose(mask: Bool[Array, "..."], new: State, old: State) -> State:
+    """Take `new` in the lanes of `mask`, and `old` in the others."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+
+def iterate(
+    step: Callable[[State], tuple[State, Array]],
+    state: State,
+    active: Bool[Array, "..."],
+    max_steps: int,
+) -> tuple[State, Bool[Array, "..."]]:
+    """Repeat `step`, which also says which lanes go on. Returns the lanes still unfinished.
+
+    A finished lane is frozen, so that its result does not depend on its neighbours.
+    """
+
+    def body(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
+        count, old, active = carry
+        new, going = step(old)
+        return count + 1, choose(active, new, old), active & going
+
+    _, state, active = lax.while_loop(
+        lambda carry: (carry[0] < max_steps) & carry[2].any(), body, (jnp.int32(0), state, active)
+    )
+    return state, active

@@ -1,0 +1,114 @@
+"""Choosing orthogonal axes: eigenvectors, and sweeps of plane rotations from given axes."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes, transpose
+
+# Sums an array over the components that share their axes; the result broadcasts against it.
+Pool = Callable[[Array], Array]
+Matrices = Float[Array, "k p p ..."]
+
+
+def in_axes(scatters: Matrices, rotations: Matrices) -> Matrices:
+    """R′ S R."""
+    return matmul(transpose(rotations), matmul(scatters, rotations))
+
+
+def variances_along(scatters: Matrices, rotations: Matrices) -> Float[Array, "k p ..."]:
+    """The diagonal of R′ S R."""
+    return (rotations * matmul(scatters, rotations)).sum(1)
+
+
+def eigenvectors(scatters: Matrices) -> Matrices:
+    """Eigenvectors as columns, by decreasing eigenvalue."""
+    _, vectors = jnp.linalg.eigh(jnp.moveaxis(scatters, (1, 2), (-2, -1)))
+    return jnp.moveaxis(vectors[..., ::-1], (-2, -1), (1, 2))
+
+
+def reorthogonalize(rotations: Matrices) -> Matrices:
+    """One Newton-Schulz step, which squares the departure from orthogonality."""
+    excess = matmul(transpose(rotations), rotations) - identity_like(rotations)
+    return rotations - matmul(rotations, excess) / 2
+
+
+def diagonalize(
+    scatters: Matrices, rotations: Matrices, sweeps: ArrayLike
+) -> tuple[Matrices, Float[Array, "k p ..."]]:
+    """Jacobi sweeps that turn each component's axes towards its eigenvectors."""
+    return _sweep(scatters, rotations, sweeps, None, lambda x: x)
+
+
+def align(
+    scatters: Matrices, rotations: Matrices, sweeps: ArrayLike, precisions: Array, pool: Pool
+) -> tuple[Matrices, Float[Array, "k p ..."]]:
+    """Sweeps that lower Σ_j Σ_l precisions_jl (R′ S_j R)_ll over the axes shared in each pool."""
+    return _sweep(scatters, rotations, sweeps, precisions, pool)
+
+
+def _sweep(
+    scatters: Matrices, rotations: Matrices, sweeps: ArrayLike, precisions: Array | None, pool: Pool
+) -> tuple[Matrices, Float[Array, "k p ..."]]:
+    """The new axes and the variances along them.
+
+    Axis a turns with axis p - 1 - a, and the axes then move on one seat as in a round-robin
+    tournament. After a sweep every pair has met, and every axis is back in its seat.
+    """
+    p = scatters.shape[1]
+    fixed = 1 - p % 2
+
+    def move_on(x: Array, axis: int) -> Array:
+        seats = [(0, fixed), (p - 1, p), (fixed, p - 1)]
+        parts = [lax.slice_in_dim(x, a, b, axis=axis) for a, b in seats if b > a]
+        return jnp.concatenate(parts, axis)
+
+    def turn(x: Array, cos: Array, sin: Array, axis: int) -> Array:
+        cos, sin = jnp.expand_dims(cos, 3 - axis), jnp.expand_dims(sin, 3 - axis)
+        return move_on(cos * x + sin * jnp.flip(x, axis), axis)
+
+    def play(_: Array, state: tuple) -> tuple:
+        turned, axes, weights = state
+        cos, sin = _best_turn(turned, weights, pool)
+        turned = turn(turn(turned, cos, sin, 2), cos, sin, 1)
+        return turned, turn(axes, cos, sin, 2), None if weights is None else move_on(weights, 1)
+
+    state = (in_axes(scatters, rotations), rotations, precisions)
+    if p > 1:
+        state = lax.fori_loop(0, jnp.int32(sweeps) * (p - fixed), play, state)
+    return state[1], diagonal(state[0])
+
+
+def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[Array, Array]:
+    """Cosine and sine of the exact best angle between each axis and its mirror image."""
+    p = turned.shape[1]
+    side = over_lanes(np.sign(p - 1 - 2 * np.arange(p)).astype(turned.dtype), turned.ndim - 3)
+    variances, across = diagonal(turned), diagonal(jnp.flip(turned, 2))
+    gap, cross = variances - jnp.flip(variances, 1), across + jnp.flip(across, 1)
+
+    def sign(x: Array) -> Array:
+        return jnp.where(x == 0, side, jnp.sign(x))
+
+    if precisions is None:
+        x, y = jnp.abs(gap), sign(gap) * cross
+    else:
+        mirrored = jnp.flip(precisions, 1)
+        contrast, level = mirrored - precisions, mirrored + precisions
+        # Equal eigenvalues leave the angle free. Diagonalizing the pooled matrix then
+        # escapes the saddle that staying put would be.
+        tied = pool(jnp.abs(contrast)) <= epsilon(turned) ** (2 / 3) * pool(level)
+        pooled_gap = pool(level * gap)
+        x = jnp.where(tied, jnp.abs(pooled_gap), pool(contrast * gap))
+        y = jnp.where(tied, sign(pooled_gap) * pool(level * cross), pool(contrast * cross))
+
+    # Halve the angle of (x, y) without trigonometry or cancellation.
+    size = jnp.maximum(jnp.abs(x), jnp.abs(y))
+    scale = 1 / jnp.where(size > 0, size, 1)
+    x, y = jnp.where(size > 0, x * scale, 1), y * scale
+    far = jnp.sqrt(x * x + y * y) + jnp.abs(x)
+    cos, sin = jnp.where(x >= 0, far, jnp.abs(y)), jnp.where(x >= 0, y, sign(y) * far)
+    norm = 1 / jnp.sqrt(cos * cos + sin * sin)
+    return cos * norm, sin * norm

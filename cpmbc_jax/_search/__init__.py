@@ -1,0 +1,1 @@
+"""The search over starts and grid cells, steered from the host."""
