@@ -117,7 +117,8 @@ def _resolvent(
 ) -> Statistics:
     """The t with t = linear(t) + b, by GMRES in units that make every component spherical."""
     values, rotations = components.spectrum
-    root, inverse_root = rotations * jnp.sqrt(values)[:, None], rotations / jnp.sqrt(values)[:, None]
+    spreads = jnp.sqrt(values)[:, None]
+    root, inverse_root = rotations * spreads, rotations / spreads
 
     def mapped(t: Statistics, matrix: Array, factor: Array) -> Statistics:
         scatters = matmul(matrix, matmul(t.scatters, transpose(matrix)))

@@ -69,7 +69,7 @@ class CovarianceModel:
 
         The variances are taken along the axes, in no particular order. Counts may be zero.
         """
-        return self._eigenvalues(variances, counts, jnp.ones_like(variances), None, exact=True)
+        raise NotImplementedError(f"{type(self).__name__} must define eigenvalues")
 
     def n_covariance_parameters(self, k: int, p: int) -> float:
         """What the covariances add to the penalty of a criterion."""
@@ -128,7 +128,7 @@ class CovarianceModel:
         """None where nesting with other models is unknown."""
         return None
 
-    def _for_search(self, k: int) -> "CovarianceModel":
+    def _for_search(self, k: int, p: int) -> "CovarianceModel":
         """An equivalent model whose structure is shared by as many models as possible."""
         return self
 
@@ -144,9 +144,10 @@ class CovarianceModel:
         members: Members | None,
         exact: bool,
     ) -> Variances:
-        """`eigenvalues` over lanes. Unless `exact`, any good feasible point will do."""
-        if type(self).eigenvalues is CovarianceModel.eigenvalues:
-            raise NotImplementedError(f"{type(self).__name__} must define eigenvalues")
+        """`eigenvalues` over lanes, or a step from `previous` whose fixed point they are.
+
+        Unless `exact`, any good feasible point will do.
+        """
         function = type(self).eigenvalues
         for _ in range(variances.ndim - 2):
             function = jax.vmap(function, -1, -1)
@@ -170,17 +171,33 @@ class CovarianceModel:
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
     ) -> Spectrum:
         """Improve the axes, and then choose the eigenvalues for them."""
-        if self.rotation == "I":
-            rotations, variances = identity_like(scatters), diagonal(scatters)
-        elif self.rotation == "E":
-            rotations, variances = _shared_axes(counts, scatters, previous, sweeps, exact)
-        elif exact or scatters.shape[1] > _WIDEST_JACOBI:
-            rotations = axes.eigenvectors(scatters)
-            variances = axes.variances_along(scatters, rotations)
-        else:
-            rotations, variances = axes.diagonalize(scatters, previous.rotations, sweeps)
+        rotations, variances = self._axes(counts, scatters, previous, sweeps, exact)
         values = self._eigenvalues(positive(variances), counts, previous.eigenvalues, None, exact)
         return Spectrum(values, rotations)
+
+    def _axes(
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+    ) -> tuple[Array, Array]:
+        return better_axes(self.rotation, counts, scatters, previous, sweeps, exact)
+
+
+def better_axes(
+    rotation: str,
+    counts: Array,
+    scatters: Array,
+    previous: Spectrum,
+    sweeps: ArrayLike,
+    exact: bool,
+) -> tuple[Array, Array]:
+    """Axes of the kind "I", "E" or "V", and the variances along them."""
+    if rotation == "I":
+        return identity_like(scatters), diagonal(scatters)
+    if rotation == "E":
+        return _shared_axes(counts, scatters, previous, sweeps, exact)
+    if exact or scatters.shape[1] > _WIDEST_JACOBI:
+        rotations = axes.eigenvectors(scatters)
+        return rotations, axes.variances_along(scatters, rotations)
+    return axes.diagonalize(scatters, previous.rotations, sweeps)
 
 
 def _shared_axes(

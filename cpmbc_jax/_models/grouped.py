@@ -25,7 +25,7 @@ from .._numerics.shapes import (
     class_totals,
     from_classes,
     pooled_shapes,
-    proportional_volumes,
+    settled_volumes,
     volumes_of,
 )
 from .._numerics.spectrum import Spectrum
@@ -120,17 +120,13 @@ class _Classes(CovarianceModel):
         members: Members | None,
         exact: bool,
     ) -> Variances:
-        if not self.proportional:
-            shapes = best_shapes(variances, self.c_sh)
-        elif members is None:
-            raise ValueError("these eigenvalues depend on the classes; use constrain or m_step")
-        else:
+        if self.proportional:
+            assert members is not None
             volumes = volumes_of(previous)
-            if exact:
-                volumes = proportional_volumes(
-                    variances, volumes, counts, members, self.c_vol, self.c_sh, counts.sum(0) > 0
-                )
+            volumes = settled_volumes(variances, volumes, counts, members, self.c_vol, self.c_sh)
             shapes = pooled_shapes(variances, volumes, counts, members, self.c_sh)
+        else:
+            shapes = best_shapes(variances, self.c_sh)
         return best_volumes(variances, shapes, counts, self.c_vol)[:, None] * shapes
 
     def _guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
@@ -209,7 +205,7 @@ class _Grouped(_Classes):
         ratios = (math.log(self.c_vol), math.log(self.c_sh), math.inf, math.inf, math.inf)
         return Bounds(self.n_classes, self._n_shapes(k), *ratios).closed(k, p)
 
-    def _for_search(self, k: int) -> CovarianceModel:
+    def _for_search(self, k: int, p: int) -> CovarianceModel:
         slots = min(k, 8 * math.ceil(self.n_classes / 8))
         return _TracedClasses(
             float(self.n_classes), self.c_vol, self.c_sh, self.proportional, slots

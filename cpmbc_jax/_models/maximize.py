@@ -28,9 +28,9 @@ def maximize(
 def _best(
     model: CovarianceModel, counts: Array, scatters: Array, previous: Spectrum | None
 ) -> Spectrum:
-    if model.rotation in ("I", "V"):
-        return model._step(counts, scatters, previous or spherical_like(scatters), 1, exact=True)
-    if previous is None:
+    if previous is None and model.rotation in ("I", "V"):
+        previous = spherical_like(scatters)
+    elif previous is None:
         guesses = model._guesses(scatters)
         n_guesses = guesses.eigenvalues.shape[-1]
         problem = jax.tree.map(
@@ -45,7 +45,7 @@ def _best(
 def _descend(
     model: CovarianceModel, counts: Array, scatters: Array, start: Spectrum, exact: bool
 ) -> tuple[Spectrum, Array]:
-    """Alternate axes and eigenvalues until they rest, or only rounding moves them."""
+    """Repeat the model's step until the covariances rest, or only rounding moves them."""
     tolerance = epsilon(scatters) ** (0.7 if exact else 0.25)
 
     def step(state: tuple[Spectrum, Array, Array]) -> tuple[tuple[Spectrum, Array, Array], Array]:

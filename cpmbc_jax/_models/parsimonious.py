@@ -8,10 +8,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._numerics.interior_point import best_log_shapes
-from .._numerics.lanes import over_lanes
+from .._numerics.lanes import choose, over_lanes
 from .._numerics.shapes import (
     Members,
     PerComponent,
@@ -19,17 +19,21 @@ from .._numerics.shapes import (
     best_shapes,
     best_volumes,
     pooled_shapes,
-    proportional_volumes,
+    settled_volumes,
     volumes_of,
 )
+from .._numerics.spectrum import Spectrum
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, spread
+from .base import Bounds, CovarianceModel, better_axes, spread
 
 CLASSICAL_NAMES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI"),
     *("EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"),
 )
+_ROTATIONS = ("I", "E", "V")
 _WIDEST_RANKED = 16
+# Beyond this many columns, a kernel of its own for each rotation repays its compilation.
+_WIDEST_SHARED_KERNEL = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Parsimonious(CovarianceModel):
     _scale_free = True
 
     def __post_init__(self) -> None:
-        if self.rotation not in ("I", "E", "V"):
+        if self.rotation not in _ROTATIONS:
             raise ValueError(f'rotation must be "I", "E" or "V", not {self.rotation!r}')
         self._check_ratios()
 
@@ -96,6 +100,12 @@ class Parsimonious(CovarianceModel):
         rotations = self._n_rotations(k)
         return Bounds(rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
 
+    def _for_search(self, k: int, p: int) -> CovarianceModel:
+        if p > _WIDEST_SHARED_KERNEL:
+            return self
+        kind = float(_ROTATIONS.index(self.rotation))
+        return _TracedRotation(self.c_det, self.c_shw, self.c_shb, kind=kind)
+
     def _eigenvalues(
         self,
         variances: Variances,
@@ -104,10 +114,15 @@ class Parsimonious(CovarianceModel):
         members: Members | None,
         exact: bool,
     ) -> Variances:
-        if self.rotation != "V":
+        keys = self._sort_keys(variances)
+        if keys is None:
             return self._by_axis(variances, counts, previous, exact)
-        sort, unsort = _sorting(variances)
+        sort, unsort = _sorting(keys)
         return unsort(self._by_axis(sort(variances), counts, sort(previous), exact))
+
+    def _sort_keys(self, variances: Variances) -> Variances | None:
+        """Free axes are compared between components in the order of their variances."""
+        return variances if self.rotation == "V" else None
 
     def _by_axis(
         self, variances: Variances, counts: PerComponent, previous: Variances, exact: bool
@@ -125,21 +140,12 @@ class Parsimonious(CovarianceModel):
             equal = self.c_shb == 1
             binds = ~equal & (shapes.max(0) > self.c_shb * shapes.min(0)).any(0)
             volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
-            squeezed = lax.cond(
-                binds.any(),
-                self._squeeze,
-                lambda shapes, *_: shapes,
-                *lax.stop_gradient((shapes, variances, counts, previous, widths, c_volume)),
-            )
             if exact:
-                volumes = proportional_volumes(
-                    variances, volumes, counts, everyone, c_volume, self.c_shw, equal
-                )
-                start = best_volumes(variances, squeezed, counts, c_volume)[:, None] * squeezed
-                logs = best_log_shapes(variances, counts, widths, start, binds)
-                # The repair removes the solver's last rounding, which has no derivative.
-                repair = lax.stop_gradient(_make_feasible(logs, counts, widths) - logs)
-                squeezed = jnp.exp(logs + repair)
+                squeezed = _solve(shapes, variances, counts, widths, c_volume, binds)
+            else:
+                problem = (shapes, variances, counts, previous, widths, c_volume)
+                squeezed = lax.cond(binds.any(), self._squeeze, lambda *same: same[0], *problem)
+            volumes = settled_volumes(variances, volumes, counts, everyone, c_volume, self.c_shw)
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
         return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes
@@ -156,16 +162,55 @@ class Parsimonious(CovarianceModel):
         """Feasible shapes: the paper's between truncation, or the previous ones if better."""
         free = (variances / shapes).mean(1)
         volumes = truncate(free, c_volume, counts)
-        weights, c_shb = (counts * free / volumes)[:, None], lax.stop_gradient(self.c_shb)
+        weights = (counts * free / volumes)[:, None]
 
         def between(_: Array, shapes: Variances) -> Variances:
-            clipped = truncate(shapes, c_shb, weights)
+            clipped = truncate(shapes, self.c_shb, weights)
             return clipped / volumes_of(clipped)[:, None]
 
         new = jnp.exp(_make_feasible(jnp.log(lax.fori_loop(0, 3, between, shapes)), counts, widths))
         old = jnp.exp(_make_feasible(jnp.log(previous), counts, widths))
         pull = (counts / volumes_of(previous))[:, None] * variances
         return jnp.where((pull / new).sum((0, 1)) <= (pull / old).sum((0, 1)), new, old)
+
+
+@dataclasses.dataclass(frozen=True)
+class _TracedRotation(Parsimonious):
+    """A model whose rotation is a number in each lane, so that all 14 share one kernel."""
+
+    kind: Any = 0.0
+
+    def _axes(
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+    ) -> tuple[Array, Array]:
+        def of_kind(rotation: str, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            lanes = self.kind == _ROTATIONS.index(rotation)
+            problem = (rotation, counts, scatters, previous, sweeps, exact)
+            return lax.cond(
+                lanes.any(), lambda: choose(lanes, better_axes(*problem), found), lambda: found
+            )
+
+        fixed = better_axes("I", counts, scatters, previous, sweeps, exact)
+        return of_kind("V", of_kind("E", fixed))
+
+    def _sort_keys(self, variances: Variances) -> Variances:
+        return jnp.where(self.kind == _ROTATIONS.index("V"), variances, 0)
+
+
+def _solve(
+    shapes: Variances,
+    variances: Variances,
+    counts: PerComponent,
+    widths: Array,
+    c_volume: Array,
+    active: Array,
+) -> Variances:
+    """The best shapes under all three constraints, starting from the separate `shapes`."""
+    near = jnp.exp(_make_feasible(jnp.log(shapes), counts, widths))
+    start = best_volumes(variances, near, counts, c_volume)[:, None] * near
+    logs = best_log_shapes(variances, counts, widths, start, active)
+    # The repair removes the solver's last rounding, which has no derivative.
+    return jnp.exp(logs + lax.stop_gradient(_make_feasible(logs, counts, widths) - logs))
 
 
 def _finite(x: Array) -> Array:

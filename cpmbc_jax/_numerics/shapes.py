@@ -4,16 +4,14 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .lanes import epsilon, iterate
+from .lanes import epsilon
 from .truncation import truncate
 
 Variances = Float[Array, "k p ..."]
 PerComponent = Float[Array, "k ..."]
 Members = Float[Array, "classes k ..."]
-
-_MAX_ALTERNATIONS = 2000
 
 
 def volumes_of(eigenvalues: Variances) -> PerComponent:
@@ -53,18 +51,16 @@ def pooled_shapes(
     return from_classes(members, best_shapes(jnp.where(pooled > 0, pooled, 1), c_shape))
 
 
-def proportional_volumes(
+def settled_volumes(
     variances: Variances,
     volumes: PerComponent,
     counts: PerComponent,
     members: Members,
     c_volume: Array,
     c_shape: Array,
-    active: Bool[Array, "..."],
 ) -> PerComponent:
-    """The volumes at which `pooled_shapes` and `best_volumes` agree, in the `active` lanes."""
-    problem = (variances, counts, members, c_volume, c_shape)
-    return jnp.exp(_fixed_point(problem, jax.lax.stop_gradient(jnp.log(volumes)), active))
+    """`volumes`, differentiated as the point where `pooled_shapes` and `best_volumes` agree."""
+    return _fixed_point((variances, counts, members, c_volume, c_shape), volumes)
 
 
 def _alternate(problem: tuple, log_volumes: Array) -> Array:
@@ -74,19 +70,16 @@ def _alternate(problem: tuple, log_volumes: Array) -> Array:
 
 
 @jax.custom_jvp
-def _fixed_point(problem: tuple, log_volumes: Array, active: Array) -> Array:
-    def step(old: Array) -> tuple[Array, Array]:
-        new = _alternate(problem, old)
-        return new, jnp.abs(new - old).max(0) > epsilon(new) ** 0.75
-
-    return iterate(step, log_volumes, active, _MAX_ALTERNATIONS)[0]
+def _fixed_point(problem: tuple, volumes: Array) -> Array:
+    return volumes
 
 
 @_fixed_point.defjvp
 def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, solution = primals[0], _fixed_point(*primals)
-    _, push = jax.jvp(lambda inputs: _alternate(inputs, solution), (problem,), (tangents[0],))
-    slope = jax.jacfwd(functools.partial(_alternate, problem))(solution)
-    # The margin keeps the unused derivative of an inactive lane finite.
-    unit = (1 + 16 * epsilon(solution)) * jnp.eye(len(solution), dtype=solution.dtype)
-    return solution, jnp.linalg.solve(unit - slope, push)
+    problem, volumes = primals
+    logs = jnp.log(volumes)
+    _, push = jax.jvp(lambda inputs: _alternate(inputs, logs), (problem,), (tangents[0],))
+    slope = jax.jacfwd(functools.partial(_alternate, problem))(logs)
+    # The margin keeps this finite where the shapes are not pooled, and it goes unused.
+    unit = (1 + 16 * epsilon(logs)) * jnp.eye(len(logs), dtype=logs.dtype)
+    return volumes, volumes * jnp.linalg.solve(unit - slope, push)

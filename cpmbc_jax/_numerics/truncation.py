@@ -41,7 +41,9 @@ def last_negative_directly(values: Array, scaled: Array, weights: Array) -> Arra
     points = jnp.concatenate([values, scaled])
 
     def term(value: Array, scale: Array, weight: Array) -> Array:
-        return weight * (jnp.maximum(points - value, 0) - jnp.maximum(scale - points, 0))
+        # `where` is quicker than `clip`, which takes care over NaN.
+        nearest = jnp.where(points > value, value, jnp.where(points < scale, scale, points))
+        return weight * (points - nearest)
 
     if len(values) <= _LONGEST_BROADCAST:
         g = term(values[:, None], scaled[:, None], weights[:, None]).sum(0)
@@ -70,19 +72,15 @@ def truncate(
     )
     point = route(*lax.stop_gradient((values, scaled, weights)))
     below, above = values <= point, scaled > point
-    clipped = jnp.where(below | above, weights, 0)
-    total = clipped.sum(0)
-    root = (clipped * jnp.where(below, values, scaled)).sum(0) / jnp.where(total > 0, total, 1)
-
-    # Where the weighted values are feasible as they are, only the weightless ones may move.
-    smallest = jnp.where(weights > 0, values, jnp.inf).min(0)
-    largest = jnp.where(weights > 0, values, 0).max(0)
-    slack = (largest <= c * smallest) & (c > 1)
-    low = jnp.where(slack, jnp.clip(values.min(0), largest / c, smallest), root)
-    high = jnp.where(slack, jnp.maximum(c * low, largest), c * low)
-    raised = (values < low) | (below & ~slack)
-    lowered = (values > high) | (above & ~slack)
-    return jnp.where(unbounded, values, jnp.where(raised, low, jnp.where(lowered, high, values)))
+    raising, lowering = jnp.where(below, weights, 0), jnp.where(above, weights, 0)
+    raised, total, moment = jnp.stack(
+        [raising, raising + lowering, raising * values + lowering * scaled], 1
+    ).sum(0)
+    low = moment / jnp.where(total > 0, total, 1)
+    clipped = jnp.where(above | (scaled > low), c * low, values)
+    clipped = jnp.where(below | (values < low), low, clipped)
+    slack = (raised == 0) & (c > 1) & (weights > 0)
+    return jnp.where(unbounded | slack, values, clipped)
 
 
 @jax.jit
@@ -101,4 +99,6 @@ def optimal_truncation(
         if weights.shape != values.shape[:1]:
             raise ValueError(f"weights must have shape ({len(values)},), not {weights.shape}")
         weights = jnp.repeat(jnp.where((weights > 0).any(), weights, 1), values.shape[1])
-    return truncate(values.ravel(), jnp.asarray(c, values.dtype), weights).reshape(values.shape)
+    c = jnp.asarray(c, values.dtype)
+    feasible = (values.max() <= c * values.min()) & (c > 1)
+    return jnp.where(feasible, values, truncate(values.ravel(), c, weights).reshape(values.shape))

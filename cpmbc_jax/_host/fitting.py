@@ -1,0 +1,152 @@
+"""Fitting one model, or a grid of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._models.base import CovarianceModel
+from .._search.driver import search
+from .._search.options import DEFAULT_TOL, Options, Reporter
+from .diagnostics import warn
+from .problem import LARGEST_SHAPE_BOUND, Problem, check_options
+from .progress import reporting
+from .report import describe_model
+from .result import Fit, assemble
+
+# In a grid larger than this, the cells share the work of this many and seed one another.
+_FULL_CELLS = 16
+_FEWEST_STARTS = 16
+
+
+def fit(
+    X: Any,
+    k: int,
+    model: CovarianceModel | None = None,
+    *,
+    n_starts: int = 1000,
+    seed: int = 0,
+    likelihood: str = "mixture",
+    sample_weight: Any = None,
+    trim: float = 0.0,
+    init: Any = None,
+    search: str = "race",
+    max_iter: int = 1000,
+    tol: float = DEFAULT_TOL,
+    standardize: bool = False,
+    dtype: Any = None,
+    progress: bool | Reporter = False,
+    devices: Sequence[Any] | None = None,
+    sharding: str = "auto",
+    memory_budget: int | None = None,
+) -> Fit:
+    """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
+
+    Args:
+        model: The covariance model. The default bounds the determinant ratio and the shapes
+            between components by 128, and lets the shapes within follow the units of the data.
+        n_starts: The number of random starts.
+        seed: The same seed gives the same result.
+        likelihood: "mixture" for EM, or "classification" for CEM.
+        sample_weight: A weight of 2 is the same as a repeated row.
+        trim: The share of the rows to leave out as outliers.
+        init: Labels (-1 to leave a row out) or a `Mixture`, used in place of random starts.
+        search: "race" drops poor starts early and breeds new ones from the leaders.
+            "exhaustive" runs every start for up to `max_iter` iterations.
+        max_iter: The most iterations for a start, and again for finishing it.
+        tol: Converged means that an iteration gained less log-likelihood than this per row.
+        standardize: Apply the constraints to columns of unit variance.
+        dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
+            default. The finish is always in float64.
+        progress: True for a bar, or a function of a stage's name and its share done.
+        devices: The JAX devices to use; all of them by default.
+        sharding: What several devices divide: "starts", "rows", or "auto" to go by size.
+        memory_budget: The bytes of working memory for one tile of starts on one device.
+    """
+    options = {name: value for name, value in locals().items() if name not in ("X", "k", "model")}
+    result = _fit_all(X, k, [model], Options(**options))[0]
+    warn_of_components(result)
+    return result
+
+
+def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
+    """Fit each model with `k` components; the options are those of `fit`.
+
+    The models share their starts and seed one another, and none ends below a model nested in it.
+    Up to 16 models get `n_starts` starts each, and more divide that much work among them.
+    """
+    if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
+        raise ValueError("models must be a list of at least one model; use fit for a single one")
+    return _fit_all(X, k, models, check_options(fit_options))
+
+
+def _fit_all(X: Any, k: int, models: Sequence[Any], options: Options) -> list[Fit]:
+    problem = Problem.of(X, options, models)
+    cells, init = problem.cells(k, models), problem.starts(k)
+    problem.warn_of_data()
+    n_starts = options.n_starts
+    if options.search == "race":
+        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
+    with reporting(options.progress) as report:
+        solutions = search(problem.data, cells, options, report, n_starts, init)
+    fits = []
+    for cell, solution in zip(cells, solutions):
+        if solution is None:
+            raise ValueError(collapse_message(cell.model, k))
+        fits.append(assemble(problem.data, problem.columns, options, solution))
+    warn_of_search(fits)
+    return fits
+
+
+def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:
+    return min(n_starts, max(n_starts * full_cells // n_cells, _FEWEST_STARTS))
+
+
+def collapse_message(model: CovarianceModel, k: int) -> str:
+    loose = [name for name, value in model.constants.items() if value > LARGEST_SHAPE_BOUND]
+    needed = [name for name in loose if name != "c_shb"] or loose
+    remedy = (
+        f"set {' and '.join(needed)} to a finite bound such as 128"
+        if needed
+        else "the rows that count lie on too few distinct points; lower k or trim"
+    )
+    return f"every start of {describe_model(model)} with k = {k} collapsed to a singular covariance: {remedy}"
+
+
+def warn_of_search(fits: Sequence[Fit]) -> None:
+    unconverged = [describe_model(fit.model) for fit in fits if not fit.converged]
+    if unconverged:
+        others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
+        warn(f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
+    if n_collapsed := sum(fit.n_collapsed for fit in fits):
+        warn(
+            f"{n_collapsed} starts collapsed to a singular covariance and were discarded, so the "
+            "best of the rest may be spurious; finite constraints prevent that"
+        )
+
+
+def warn_of_components(fit: Fit) -> None:
+    """Components that the data do not determine."""
+    sizes = np.bincount(fit.labels[fit.labels >= 0], minlength=fit.k)
+    empty = np.flatnonzero(fit.weights < 1e-8 / len(fit.labels))
+    if len(empty):
+        warn(f"{len(empty)} of the {fit.k} components emptied and have no weight; try a smaller k")
+    assert fit._rows is not None
+    flat = [
+        j
+        for j in np.flatnonzero(sizes)
+        if _rank(fit._rows[0][np.flatnonzero(fit.labels == j)[:: math.ceil(sizes[j] / 4096)]]) < fit.p
+    ]
+    if flat and fit.binding and _rank(fit._rows[0][:: math.ceil(len(fit.labels) / 4096)]) == fit.p:
+        warn(
+            f"the rows of {len(flat)} of the {fit.k} clusters (such as cluster {flat[0]}, with "
+            f"{sizes[flat[0]]} rows) span fewer than {fit.p} dimensions, so that the constraints "
+            "set their smallest variances"
+        )
+
+
+def _rank(rows: np.ndarray) -> int:
+    differences = np.asarray(rows, np.float64) - rows[0]
+    spreads = np.abs(differences).max(0)
+    return int(np.linalg.matrix_rank(differences / np.where(spreads > 0, spreads, 1), rtol=1e-8))

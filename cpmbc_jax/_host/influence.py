@@ -1,0 +1,87 @@
+"""How each row bears on the fitted parameters, and the standard errors that follow."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._ecm.solve import solve
+from .._ecm.state import to_mixture
+from .diagnostics import warn
+from .scoring import trim_rows
+
+if TYPE_CHECKING:
+    from .result import Fit
+
+_BATCH_CELLS = 1 << 22
+
+
+class Sensitivity(NamedTuple):
+    """One array for each kind of parameter, shaped like it after any leading axis of rows."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray | None
+
+
+@functools.partial(jax.jit, static_argnames=("likelihood", "size"))
+def _pull_back(
+    X: Any, weights: Any, start: Any, model: Any, first: Any, likelihood: str, size: int
+) -> tuple[Any, Any]:
+    """The gradients of `size` parameters from number `first` on, by the weights of the rows."""
+
+    def parameters(weights: Any) -> tuple[Any, Any]:
+        mixture, info = solve(X, start, model, weights, likelihood=likelihood)
+        parts = (mixture.weights, mixture.means, mixture.covariances)
+        return jnp.concatenate([part.ravel() for part in parts]), info.converged
+
+    values, pull, converged = jax.vjp(parameters, weights, has_aux=True)
+    return jax.vmap(pull)(jax.nn.one_hot(first + jnp.arange(size), len(values)))[0], converged
+
+
+def _gradients(
+    fit: "Fit", X: np.ndarray, weights: np.ndarray, covariances: bool
+) -> Iterator[np.ndarray]:
+    """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
+    if fit.likelihood == "classification":
+        warn(
+            "under the classification likelihood the influences hold the labels fixed, so that "
+            "standard errors are too small where clusters overlap"
+        )
+    _, best, total = fit._density.score(X)
+    kept, _ = trim_rows(total if fit.likelihood == "mixture" else best, weights, fit.trim)
+    count = fit.k * (1 + fit.p + covariances * fit.p**2)
+    size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
+    problem = (fit._density.units.convert(X), kept, to_mixture(fit._density.components), fit.model)
+    for first in range(0, count, size):
+        with jax.enable_x64(True):
+            block, converged = jax.device_get(_pull_back(*problem, first, fit.likelihood, size))
+        if not converged or not np.isfinite(block).all():
+            raise ValueError(
+                "the fit is not at an isolated optimum of these data, so it has no influences; "
+                "pass the data that it was fitted to, or refit with a larger max_iter"
+            )
+        yield block[: count - first] * ((kept > 0) | (weights == 0))
+
+
+def _in_user_units(fit: "Fit", flat: np.ndarray, covariances: bool) -> Sensitivity:
+    k, p, scale, rows = fit.k, fit.p, fit._density.units.scale, flat.shape[:-1]
+    weights, means, rest = np.split(flat, [k, k + k * p], -1)
+    matrices = rest.reshape(*rows, k, p, p) * scale * scale[:, None] if covariances else None
+    return Sensitivity(weights, means.reshape(*rows, k, p) * scale, matrices)
+
+
+def influence(fit: "Fit", X: np.ndarray, weights: np.ndarray, covariances: bool) -> Sensitivity:
+    blocks = list(_gradients(fit, X, weights, covariances))
+    return _in_user_units(fit, np.concatenate(blocks).T, covariances)
+
+
+def standard_errors(
+    fit: "Fit", X: np.ndarray, weights: np.ndarray, covariances: bool
+) -> Sensitivity:
+    """The infinitesimal jackknife, with a weight counting as that many rows."""
+    variances = [block**2 @ weights for block in _gradients(fit, X, weights, covariances)]
+    return _in_user_units(fit, np.sqrt(np.concatenate(variances)), covariances)

@@ -1,0 +1,77 @@
+"""Models by name, and the grids of them that model selection compares."""
+
+import dataclasses
+import itertools
+import math
+import re
+
+from .base import CovarianceModel
+from .eigenratio import EigenRatio
+from .grouped import GroupedCPC, GroupedProportional
+from .parsimonious import CLASSICAL_NAMES, Parsimonious
+
+
+def powers_of_two(largest: float) -> list[float]:
+    """1, 2, 4 and so on, ending with `largest` itself."""
+    return [2.0**i for i in range(math.ceil(math.log2(largest)))] + [float(largest)]
+
+
+def corners(c_det: float, c_shw: float, c_shb: float) -> list[Parsimonious]:
+    """The 14 classical models, with these bounds for what they leave variable."""
+    models = []
+    for name in CLASSICAL_NAMES:
+        free = Parsimonious.named(name).constants.values()
+        bounds = (1 if c == 1 else bound for c, bound in zip(free, (c_det, c_shw, c_shb)))
+        models.append(Parsimonious(*bounds, rotation=name[2]))  # type: ignore[misc]
+    return list(dict.fromkeys(models))
+
+
+def refinements(corner: Parsimonious, p: int) -> list[Parsimonious]:
+    """The powers of two below a corner, less those that Lemma 1 shows to be needless."""
+    exponent = (p - 1) / p * (1 if corner.rotation == "V" else 2)
+    return [
+        Parsimonious(c_det, c_shw, c_shb, corner.rotation)
+        for c_det, c_shw, c_shb in itertools.product(*map(powers_of_two, corner.constants.values()))
+        if c_shb <= c_shw**exponent * (1 + 1e-12)
+    ]
+
+
+def classical_and_grouped(
+    k: int, p: int, c_vol: float, c_sh: float, c_shb: float = math.inf
+) -> list[CovarianceModel]:
+    """The 14 classical models and every G-CPC and G-PROP, under the same bounds."""
+    c_det = math.exp(min(p * math.log(c_vol), 700))
+    grouped = [
+        family(n_classes, c_vol, c_sh)
+        for family in (GroupedCPC, GroupedProportional)
+        for n_classes in range(1, k + 1)
+    ]
+    return [*corners(c_det, c_sh, c_shb), *grouped]
+
+
+def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> CovarianceModel:
+    """A model from a name such as VEV, eigenratio or 2-CPC.
+
+    What the name leaves variable and `constants` do not set is bounded by `c`, and the shape
+    within a component by `c_shape`.
+    """
+    model: CovarianceModel
+    if match := re.fullmatch(r"(\d+)-(CPC|PROP)", name.upper()):
+        family = GroupedCPC if match[2] == "CPC" else GroupedProportional
+        model = family(int(match[1]), c, c_shape)
+    elif name.lower() == "eigenratio":
+        model = EigenRatio(c)
+    elif name.upper() in CLASSICAL_NAMES:
+        free = Parsimonious.named(name)
+        bounds = (1 if v == 1 else b for v, b in zip(free.constants.values(), (c, c_shape, c)))
+        model = Parsimonious(*bounds, rotation=free.rotation)  # type: ignore[misc]
+    else:
+        raise ValueError(
+            f"unknown model {name!r}; choose from {', '.join(CLASSICAL_NAMES)}, eigenratio, "
+            "or G-CPC and G-PROP with a number for G"
+        )
+    for constant in constants.keys() - model.constants.keys():
+        raise ValueError(
+            f"the model {name} has no constant {constant}; it has {', '.join(model.constants)}"
+        )
+    return dataclasses.replace(model, **constants)  # type: ignore[type-var]

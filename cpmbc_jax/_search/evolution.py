@@ -1,0 +1,112 @@
+"""Improving the finalists: cells seed their neighbours, and leaders breed new starts."""
+
+import numpy as np
+
+from . import grid
+from .engine import Engine
+from .moves import mutate, regroup
+from .population import Population, join
+from .race import SAME_SCREENED, SCREENING_TOL, converge, keep_best, n_finalists, screen
+
+_MAX_GENERATIONS = 20
+_N_PARENTS = 4
+_BATCH_BYTES = 32 << 20
+
+
+def evolve(
+    engine: Engine, rng: np.random.Generator, population: Population, n_starts: int
+) -> Population:
+    """Breed until each cell has gone some generations without a better optimum."""
+    cells, p = engine.cells, engine.data.p
+    same = SAME_SCREENED * engine.weight(engine.sample)
+    n_children, finalists = max(n_starts // 4, 4), n_finalists(n_starts)
+    survivors = max(finalists // 4, 1)
+    neighbours = [grid.nearest(cells, cells, p, step) for step in (0, -1, 1)]
+    rows = engine.data.take(slice(engine.sample))[0]
+    room = max(_BATCH_BYTES // (16 * engine.width * (p + 32) * (p + 1)), 1)
+
+    population = population.distinct(same)
+    spent = np.zeros(len(cells))
+    for generation in range(_MAX_GENERATIONS):
+        records = population.records(len(cells))
+        # Where finalists disagree the landscape is rough, and the search goes on for longer.
+        variety = np.bincount(population.cell, minlength=len(cells))
+        patience = np.clip(variety // 4, 1, 6)
+        hopeful = np.flatnonzero((spent < patience) & (engine.ks > 1))
+        parents, _ = population.best(_N_PARENTS).ranked()
+        targets, sources = _pair(rng, parents, hopeful, n_children, neighbours)
+        if not len(targets):
+            break
+        engine.stage = f"improving the leaders, round {generation + 1}"
+        broods = (
+            _breed(engine, rng, parents, targets[at : at + room], sources[at : at + room], rows)
+            for at in range(0, len(targets), room)
+        )
+        children = (screen(engine, brood, 4, cold=True) for brood in broods)
+        young = keep_best(children, max(n_children // 3, 2))
+        # A child that only returns to a known optimum must not take a novel one's place.
+        for n_iter, keep in ((6, 3 * survivors), (9, survivors)):
+            young = _novel(screen(engine, young, n_iter), population, 5 * same).best(keep)
+        young = converge(engine, young, 72, engine.sample, SCREENING_TOL)
+        population = join([population, young]).distinct(same).best(finalists)
+        spent = np.where(population.records(len(cells)) > records + 10 * same, 0, spent + 1)
+    return population
+
+
+def _pair(
+    rng: np.random.Generator,
+    parents: Population,
+    cells: np.ndarray,
+    n_children: int,
+    neighbours: list[list[np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of each child, and its parent: from the cell itself, or a neighbour's leader."""
+    firsts = np.searchsorted(parents.cell, np.arange(len(neighbours[0]) + 1))
+    sizes = np.diff(firsts)
+    targets, sources = [np.zeros(0, int)], [np.zeros(0, int)]
+    for cell in cells:
+        picks = []
+        for near in neighbours:
+            others = near[cell][(sizes[near[cell]] > 0) & (near[cell] != cell)]
+            if len(others):
+                picks += list(firsts[rng.choice(others, max(n_children // 5, 2))])
+        if sizes[cell]:
+            places = rng.geometric(0.5, n_children - min(len(picks), n_children - 1)) - 1
+            picks += list(firsts[cell] + places % sizes[cell])
+        targets.append(np.full(len(picks), cell))
+        sources.append(np.array(picks, int))
+    return np.concatenate(targets), np.concatenate(sources)
+
+
+def _breed(
+    engine: Engine,
+    rng: np.random.Generator,
+    parents: Population,
+    targets: np.ndarray,
+    sources: np.ndarray,
+    rows: np.ndarray,
+) -> Population:
+    chosen, k = parents.take(sources), engine.ks[targets]
+    donors = parents.take(rng.permutation(sources))
+    children = mutate(rng, chosen, donors, targets, k, rows)
+    # A neighbour's leader is offered once as it is.
+    offered = np.zeros(len(targets), bool)
+    offered[np.unique(targets * parents.size + sources, return_index=True)[1]] = True
+    offered &= (chosen.cell != targets) & (engine.ks[chosen.cell] == k)
+    children.put(offered, chosen.take(offered).offered_to(targets[offered]))
+    shared = np.array([engine.cells[cell].model.rotation not in "IV" for cell in targets])
+    again = shared & ~offered & (rng.random(len(targets)) < 0.25)
+    whole = again & (chosen.cell == targets) & (rng.random(len(targets)) < 0.5)
+    children.put(whole, chosen.take(whole).offered_to(targets[whole]))
+    children.put(again, regroup(rng, children.take(again), k[again]))
+    return children
+
+
+def _novel(young: Population, known: Population, tolerance: float) -> Population:
+    young = young.distinct(tolerance)
+    seen = np.zeros(young.size, bool)
+    for cell in np.unique(young.cell):
+        mine = young.cell == cell
+        gaps = known.objective[known.cell == cell] - young.objective[mine, None]
+        seen[mine] = ((gaps < tolerance) & (gaps > -tolerance / 5)).any(1)
+    return young.take(~seen)._replace(hits=np.ones((~seen).sum(), np.int32))

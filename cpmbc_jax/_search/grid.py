@@ -1,0 +1,50 @@
+"""How the cells of a search relate: which are the same, nested, or near one another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._models.base import Bounds
+from .population import Cell
+
+_N_NEIGHBOURS = 8
+
+
+def _bounds(cells: Sequence[Cell], p: int) -> np.ndarray:
+    """One row of `Bounds` for each cell; NaN where they are unknown."""
+    unknown = [np.nan] * len(Bounds._fields)
+    return np.array([model._bounds(k, p) or unknown for k, model in cells], float)
+
+
+def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
+    """For each cell, the first one that poses the very same problem."""
+    first: dict[tuple, int] = {}
+    keys = ((k, model._bounds(k, p) or index) for index, (k, model) in enumerate(cells))
+    return np.array([first.setdefault(key, index) for index, key in enumerate(keys)])
+
+
+def best_nested(cells: Sequence[Cell], p: int, objectives: np.ndarray) -> np.ndarray:
+    """For each cell, the cell with the best objective among those that it contains."""
+    bounds, ks = _bounds(cells, p), np.array([cell.k for cell in cells])
+    found = np.arange(len(cells))
+    for index in range(len(cells)):
+        inside = (ks == ks[index]) & (bounds <= bounds[index] + 1e-12).all(1)
+        scores = np.where(inside, objectives, -np.inf)
+        if scores.max() > objectives[index]:
+            found[index] = scores.argmax()
+    return found
+
+
+def nearest(cells: Sequence[Cell], others: Sequence[Cell], p: int, step: int) -> list[np.ndarray]:
+    """For each cell, the most similar of the `others` that have `step` more components."""
+
+    def places(cells: Sequence[Cell]) -> np.ndarray:
+        return np.log1p(np.minimum(np.nan_to_num(_bounds(cells, p)), 30))
+
+    there, ks = places(others), np.array([cell.k for cell in others])
+    found = []
+    for cell, here in zip(cells, places(cells)):
+        eligible = np.flatnonzero(ks == cell.k + step)
+        order = np.argsort(np.abs(there[eligible] - here).sum(1), stable=True)
+        found.append(eligible[order[:_N_NEIGHBOURS]])
+    return found

@@ -1,0 +1,117 @@
+"""The compiled unit of work: one tile of starts, run for many iterations on the device."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+
+from .._ecm.expectation import Scheme
+from .._ecm.loop import Controls, run
+from .._ecm.rows import Rows
+from .._ecm.state import Components, Statistics
+from .._models.base import CovarianceModel
+from .._numerics.spectrum import Spectrum
+from .devices import AXIS, Placement, Tiling
+
+
+class Lanes(NamedTuple):
+    """A tile of starts. Every leaf has the starts on its first axis."""
+
+    model: CovarianceModel
+    statistics: Statistics
+    previous: Spectrum
+
+
+class Outcome(NamedTuple):
+    statistics: Statistics
+    components: Components
+    objective: Any
+    change: Any
+    status: Any
+    n_iter: Any
+
+
+class Signature(NamedTuple):
+    """All that a compilation depends on."""
+
+    structure: Any  # of the model's pytree
+    k: int
+    p: int
+    n_tiles: int
+    tiling: Tiling
+    dtype: str
+    scheme: Scheme
+    trimmed: bool
+    exact: bool
+    placement: Placement
+
+    def arguments(self) -> tuple[Rows, Lanes, Controls]:
+        """The shapes of the kernel's arguments."""
+
+        def array(*shape: int, dtype: Any = self.dtype) -> Any:
+            return jax.ShapeDtypeStruct(shape, dtype)
+
+        (lanes, length), k, p, count = self.tiling, self.k, self.p, array(dtype="int32")
+        x, weights = array(self.n_tiles, p, length), array(self.n_tiles, length)
+        model = self.structure.unflatten([array(lanes)] * self.structure.num_leaves)
+        vectors, matrices = array(lanes, k, p), array(lanes, k, p, p)
+        statistics = Statistics(array(lanes, k), vectors, matrices)
+        return (
+            Rows(x, weights, None, array() if self.trimmed else None, count),
+            Lanes(model, statistics, Spectrum(vectors, matrices)),
+            Controls(count, array(), count, array(dtype="bool")),
+        )
+
+    def specs(self) -> tuple[Rows, PartitionSpec, PartitionSpec]:
+        """How each of those arguments is divided among the devices."""
+        whole: Any = PartitionSpec()
+        axis = AXIS if self.placement.by_rows else None
+        x, weights = PartitionSpec(None, None, axis), PartitionSpec(None, axis)
+        rows = Rows(x, weights, None, whole if self.trimmed else None, whole)  # type: ignore[arg-type]
+        return rows, whole if self.placement.by_rows else PartitionSpec(AXIS), whole
+
+
+def run_tile(rows: Rows, lanes: Lanes, controls: Controls, scheme: Scheme, exact: bool) -> Outcome:
+    if scheme.axis_name is not None:
+        # Devices that share the starts must stop together, so they begin from the same bits.
+        first = lax.axis_index(scheme.axis_name) == 0
+        lanes = lax.psum(jax.tree.map(lambda a: jnp.where(first, a, 0), lanes), scheme.axis_name)
+    model, statistics, previous = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), lanes)
+    state = run(rows, model, statistics, previous, controls, scheme, exact)
+    outcome = Outcome(*(getattr(state, name) for name in Outcome._fields))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), outcome)
+
+
+_compiled: dict[Signature, Callable[..., Outcome]] = {}
+_locks: dict[Signature, threading.Lock] = {}
+
+
+def compiled(signature: Signature) -> Callable[..., Outcome]:
+    """The kernel, compiled once even when several threads ask at the same time."""
+    with _locks.setdefault(signature, threading.Lock()):
+        if signature not in _compiled:
+            _compiled[signature] = _compile(signature)
+        return _compiled[signature]
+
+
+def _compile(signature: Signature) -> Callable[..., Outcome]:
+    placement, specs = signature.placement, signature.specs()
+    function: Any = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
+    if len(placement.devices) > 1:
+        function = jax.shard_map(
+            function, mesh=placement.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+        )
+    # Every process gets every result, so that all of them make the same choices.
+    jitted = jax.jit(
+        function,
+        in_shardings=jax.tree.map(placement.sharding, specs),
+        out_shardings=placement.sharding(PartitionSpec()),
+    )
+    options = {"xla_cpu_prefer_vector_width": 512} if placement.on_cpu else None
+    with jax.enable_x64(signature.dtype == "float64"):
+        return jitted.lower(*signature.arguments()).compile(options)

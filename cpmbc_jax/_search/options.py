@@ -1,0 +1,66 @@
+"""The options of a search, checked once."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._ecm.steps import is_classification
+
+DEFAULT_TOL = 1e-10
+
+# Called with a stage's description and the share of it that is done.
+Reporter = Callable[[str, float], None]
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; found {value!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """`fit` documents these."""
+
+    n_starts: int = 1000
+    seed: int = 0
+    likelihood: str = "mixture"
+    sample_weight: Any = None
+    trim: float = 0.0
+    init: Any = None
+    search: str = "race"
+    max_iter: int = 1000
+    tol: float = DEFAULT_TOL
+    standardize: bool = False
+    dtype: Any = None
+    progress: bool | Reporter = False
+    devices: Sequence[Any] | None = None
+    sharding: str = "auto"
+    memory_budget: int | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("n_starts", self.n_starts, 1)
+        check_integer("seed", self.seed, 0)
+        check_integer("max_iter", self.max_iter, 1)
+        is_classification(self.likelihood)
+        check_choice("search", self.search, ("race", "exhaustive"))
+        check_choice("sharding", self.sharding, ("auto", "starts", "rows"))
+        if not isinstance(self.trim, numbers.Real) or not 0 <= float(self.trim) < 1:
+            raise ValueError(f"trim must be a share from 0 to below 1, not {self.trim!r}")
+        if not isinstance(self.tol, numbers.Real) or not float(self.tol) >= 0:
+            raise ValueError(f"tol must be a number of at least 0, not {self.tol!r}")
+        if self.dtype is not None:
+            name = self.dtype if isinstance(self.dtype, str) else np.dtype(self.dtype).name
+            check_choice("dtype", name, ("float32", "float64"))
+        if self.memory_budget is not None and not self.memory_budget > 0:
+            raise ValueError(f"memory_budget must be a number of bytes, not {self.memory_budget!r}")
+        if self.devices is not None and not len(self.devices):
+            raise ValueError("devices is empty; pass some of jax.devices(), or None for all")
