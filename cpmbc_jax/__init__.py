@@ -4,7 +4,7 @@ Names are loaded on first use, so that importing the package is instant and chan
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -14,10 +14,16 @@ _EXPORTS = {
     "_ecm.starts": ("random_starts",),
     "_ecm.state": ("Mixture", "Statistics"),
     "_ecm.steps": ("constrain", "e_step", "ecm_step", "log_density", "m_step"),
+    "_files.saved": ("load",),
+    "_host.covariance_classes": ("classify_covariances",),
     "_host.diagnostics": ("FitWarning",),
+    "_host.discriminant": ("Discriminant", "discriminant"),
+    "_host.estimators": ("ConstrainedDiscriminant", "ConstrainedMixture"),
     "_host.fitting": ("fit", "sweep"),
     "_host.result": ("Fit",),
     "_host.selection": ("Selection", "select"),
+    "_host.simulation": ("overlap", "simulate"),
+    "_host.tuning": ("tune",),
     "_models.base": ("CovarianceModel",),
     "_models.eigenratio": ("EigenRatio",),
     "_models.grouped": ("GroupedCPC", "GroupedProportional"),
@@ -29,6 +35,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
@@ -37,4 +45,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "plots"]

@@ -7,17 +7,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics.lanes import one_hot_max
-from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow
+from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, unresolved
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 from .trimming import kept_shares
+
+# With this margin the expanded form has ten correct digits in float64.
+_ACCURATE = 1e-6
 
 
 class Scheme(NamedTuple):
     """The static choices of an E-step."""
 
     classification: bool = False  # give each row wholly to its best component
-    expanded: bool = False
+    form: str = "centred"  # or "expanded", or "either": expanded while that is accurate
     diagonal: bool = False  # the covariances are, so that products of columns can be skipped
     axis_name: str | None = None  # the mesh axis along which the rows are sharded
 
@@ -31,14 +34,28 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
     top = lax.stop_gradient(log_joint).max(0)
     shares = jnp.exp(log_joint - top)
     total = shares.sum(0)
-    return shares, total, top + jnp.log(total)
+    return shares, total, top + _log(total)
+
+
+def _log(total: Array) -> Array:
+    """XLA vectorizes the float32 logarithm alone; one Newton step restores the other digits."""
+    rough = lax.stop_gradient(jnp.log(total.astype(jnp.float32))).astype(total.dtype)
+    excess = total * jnp.exp(-rough) - 1
+    return rough + excess - excess * excess / 2
 
 
 def expect(
     rows: Rows, components: Components, scheme: Scheme
 ) -> tuple[Statistics, Float[Array, "..."]]:
     """The statistics of the rows under the components, and the log-likelihood."""
-    form: Any = Expanded(components, scheme.diagonal) if scheme.expanded else Centred(components)
+    if scheme.form == "either":
+        return lax.cond(
+            unresolved(components, _ACCURATE).any(),
+            lambda: expect(rows, components, scheme._replace(form="centred")),
+            lambda: expect(rows, components, scheme._replace(form="expanded")),
+        )
+    expanded = scheme.form == "expanded"
+    form: Any = Expanded(components, scheme.diagonal) if expanded else Centred(components)
 
     def assign(i: Any) -> tuple[Array, PerRow, Array, Array]:
         features = form.features(rows.x[i])

@@ -107,13 +107,15 @@ class Centred:
         return found._replace(means=self.means + found.means)
 
 
-def unresolved(components: Components, expanded: bool) -> Bool[Array, "..."]:
-    """Whether some variance is lost in the rounding of the given form: a collapse, if centred."""
+def unresolved(components: Components, margin: float) -> Bool[Array, "..."]:
+    """Whether a variance is lost in rounding, or is below `margin` times its second moment.
+
+    With no margin this is a collapse. `Expanded` has a relative error of epsilon / margin.
+    """
     weights, means, (values, rotations) = components
     eps, loadings = epsilon(values), jnp.square(rotations)
     spreads = (loadings * values[:, None]).sum(2)
     noise = eps**0.85 * (spreads + 100 * eps * (means**2 + values.max((0, 1))))
-    if expanded:
-        noise += 300 * eps * (spreads + means**2)
+    noise += margin * (spreads + means**2)
     resolved = values > (loadings * noise[:, :, None]).sum(1)
     return (~resolved & (weights > 0)[:, None]).any((0, 1))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._models.base import CovarianceModel
-from .._numerics.lanes import choose, diagonal
+from .._numerics.lanes import choose, diagonal, epsilon
 from .._numerics.spectrum import Spectrum
 from .expectation import Scheme, expect
 from .gaussians import unresolved
@@ -65,6 +65,7 @@ def run(
 ) -> State:
     """Alternate M-steps and E-steps until `measure` falls below the tolerance in every lane."""
     nothing = jnp.zeros_like(statistics.counts[0])
+    margin = 300 * epsilon(nothing) if scheme.form == "expanded" else 0
     first = State(
         source=statistics,
         components=Components(statistics.counts, statistics.means, previous),
@@ -91,7 +92,7 @@ def run(
         status = jnp.where(change < controls.tol, int(Status.CONVERGED), old.status)
         new = new._replace(change=change, status=status)
 
-        sound = jnp.isfinite(objective) & ~unresolved(components, scheme.expanded)
+        sound = jnp.isfinite(objective) & ~unresolved(components, margin)
         accepted = sound & (~leaping | (objective >= old.objective))
         refused = old._replace(status=jnp.where(leaping, old.status, int(Status.COLLAPSED)))
         running = old.status == Status.MAX_ITER.value

@@ -33,7 +33,9 @@ def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """The columns that vary, and the eigenvalues and eigenvectors of their correlations."""
     varying = np.flatnonzero(np.diag(covariance) > 0)
     spreads = np.sqrt(np.diag(covariance)[varying])
-    return varying, *np.linalg.eigh(covariance[np.ix_(varying, varying)] / spreads / spreads[:, None])
+    return varying, *np.linalg.eigh(
+        covariance[np.ix_(varying, varying)] / spreads / spreads[:, None]
+    )
 
 
 def warn_of_degenerate_data(

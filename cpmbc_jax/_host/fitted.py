@@ -60,7 +60,9 @@ class Fitted:
         if np.ptp(scale) == 0:
             values, rotations = values * scale**2, rotations.copy()
         else:
-            rotations, roots, _ = np.linalg.svd(scale[:, None] * rotations * np.sqrt(values)[:, None])
+            rotations, roots, _ = np.linalg.svd(
+                scale[:, None] * rotations * np.sqrt(values)[:, None]
+            )
             values = roots**2
         parameters: Any = (self.weights, self.means, Spectrum(values, rotations))
         return to_mixture(Components(*parameters))

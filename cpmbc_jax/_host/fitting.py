@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._models.base import CovarianceModel
-from .._search.driver import search
+from .._search.driver import Plan, search
 from .._search.options import DEFAULT_TOL, Options, Reporter
 from .diagnostics import warn
 from .problem import LARGEST_SHAPE_BOUND, Problem, check_options
@@ -23,7 +23,7 @@ _FEWEST_STARTS = 16
 def fit(
     X: Any,
     k: int,
-    model: CovarianceModel | None = None,
+    model: CovarianceModel | str | None = None,
     *,
     n_starts: int = 1000,
     seed: int = 0,
@@ -44,8 +44,9 @@ def fit(
     """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
 
     Args:
-        model: The covariance model. The default bounds the determinant ratio and the shapes
-            between components by 128, and lets the shapes within follow the units of the data.
+        model: The covariance model, or a name such as "VEV" or "2-CPC". The default, "VVV",
+            bounds the determinant ratio and the shapes between components by 128, and lets the
+            shapes within follow the units of the data.
         n_starts: The number of random starts.
         seed: The same seed gives the same result.
         likelihood: "mixture" for EM, or "classification" for CEM.
@@ -65,9 +66,7 @@ def fit(
         memory_budget: The bytes of working memory for one tile of starts on one device.
     """
     options = {name: value for name, value in locals().items() if name not in ("X", "k", "model")}
-    result = _fit_all(X, k, [model], Options(**options))[0]
-    warn_of_components(result)
-    return result
+    return fit_problem(Problem.of(X, Options(**options), [model]), k, [model])[0]
 
 
 def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
@@ -78,24 +77,27 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
     """
     if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
         raise ValueError("models must be a list of at least one model; use fit for a single one")
-    return _fit_all(X, k, models, check_options(fit_options))
+    return fit_problem(Problem.of(X, check_options(fit_options), models), k, models)
 
 
-def _fit_all(X: Any, k: int, models: Sequence[Any], options: Options) -> list[Fit]:
-    problem = Problem.of(X, options, models)
-    cells, init = problem.cells(k, models), problem.starts(k)
-    problem.warn_of_data()
+def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
+    cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
+    if not quiet:
+        problem.warn_of_data()
     n_starts = options.n_starts
     if options.search == "race":
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
     with reporting(options.progress) as report:
-        solutions = search(problem.data, cells, options, report, n_starts, init)
+        solutions = search(problem.data, cells, options, report, Plan(n_starts, init))
     fits = []
     for cell, solution in zip(cells, solutions):
         if solution is None:
             raise ValueError(collapse_message(cell.model, k))
         fits.append(assemble(problem.data, problem.columns, options, solution))
-    warn_of_search(fits)
+    if not quiet:
+        warn_of_search(fits)
+        if len(fits) == 1:
+            warn_of_components(fits[0])
     return fits
 
 
@@ -133,20 +135,25 @@ def warn_of_components(fit: Fit) -> None:
     if len(empty):
         warn(f"{len(empty)} of the {fit.k} components emptied and have no weight; try a smaller k")
     assert fit._rows is not None
-    flat = [
-        j
-        for j in np.flatnonzero(sizes)
-        if _rank(fit._rows[0][np.flatnonzero(fit.labels == j)[:: math.ceil(sizes[j] / 4096)]]) < fit.p
-    ]
-    if flat and fit.binding and _rank(fit._rows[0][:: math.ceil(len(fit.labels) / 4096)]) == fit.p:
+    X, p = fit._rows[0], fit.p
+    if not fit.binding:
+        return
+    ranks = np.array([_rank(X, np.flatnonzero(fit.labels == j)) for j in range(fit.k)])
+    # Rounded measurements often cost a cluster a dimension or two, which is harmless.
+    flat = (sizes > 0) & ((sizes <= p) | (2 * ranks <= _rank(X, np.arange(len(X)))))
+    if flat.any():
+        j = flat.argmax()
         warn(
-            f"the rows of {len(flat)} of the {fit.k} clusters (such as cluster {flat[0]}, with "
-            f"{sizes[flat[0]]} rows) span fewer than {fit.p} dimensions, so that the constraints "
-            "set their smallest variances"
+            f"{flat.sum()} of the {fit.k} clusters are degenerate, so that the constraints set "
+            f"their smallest variances: the {sizes[j]} rows of cluster {j} span {ranks[j]} of "
+            f"{p} dimensions"
         )
 
 
-def _rank(rows: np.ndarray) -> int:
+def _rank(X: np.ndarray, members: np.ndarray) -> int:
+    if not len(members):
+        return 0
+    rows = X[members[:: math.ceil(len(members) / 4096)]]
     differences = np.asarray(rows, np.float64) - rows[0]
     spreads = np.abs(differences).max(0)
     return int(np.linalg.matrix_rank(differences / np.where(spreads > 0, spreads, 1), rtol=1e-8))

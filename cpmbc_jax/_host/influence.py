@@ -10,6 +10,7 @@ import numpy as np
 
 from .._ecm.solve import solve
 from .._ecm.state import to_mixture
+from .._search.devices import float64_scope
 from .diagnostics import warn
 from .scoring import trim_rows
 
@@ -57,7 +58,7 @@ def _gradients(
     size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
     problem = (fit._density.units.convert(X), kept, to_mixture(fit._density.components), fit.model)
     for first in range(0, count, size):
-        with jax.enable_x64(True):
+        with float64_scope():
             block, converged = jax.device_get(_pull_back(*problem, first, fit.likelihood, size))
         if not converged or not np.isfinite(block).all():
             raise ValueError(

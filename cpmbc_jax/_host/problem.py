@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from .._ecm.state import Mixture, Statistics
+from .._models import catalogue
 from .._models.base import CovarianceModel
-from .._models.parsimonious import Parsimonious
 from .._search.dataset import SAMPLE, Dataset, prepare
 from .._search.options import Options, check_integer
 from .._search.population import Cell
@@ -69,15 +69,15 @@ class Problem:
         bound = DEFAULT_BOUND * values[0] / max(values[-1], values[0] / LARGEST_SHAPE_BOUND)
         return min(2.0 ** math.ceil(math.log2(bound) - 1e-9), LARGEST_SHAPE_BOUND)
 
-    def default_model(self) -> Parsimonious:
-        return Parsimonious(DEFAULT_BOUND, self.shape_bound(), DEFAULT_BOUND, "V")
+    def named_model(self, name: str, constants: dict[str, float]) -> CovarianceModel:
+        """A model by name, with the default bounds for the constants that are not given."""
+        return catalogue.named(name, constants, DEFAULT_BOUND, self.shape_bound())
 
     def largest_k(self, wanted: int) -> int:
         """`wanted`, or the most components for which the likelihood has a maximum."""
         return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
 
     def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
-        """Checked cells. `None` stands for the default model."""
         k = check_integer("k", k, 1)
         distinct = self.largest_k(k) + 1
         if k >= distinct:
@@ -88,10 +88,15 @@ class Problem:
         kept = (1 - self.data.trim) * np.count_nonzero(self.data.weights)
         if self.data.trim and np.ptp(self.data.weights) == 0 and kept < k + 0.5:
             raise ValueError(f"trim leaves {kept:.0f} rows, too few for k = {k}; trim less")
-        checked = [self.default_model() if m is None else check_model(m) for m in models]
-        for model in checked:
-            model._check_size(k)
-        return [Cell(k, model) for model in checked]
+        return [Cell(k, self.model(model, k)) for model in models]
+
+    def model(self, model: Any, k: int) -> CovarianceModel:
+        """A checked model. `None` stands for the default one, and a string for one by name."""
+        if model is None or isinstance(model, str):
+            model = self.named_model(model or "VVV", {})
+        model = check_model(model)
+        model._check_size(k)
+        return model
 
     def warn_of_data(self) -> None:
         data = self.data

@@ -70,7 +70,10 @@ def _parameters(
         if errors is not None:
             rows.append(["  standard error", *(f"{e:.2g}" for e in errors.means[:, i])])
     blocks = [
-        table(["", *names[at : at + _MOST_ACROSS]], [[r[0], *r[1 + at :][:_MOST_ACROSS]] for r in rows])
+        table(
+            ["", *names[at : at + _MOST_ACROSS]],
+            [[r[0], *r[1 + at :][:_MOST_ACROSS]] for r in rows],
+        )
         for at in range(0, fitted.k, _MOST_ACROSS)
     ]
     if fitted.p > _MOST_COLUMNS:
@@ -98,8 +101,7 @@ def describe_discriminant(rule: "Discriminant") -> str:
         ("complete", f"{rule.complete_log_likelihood:.3f} (the maximized log-likelihood)"),
         ("training error", f"{rule.training_error:.2%}"),
     ]
-    sizes = np.bincount(rule._assigned, minlength=rule.k)
-    parameters = _parameters(rule, list(rule.classes), sizes, None)
+    parameters = _parameters(rule, list(rule.classes), rule.class_sizes, None)
     return f"{_heading(rule, 'classes', facts)}\n\n{parameters}"
 
 

@@ -38,6 +38,13 @@ class Density(NamedTuple):
         labels, best, total = map(np.concatenate, zip(*parts))
         return labels, best, total
 
+    def log_joint_of(self, X: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """Each row's log weighted density under the component given for it."""
+        parts = zip(self.log_joint(X), chunks(len(X), self.components.means.size))
+        return np.concatenate(
+            [np.take_along_axis(a, components[None, at], 0)[0] for a, at in parts]
+        )
+
     def probabilities(self, X: np.ndarray) -> np.ndarray:
         shares = np.concatenate([np.exp(joint - joint.max(0)).T for joint in self.log_joint(X)])
         return shares / shares.sum(1, keepdims=True)

@@ -13,7 +13,7 @@ from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
 from .._models.parsimonious import Parsimonious
-from .._search.driver import Solution, search
+from .._search.driver import Plan, Solution, search
 from .._search.options import Reporter, check_choice, check_integer
 from .._search.population import Cell
 from .diagnostics import warn
@@ -23,32 +23,18 @@ from .progress import reporting
 from .ranking import RankedSolution, rank
 from .report import describe_selection
 from .result import Fit, assemble
+from .tables import describe_cell, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # The cells of a grid divide among them the starts of this many, and seed one another.
-_FULL_CELLS = 16
-_REFINING_STARTS = 16
+_FULL_CELLS = 8
 
 
 def criterion_of(fit: Fit, criterion: str) -> float:
     """Under the classification likelihood, which "cla" fits, the BIC and the ICL agree."""
     return fit.bic if criterion == "bic" else fit.icl
-
-
-def describe_cell(fit: Any) -> dict[str, Any]:
-    """The leading columns of a table of models."""
-    model = fit.model
-    classes = {"n_classes": model.n_classes} if hasattr(model, "n_classes") else {}
-    return {"k": fit.k, "name": model.name, "rotation": model.rotation, **classes, **model.constants}
-
-
-def frame_of(rows: Sequence[dict[str, Any]], last: Sequence[str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    frame = pd.DataFrame(rows)
-    return frame[[*(name for name in frame.columns if name not in last), *last]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,13 +54,13 @@ class Selection:
         """One row for each of `fits`, in their order."""
         criteria = ("bic", "icl", "cla") if self.criterion == "cla" else ("bic", "icl")
         rows = [
-            describe_cell(fit)
+            describe_cell(fit.k, fit.model)
             | {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
             | {name: criterion_of(fit, name) for name in criteria}
             | {"converged": fit.converged, "binding": " ".join(fit.binding)}
             for fit in self.fits
         ]
-        return frame_of(rows, ["log_likelihood", "n_parameters", *criteria, "converged", "binding"])
+        return frame_of(rows)
 
     def ranked(self, ari_threshold: float = 0.8) -> list[RankedSolution]:
         """The plausible solutions, best first, with the spurious ones marked.
@@ -114,7 +100,7 @@ def select(
         c_max: The largest constant.
         c_shw_max: The largest bound on the shape within a component. By default it follows the
             units of the data; 128 gives the procedure of the 2022 paper.
-        fit_options: Those of `fit`, except `init`. The cells divide 16 · n_starts starts.
+        fit_options: Those of `fit`, except `init`. The cells divide 8 · n_starts starts.
     """
     check_choice("family", family, ("parsimonious", "eigenratio", "grouped"))
     check_choice("criterion", criterion, ("bic", "icl", "cla"))
@@ -140,7 +126,7 @@ def select(
         n_starts = options.n_starts
         if options.search == "race":
             n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
-        found = _solve(problem, cells, report, n_starts)
+        found = _solve(problem, cells, report, Plan(n_starts, competing=True))
         fits = _in_order(problem, found, criterion)
         if family == "parsimonious":
             fits = _in_order(problem, _refine(problem, found, fits[0], report), criterion)
@@ -170,10 +156,8 @@ def _models(family: str, k: int, p: int, c_max: float, c_shape: float) -> Sequen
     return catalogue.corners(c_max, c_shape, c_max)
 
 
-def _solve(
-    problem: Problem, cells: list[Cell], report: Reporter, n_starts: int, **seeds: Any
-) -> list[Solution]:
-    solutions = search(problem.data, cells, problem.options, report, n_starts, **seeds)
+def _solve(problem: Problem, cells: list[Cell], report: Reporter, plan: Plan) -> list[Solution]:
+    solutions = search(problem.data, cells, problem.options, report, plan)
     found = [solution for solution in solutions if solution is not None]
     if len(found) < len(cells):
         k, model = cells[[solution is None for solution in solutions].index(True)]
@@ -202,9 +186,7 @@ def _refine(problem: Problem, found: list[Solution], best: Fit, report: Reporter
         problem,
         cells,
         lambda stage, done: report(f"refining the constants: {stage}", done),
-        _REFINING_STARTS,
-        known=known,
-        width=max(solution.cell.k for solution in found),
+        Plan(1, known=known, width=max(solution.cell.k for solution in found), competing=True),
     )
     return [solution for solution in found if solution.cell.k != best.k] + again
 

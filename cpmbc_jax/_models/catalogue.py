@@ -16,14 +16,16 @@ def powers_of_two(largest: float) -> list[float]:
     return [2.0**i for i in range(math.ceil(math.log2(largest)))] + [float(largest)]
 
 
+def corner(name: str, c_det: float, c_shw: float, c_shb: float) -> Parsimonious:
+    """A classical model, with these bounds for what it leaves variable."""
+    free = Parsimonious.named(name)
+    return Parsimonious(
+        min(free.c_det, c_det), min(free.c_shw, c_shw), min(free.c_shb, c_shb), free.rotation
+    )
+
+
 def corners(c_det: float, c_shw: float, c_shb: float) -> list[Parsimonious]:
-    """The 14 classical models, with these bounds for what they leave variable."""
-    models = []
-    for name in CLASSICAL_NAMES:
-        free = Parsimonious.named(name).constants.values()
-        bounds = (1 if c == 1 else bound for c, bound in zip(free, (c_det, c_shw, c_shb)))
-        models.append(Parsimonious(*bounds, rotation=name[2]))  # type: ignore[misc]
-    return list(dict.fromkeys(models))
+    return list(dict.fromkeys(corner(name, c_det, c_shw, c_shb) for name in CLASSICAL_NAMES))
 
 
 def refinements(corner: Parsimonious, p: int) -> list[Parsimonious]:
@@ -62,9 +64,7 @@ def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> C
     elif name.lower() == "eigenratio":
         model = EigenRatio(c)
     elif name.upper() in CLASSICAL_NAMES:
-        free = Parsimonious.named(name)
-        bounds = (1 if v == 1 else b for v, b in zip(free.constants.values(), (c, c_shape, c)))
-        model = Parsimonious(*bounds, rotation=free.rotation)  # type: ignore[misc]
+        model = corner(name, c, c_shape, c)
     else:
         raise ValueError(
             f"unknown model {name!r}; choose from {', '.join(CLASSICAL_NAMES)}, eigenratio, "

@@ -1,5 +1,7 @@
 """The covariance M-step carried to its end, with its derivative."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,8 +12,15 @@ from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
 from .base import CovarianceModel
 from .derivative import linearize
 
-_MAX_SWEEPS = 2000
-_GUESS_SWEEPS = 60
+
+class Effort(NamedTuple):
+    """When `descend` stops."""
+
+    max_steps: Any
+    digits: Any  # the share of the precision's digits that must have come to rest
+
+
+ROUGH, FINE, FULL = Effort(60, 0.25), Effort(2000, 0.5), Effort(2000, 0.7)
 
 
 def maximize(
@@ -36,17 +45,25 @@ def _best(
         problem = jax.tree.map(
             lambda x: jnp.repeat(x[..., None], n_guesses, -1), (model, counts, scatters)
         )
-        guesses, values = _descend(*problem, guesses, exact=False)
+        guesses, values, _ = descend(*problem, guesses, ROUGH, exact=False)
         winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
         previous = jax.tree.map(lambda x: x[..., winner], guesses)
-    return _descend(model, counts, scatters, previous, exact=True)[0]
+    return descend(model, counts, scatters, previous, FULL, exact=True)[0]
 
 
-def _descend(
-    model: CovarianceModel, counts: Array, scatters: Array, start: Spectrum, exact: bool
-) -> tuple[Spectrum, Array]:
-    """Repeat the model's step until the covariances rest, or only rounding moves them."""
-    tolerance = epsilon(scatters) ** (0.7 if exact else 0.25)
+def descend(
+    model: CovarianceModel,
+    counts: Array,
+    scatters: Array,
+    start: Spectrum,
+    effort: Effort,
+    exact: bool,
+) -> tuple[Spectrum, Array, Array]:
+    """Repeat the model's step until the covariances rest, or only rounding moves them.
+
+    Returns them with their deviance, and whether they came to rest in time.
+    """
+    tolerance = epsilon(scatters) ** effort.digits
 
     def step(state: tuple[Spectrum, Array, Array]) -> tuple[tuple[Spectrum, Array, Array], Array]:
         old, old_value, old_move = state
@@ -56,9 +73,10 @@ def _descend(
         return (new, value, move), jnp.isinf(old_value) | ((move > tolerance) & improving)
 
     unknown = jnp.full_like(counts[0], jnp.inf)
-    limit = _MAX_SWEEPS if exact else _GUESS_SWEEPS
-    (spectrum, value, _), _ = iterate(step, (start, unknown, unknown), unknown > 0, limit)
-    return spectrum, value
+    (spectrum, value, _), moving = iterate(
+        step, (start, unknown, unknown), unknown > 0, effort.max_steps
+    )
+    return spectrum, value, ~moving
 
 
 @jax.custom_jvp

@@ -180,6 +180,9 @@ class _TracedRotation(Parsimonious):
 
     kind: Any = 0.0
 
+    def __post_init__(self) -> None:
+        """The constants come from a checked model."""
+
     def _axes(
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
     ) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .lanes import epsilon, identity_like, iterate, over_lanes
+from .lanes import einsum, epsilon, fold, identity_like, invert, iterate, over_lanes
 
 _MAX_STEPS = 100
 _WIDEST = 100.0  # stands in for the logarithm of an infinite constant
@@ -125,9 +125,9 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
     pivots = jnp.stack([rr, nn, vv])[:, :, None]
     border = eliminate(with_u(rq, zero), with_u(between * inverse, zero), with_u(qq, -volume))
     weighted = weights[:, None] * border / pivots
-    system = -(weighted[:, :, :, None] * border[:, :, None]).sum((0, 1))
+    system = -einsum("ika...,ikb...->ab...", weighted, border)
     system += identity_like(system[None])[0] * (weights[:, None] * with_u(qq, volume)).sum(0)
-    system = jnp.moveaxis(system, (0, 1), (-2, -1))
+    response = invert(system)
 
     def solve(pull: Array, forces: Array, pull_v: Array, further: Array) -> _Primal:
         free = (pull + forces[0] + forces[1]) * inverse
@@ -139,8 +139,7 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
         )
         right = weights[:, None] * with_u(on_q, -on_u) - with_u(further[1], further[2].sum(1))
         right = right.sum(0) - (weighted * local).sum((0, 1))
-        shared = jnp.linalg.solve(system, jnp.moveaxis(right, 0, -1)[..., None])
-        shared = jnp.moveaxis(shared[..., 0], -1, 0)
+        shared = (response * right).sum(1)
         r, nu, v = (local[:, :, 0] - (border * shared).sum(2)) / pivots[:, :, 0]
         nu -= vn / nn * v
         r -= (rn * nu + rv * v) / rr
@@ -153,10 +152,9 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
 
 def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     primal, slacks, duals, centring = point
-    everywhere = (0, 1, 2, 3)
     sides = over_lanes(jnp.array([1, -1], slacks.dtype), slacks.ndim - 1)
     delta, finest = _regularization(slacks), epsilon(slacks) ** 0.78
-    gap = (slacks * duals).mean(everywhere)
+    gap = _gap(point)
     target = jnp.maximum(centring * gap, finest)
     violation = _margins(problem, primal) - slacks
     # Closing the violation no faster than the gap keeps the duals bounded at zero width.
@@ -174,9 +172,9 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     rise = sides * move.heights
     move_duals = drift - duals / damped * rise
     move_slacks = rise + delta * move_duals + closing
-    reach = jnp.abs(move.x).max((0, 1))
-    blocked = jnp.maximum(-move_slacks / slacks, -move_duals / duals).max(everywhere)
-    length = 1 / jnp.maximum(jnp.maximum(blocked / 0.99, reach / 2), 1)
+    blocked = fold(jnp.maximum, jnp.maximum(-move_slacks / slacks, -move_duals / duals), 2)
+    # Stop short of the boundary, and of where the exponential leaves its quadratic model.
+    length = 1 / jnp.maximum(blocked / 0.99, jnp.abs(move.x) / 2).max((0, 1), initial=1)
     new = _Point(
         jax.tree.map(lambda a, b: a + length * b, primal, move),
         slacks + length * move_slacks,
@@ -186,15 +184,18 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     return new, _error(problem, point) > 3 * finest
 
 
+def _gap(point: _Point) -> Array:
+    return fold(jnp.add, point.slacks * point.duals, 2).mean((0, 1)) / 6
+
+
 def _error(problem: _Problem, point: _Point) -> Array:
     """How far a point is from the optimality conditions, on the scale of the duality gap."""
     primal, slacks, duals, _ = point
     forces = duals[0] - duals[1]
     gradient = problem.slopes - jnp.exp(problem.targets - primal.x) + primal.nu[:, None]
-    unbalanced = jnp.abs(gradient - forces[0] - forces[1]).max((0, 1))
-    violation = jnp.abs(_margins(problem, primal) - slacks).max((0, 1, 2, 3))
-    gap = (slacks * duals).mean((0, 1, 2, 3))
-    return jnp.maximum(jnp.maximum(gap, violation / 10), unbalanced**2)
+    unbalanced = jnp.abs(gradient - forces[0] - forces[1])
+    violation = fold(jnp.maximum, jnp.abs(_margins(problem, primal) - slacks), 2)
+    return jnp.maximum(_gap(point), jnp.maximum(violation / 10, unbalanced**2).max((0, 1)))
 
 
 def _solve(problem: _Problem, start: Array, active: Array) -> tuple[Array, _Point]:

@@ -55,6 +55,28 @@ def identity_like(a: Float[Array, "k p p ..."]) -> Float[Array, "k p p ..."]:
     return jnp.broadcast_to(over_lanes(jnp.eye(a.shape[1], dtype=a.dtype), a.ndim - 3), a.shape)
 
 
+def invert(matrix: Float[Array, "p p ..."]) -> Float[Array, "p p ..."]:
+    """Invert positive definite matrices by the sweep operator, which needs no pivoting."""
+    index = over_lanes(jnp.arange(len(matrix)), matrix.ndim - 2)
+
+    def pivot(i: ArrayLike, a: Array) -> tuple[Array, Array, Array, Array]:
+        row = jnp.where(index == i, -1, a[i])
+        return a, jnp.where(index == i, 0, jnp.ones_like(row)), row, row / a[i, i]
+
+    # Carrying the pivot row keeps its indexing out of the update, which then vectorizes.
+    def sweep(i: Array, state: tuple[Array, Array, Array, Array]) -> tuple:
+        a, others, row, scaled = state
+        return pivot(i + 1, a * others * others[:, None] - row[:, None] * scaled)
+
+    return -lax.fori_loop(0, len(matrix), sweep, pivot(0, matrix))[0]
+
+
+def fold(operation: Callable[[Array, Array], Array], x: Array, n_axes: int) -> Array:
+    """Reduce the first few short axes element-wise, which XLA vectorizes where a reduction is not."""
+    parts = x.reshape(-1, *x.shape[n_axes:])
+    return lax.optimization_barrier(functools.reduce(operation, list(parts)))
+
+
 def one_hot_max(x: Float[Array, "m ..."]) -> Bool[Array, "m ..."]:
     """Mark the first largest entry along axis 0. On a CPU this is quicker than `argmax`."""
     index = lax.broadcasted_iota(x.dtype, x.shape, 0)
@@ -70,7 +92,7 @@ def iterate(
     step: Callable[[State], tuple[State, Array]],
     state: State,
     active: Bool[Array, "..."],
-    max_steps: int,
+    max_steps: ArrayLike,
 ) -> tuple[State, Bool[Array, "..."]]:
     """Repeat `step`, which also says which lanes go on. Returns the lanes still unfinished.
 

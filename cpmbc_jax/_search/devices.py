@@ -1,8 +1,9 @@
 """Where a kernel runs, and the tile sizes that suit the place."""
 
+import contextlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -50,15 +51,18 @@ class Tiling(NamedTuple):
     rows: int  # rows in one tile, over all devices
 
 
-def default_dtype(devices: Sequence[Any]) -> str:
-    return "float64" if devices[0].platform == "cpu" else "float32"
-
-
 def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
     """The devices themselves, or the host's CPU where they have no float64."""
     if devices[0].platform in ("cpu", "gpu"):
         return tuple(devices)
     return (jax.local_devices(backend="cpu")[0],)
+
+
+@contextlib.contextmanager
+def float64_scope() -> Iterator[None]:
+    """Run JAX code in float64, on a device of this process that has it."""
+    with jax.enable_x64(True), jax.default_device(float64_devices(jax.local_devices())[0]):
+        yield
 
 
 def host_threads(devices: Sequence[Any]) -> int:

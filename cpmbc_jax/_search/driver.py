@@ -28,6 +28,11 @@ from .race import (
     screen,
 )
 
+_N_CONTENDERS = 6
+_N_SEEDS = 3
+# Enough for the cells that cannot win: their log-likelihoods are right to about 1e-4 per row.
+_COARSE_TOL = 1e-6
+
 
 class Optimum(NamedTuple):
     """A local optimum that the search found, and how many finalists ended there."""
@@ -48,48 +53,71 @@ class Solution(NamedTuple):
     n_collapsed: int
 
 
-def search(
-    data: Dataset,
-    cells: Sequence[Cell],
-    options: Options,
-    report: Reporter,
-    n_starts: int,
-    init: Statistics | None = None,
-    known: Sequence[Solution] = (),
-    width: int = 1,
-) -> list[Solution | None]:
-    """A solution for each cell, or None where every start collapsed.
+class Plan(NamedTuple):
+    """Where a search starts, and how it spends its effort."""
 
-    The search starts from `n_starts` random starts a cell, or from the batch `init` alone, or
-    from the `known` solutions of similar cells. With the `width` of an earlier search, its largest
-    k, the kernels of that search are used again.
-    """
+    n_starts: int  # for each cell
+    init: Statistics | None = None  # a batch of starts to use in place of random ones
+    known: Sequence[Solution] = ()  # solutions of similar cells to use in place of random starts
+    width: int = 1  # the largest k of an earlier search, whose kernels are then used again
+    competing: bool = False  # the cells compete by BIC, and the best of them get the most effort
+
+
+def search(
+    data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, plan: Plan
+) -> list[Solution | None]:
+    """A solution for each cell, or None where every start collapsed."""
     distinct, position = np.unique(grid.representatives(cells, data.p), return_inverse=True)
-    rng = np.random.default_rng([options.seed, 1])
     collapsed = np.zeros(len(distinct), int)
-    with Engine(data, [cells[i] for i in distinct], options, report, width) as engine:
-        _check_agreement(engine, n_starts)
+    with Engine(data, [cells[i] for i in distinct], options, report, plan.width) as engine:
+        _check_agreement(engine, plan.n_starts)
         engine.compile_ahead()
-        if init is not None:
-            population = finish(engine, _given(engine, init), cold=True)
-        else:
-            if known:
-                population = evolve(engine, rng, _seeded(engine, known), n_starts)
-            elif options.search == "race":
-                population = evolve(engine, rng, race(engine, rng, n_starts, collapsed), n_starts)
-            else:
-                population = exhaust(engine, rng, n_starts, collapsed)
-            if known or options.search == "race":
-                population = grow(engine, population)
-            same = SAME_SCREENED * engine.weight(engine.sample)
-            population = finish(engine, population.distinct(same).best(n_finalists(n_starts) // 2))
-        if known:
-            population = join([population, _unchanged(engine, known)])
-        population, _ = respect_nesting(engine, population).ranked()
+        coarse = plan.competing and options.tol == DEFAULT_TOL
+        tol = _COARSE_TOL if coarse else options.tol
+        population = _candidates(engine, plan, collapsed)
+        population = finish(engine, population, tol, cold=plan.init is not None)
+        if plan.known:
+            population = join([population, finish(engine, _unchanged(engine, plan.known), tol)])
+        population = respect_nesting(engine, population, tol)
+        if coarse:
+            leading = np.isin(population.cell, _contenders(engine, population, len(data)))
+            polished = finish(engine, population.take(leading), options.tol)
+            population = respect_nesting(engine, join([population.take(~leading), polished]), tol)
+    population, _ = population.ranked()
+    ends = np.searchsorted(population.cell, np.arange(len(distinct) + 1))
     return [
-        _solution(cell, population.take(population.cell == index), options, int(collapsed[index]))
-        for cell, index in zip(cells, position)
+        _solution(cell, population.take(slice(*ends[i : i + 2])), tol, int(collapsed[i]))
+        for cell, i in zip(cells, position)
     ]
+
+
+def _candidates(engine: Engine, plan: Plan, collapsed: np.ndarray) -> Population:
+    """The few of each cell that are worth finishing."""
+    options, n_starts = engine.options, plan.n_starts
+    rng = np.random.default_rng([options.seed, 1])
+    if plan.init is not None:
+        return _given(engine, plan.init)
+    if options.search == "exhaustive" and not plan.known:
+        population = exhaust(engine, rng, n_starts, collapsed)
+    else:
+        if plan.known:
+            population = _seeded(engine, plan.known)
+        else:
+            population = evolve(engine, rng, race(engine, rng, n_starts, collapsed), n_starts)
+        if plan.competing and not plan.known:
+            contenders = _contenders(engine, population, engine.sample)
+            population = evolve(engine, rng, population, options.n_starts // 2, contenders)
+        population = grow(engine, population)
+    same = SAME_SCREENED * engine.weight(engine.sample)
+    return population.distinct(same).best(n_finalists(n_starts) // 2)
+
+
+def _contenders(engine: Engine, population: Population, n_rows: int) -> np.ndarray:
+    """The cells with the best BIC, given objectives on the first `n_rows`."""
+    total = engine.weight(len(engine.data))
+    counts = np.array([model.n_parameters(k, engine.data.p) for k, model in engine.cells])
+    objectives = population.records(len(counts)) * total / engine.weight(n_rows)
+    return np.sort(np.argsort(counts * np.log(total) - 2 * objectives)[:_N_CONTENDERS])
 
 
 def _given(engine: Engine, init: Statistics) -> Population:
@@ -114,7 +142,7 @@ def _unchanged(engine: Engine, known: Sequence[Solution]) -> Population:
     cells = [*engine.cells, *(solution.cell for solution in known)]
     homes = grid.representatives(cells, engine.data.p)[len(engine.cells) :]
     hits = np.array([solution.optima[0].n_finalists for solution in known], np.int32)
-    return finish(engine, _as_population(engine, known).offered_to(homes)._replace(hits=hits))
+    return _as_population(engine, known).offered_to(homes)._replace(hits=hits)
 
 
 def _seeded(engine: Engine, known: Sequence[Solution]) -> Population:
@@ -122,26 +150,24 @@ def _seeded(engine: Engine, known: Sequence[Solution]) -> Population:
     engine.stage = f"seeding {len(engine.cells)} cells"
     seeds = _as_population(engine, known)
     near = grid.nearest(engine.cells, [solution.cell for solution in known], engine.data.p, 0)
-    targets = np.repeat(np.arange(len(near)), [len(sources[:4]) for sources in near])
-    sources = np.concatenate([sources[:4] for sources in near])
+    targets = np.repeat(np.arange(len(near)), [len(sources[:_N_SEEDS]) for sources in near])
+    sources = np.concatenate([sources[:_N_SEEDS] for sources in near])
     batches = (
         seeds.take(sources[at : at + 1024]).offered_to(targets[at : at + 1024])
         for at in range(0, len(targets), 1024)
     )
     population = keep_best((screen(engine, batch, 4, cold=True) for batch in batches), 1)
-    return converge(engine, population, 48, engine.sample, SCREENING_TOL)
+    return converge(engine, population, 9, engine.sample, SCREENING_TOL)
 
 
-def _solution(
-    cell: Cell, candidates: Population, options: Options, n_collapsed: int
-) -> Solution | None:
+def _solution(cell: Cell, candidates: Population, tol: float, n_collapsed: int) -> Solution | None:
     if not candidates.size:
         return None
     converged = (candidates.status == Status.CONVERGED) | (candidates.change < DEFAULT_TOL)
     optima = tuple(
         Optimum(float(candidates.objective[i]), int(candidates.hits[i]))
         for i in range(candidates.size)
-        if i == 0 or candidates.change[i] < max(SCREENING_TOL, options.tol)
+        if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
     )
     parameters = (candidates.statistics, candidates.components)
     statistics, components = jax.tree.map(lambda a: a[0, : cell.k].copy(), parameters)
@@ -155,7 +181,13 @@ def _check_agreement(engine: Engine, n_starts: int) -> None:
         return
     data, options = engine.data, engine.options
     choices = ("seed", "likelihood", "trim", "search", "max_iter", "tol", "standardize", "sharding")
-    call = [engine.cells, engine.dtype, len(data), n_starts, *(getattr(options, c) for c in choices)]
+    call = [
+        engine.cells,
+        engine.dtype,
+        len(data),
+        n_starts,
+        *(getattr(options, c) for c in choices),
+    ]
     digest = hashlib.sha256(repr(call).encode())
     digest.update(np.ascontiguousarray(data.X[data.order[:SAMPLE]]).tobytes())
     digest.update(data.ordered_weights[:SAMPLE].tobytes())

@@ -21,6 +21,9 @@ from .population import Cell, Population
 
 # Above this many columns, building the products of columns costs more than it saves.
 _WIDEST_EXPANDED = 32
+# Below this n k p², compiling takes longer than screening does in any precision.
+_FLOAT32_WORK = 1e5
+_FLOAT32_RANGE = math.log(4096)
 
 
 class Engine:
@@ -32,14 +35,16 @@ class Engine:
         self.data, self.cells, self.options, self.report = data, cells, options, report
         self.stage = "compiling"
         self.devices = tuple(options.devices or jax.devices())
-        self.dtype = np.dtype(options.dtype or devices.default_dtype(self.devices)).name
+        self._has_float64 = devices.float64_devices(self.devices) == self.devices
         self.ks = np.array([cell.k for cell in cells])
         largest = max(int(self.ks.max()), width)
         self.width = devices.padded_components(largest)
         self._half_width = devices.padded_components(math.ceil(largest / 2))
+        self.dtype = np.dtype(options.dtype or self._default_dtype(largest)).name
         # The rows on which starts are compared.
         enough = BLOCK * math.ceil(20 * largest * (data.p + 1) / BLOCK)
         self.sample = min(len(data), max(SAMPLE, enough))
+        self._n_screened = self._n_doubtful = 0
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
         self._plans: dict[tuple[bool, int], tuple[list[Signature], np.ndarray, list]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
@@ -49,6 +54,19 @@ class Engine:
 
     def __exit__(self, error: type | None, *_: Any) -> None:
         self._pool.shutdown(wait=error is None, cancel_futures=True)
+
+    def _default_dtype(self, k: int) -> str:
+        """On a CPU, float32 halves the time of a long race between models with tight bounds.
+
+        Looser ones reach variances that float32 cannot resolve, and redoing those costs more.
+        """
+        if self.devices[0].platform != "cpu":
+            return "float32"
+        p = self.data.p
+        long_race = self.options.search == "race" and len(self.data) * k * p * p > _FLOAT32_WORK
+        bounds = (model._bounds(k, p) for _, model in self.cells)
+        tight = all(b and min(b.overall, b.volume + b.within) < _FLOAT32_RANGE for b in bounds)
+        return "float32" if long_race and tight else "float64"
 
     def compile_ahead(self) -> None:
         """Start on the finishing kernels, which then compile beside the screening ones."""
@@ -82,11 +100,15 @@ class Engine:
             members = np.flatnonzero(group[population.cell] == index)
             if not len(members):
                 continue
-            members = members[np.argsort(constants[index][1][population.cell[members]], stable=True)]
+            members = members[
+                np.argsort(constants[index][1][population.cell[members]], stable=True)
+            ]
             dtype, size = np.dtype(signature.dtype).type, signature.tiling.lanes
             floor = 0 if tol == 0 else 16 * np.finfo(dtype).eps
             sweeps = np.int32(COLD_SWEEPS if cold else 1)
-            controls = Controls(np.int32(n_iter), dtype(max(tol, floor)), sweeps, np.bool(accelerate))
+            controls = Controls(
+                np.int32(n_iter), dtype(max(tol, floor)), sweeps, np.bool(accelerate)
+            )
             shared = (signature, self._rows(signature, n_rows), controls, constants[index][0])
             tasks += [
                 self._pool.submit(_run, *shared, result, members[start : start + size])
@@ -97,11 +119,19 @@ class Engine:
             task.result()
 
         doubtful = np.flatnonzero(result.status == Status.COLLAPSED)
+        if not exact:
+            self._n_screened += population.size
+            self._n_doubtful += len(doubtful)
         if len(doubtful) and not exact:
             # What the fast form cannot resolve may be sound in the accurate one.
-            again = population.take(doubtful)
-            choices = {"accelerate": accelerate, "cold": cold}
-            result.put(doubtful, self.advance(again, n_iter, n_rows, tol, exact=True, **choices))
+            common = self._n_doubtful > self._n_screened / 8
+            promote = common and self.dtype == "float32" and self._has_float64
+            if promote:
+                self.dtype = "float64"
+                self._plans.clear()
+            choices = {"exact": not promote, "accelerate": accelerate, "cold": cold}
+            again = self.advance(population.take(doubtful), n_iter, n_rows, tol, **choices)
+            result.put(doubtful, again)
         return result
 
     def _plan(self, exact: bool, n_rows: int) -> tuple[list[Signature], np.ndarray, list]:
@@ -132,15 +162,18 @@ class Engine:
         wanted = options.sharding == "rows" or (options.sharding == "auto" and n_rows > self.sample)
         placement = Placement(chosen, wanted and len(chosen) > 1)
         diagonal = not exact and structure.unflatten([0] * structure.num_leaves).rotation == "I"
+        form = "either" if exact else "expanded"
+        if p > _WIDEST_EXPANDED and not diagonal:
+            form = "centred"
         scheme = Scheme(
             classification=options.likelihood == "classification",
-            expanded=diagonal or (not exact and p <= _WIDEST_EXPANDED),
+            form=form,
             diagonal=diagonal,
             axis_name=devices.AXIS if placement.by_rows else None,
         )
         n_rows, trimmed = devices.padded_rows(n_rows), self.data.trim > 0
         tiling = devices.choose_tiling(
-            placement, (n_rows, k, p), scheme.expanded, exact, trimmed, options.memory_budget
+            placement, (n_rows, k, p), form == "expanded", exact, trimmed, options.memory_budget
         )
         n_tiles = math.ceil(n_rows / tiling.rows)
         return Signature(structure, k, p, n_tiles, tiling, dtype, scheme, trimmed, exact, placement)
@@ -152,7 +185,10 @@ class Engine:
         if key not in self._buffers:
             x, weights = _tiles(self.data, *key[:3])
             with jax.enable_x64(True):
-                self._buffers[key] = placement.put(x, specs.x), placement.put(weights, specs.weights)
+                self._buffers[key] = (
+                    placement.put(x, specs.x),
+                    placement.put(weights, specs.weights),
+                )
         trim = np.array(self.data.trim, signature.dtype) if signature.trimmed else None
         used = np.int32(math.ceil(n_rows / length))
         return Rows(*self._buffers[key], None, trim, used)  # type: ignore[arg-type]
@@ -191,12 +227,16 @@ def _run(
     with jax.enable_x64(dtype == "float64"):
         if len(placement.devices) > 1:
             lanes = jax.tree.map(lambda a: placement.put(a, signature.specs()[1]), lanes)
-        outcome = jax.tree.map(lambda a: np.asarray(a)[: len(members)], kernel(rows, lanes, controls))
+        outcome = jax.tree.map(
+            lambda a: np.asarray(a)[: len(members)], kernel(rows, lanes, controls)
+        )
     failed = outcome.status == Status.COLLAPSED
     outcome = outcome._replace(
         objective=np.where(failed, -np.inf, outcome.objective),
         n_iter=population.n_iter[members] + outcome.n_iter,
     )
     for name in Outcome._fields:
-        for target, values in zip(*map(jax.tree.leaves, (getattr(population, name), getattr(outcome, name)))):
+        for target, values in zip(
+            *map(jax.tree.leaves, (getattr(population, name), getattr(outcome, name)))
+        ):
             target[(members, slice(k))[: target.ndim]] = values

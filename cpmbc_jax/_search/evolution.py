@@ -14,14 +14,21 @@ _BATCH_BYTES = 32 << 20
 
 
 def evolve(
-    engine: Engine, rng: np.random.Generator, population: Population, n_starts: int
+    engine: Engine,
+    rng: np.random.Generator,
+    population: Population,
+    n_starts: int,
+    chosen: np.ndarray | None = None,
 ) -> Population:
-    """Breed until each cell has gone some generations without a better optimum."""
+    """Breed until each cell, or each `chosen` one, has gone some generations without a better optimum."""
     cells, p = engine.cells, engine.data.p
     same = SAME_SCREENED * engine.weight(engine.sample)
     n_children, finalists = max(n_starts // 4, 4), n_finalists(n_starts)
     survivors = max(finalists // 4, 1)
-    neighbours = [grid.nearest(cells, cells, p, step) for step in (0, -1, 1)]
+    chosen = np.arange(len(cells)) if chosen is None else chosen
+    chosen = chosen[engine.ks[chosen] > 1]
+    near = [grid.nearest([cells[i] for i in chosen], cells, p, step) for step in (0, -1, 1)]
+    neighbours = dict(zip(chosen.tolist(), zip(*near)))
     rows = engine.data.take(slice(engine.sample))[0]
     room = max(_BATCH_BYTES // (16 * engine.width * (p + 32) * (p + 1)), 1)
 
@@ -32,9 +39,9 @@ def evolve(
         # Where finalists disagree the landscape is rough, and the search goes on for longer.
         variety = np.bincount(population.cell, minlength=len(cells))
         patience = np.clip(variety // 4, 1, 6)
-        hopeful = np.flatnonzero((spent < patience) & (engine.ks > 1))
+        hopeful = chosen[(spent < patience)[chosen]]
         parents, _ = population.best(_N_PARENTS).ranked()
-        targets, sources = _pair(rng, parents, hopeful, n_children, neighbours)
+        targets, sources = _pair(rng, parents, len(cells), hopeful, n_children, neighbours)
         if not len(targets):
             break
         engine.stage = f"improving the leaders, round {generation + 1}"
@@ -47,7 +54,13 @@ def evolve(
         # A child that only returns to a known optimum must not take a novel one's place.
         for n_iter, keep in ((6, 3 * survivors), (9, survivors)):
             young = _novel(screen(engine, young, n_iter), population, 5 * same).best(keep)
-        young = converge(engine, young, 72, engine.sample, SCREENING_TOL)
+        # Only a child that could still become a parent is worth converging.
+        worst = np.full(len(cells), np.inf)
+        np.minimum.at(worst, parents.cell, parents.objective)
+        full = np.bincount(parents.cell, minlength=len(cells)) == _N_PARENTS
+        reach = young.objective + 50 * young.change * engine.weight(engine.sample)
+        young = young.take(~full[young.cell] | (reach > worst[young.cell] - same))
+        young = converge(engine, young, 48, engine.sample, SCREENING_TOL)
         population = join([population, young]).distinct(same).best(finalists)
         spent = np.where(population.records(len(cells)) > records + 10 * same, 0, spent + 1)
     return population
@@ -56,18 +69,19 @@ def evolve(
 def _pair(
     rng: np.random.Generator,
     parents: Population,
+    n_cells: int,
     cells: np.ndarray,
     n_children: int,
-    neighbours: list[list[np.ndarray]],
+    neighbours: dict[int, tuple[np.ndarray, ...]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each child, and its parent: from the cell itself, or a neighbour's leader."""
-    firsts = np.searchsorted(parents.cell, np.arange(len(neighbours[0]) + 1))
-    sizes = np.diff(firsts)
+    sizes = np.bincount(parents.cell, minlength=n_cells)
+    firsts = np.cumsum(sizes) - sizes
     targets, sources = [np.zeros(0, int)], [np.zeros(0, int)]
     for cell in cells:
         picks = []
-        for near in neighbours:
-            others = near[cell][(sizes[near[cell]] > 0) & (near[cell] != cell)]
+        for near in neighbours[cell]:
+            others = near[(sizes[near] > 0) & (near != cell)]
             if len(others):
                 picks += list(firsts[rng.choice(others, max(n_children // 5, 2))])
         if sizes[cell]:

@@ -33,18 +33,18 @@ def grow(engine: Engine, population: Population) -> Population:
     return population
 
 
-def finish(engine: Engine, population: Population, cold: bool = False) -> Population:
+def finish(engine: Engine, population: Population, tol: float, cold: bool = False) -> Population:
     """The distinct optima of each cell. Only its leader may use all the iterations allowed."""
     engine.stage = "finishing"
     options, n_rows = engine.options, len(engine.data)
     same = _SAME * engine.weight(n_rows)
     budget = min(_RUNNER_UP_ITERATIONS, options.max_iter + 1)
-    population = converge(engine, population, budget, n_rows, options.tol, exact=True, cold=cold)
+    population = converge(engine, population, budget, n_rows, tol, exact=True, cold=cold)
     left = options.max_iter + 1 - budget
     while left:
         population, places = population.distinct(same).ranked()
         slow = np.flatnonzero((places == 0) & (population.status == Status.MAX_ITER))
-        leaders = converge(engine, population.take(slow), left, n_rows, options.tol, exact=True)
+        leaders = converge(engine, population.take(slow), left, n_rows, tol, exact=True)
         population.put(slow, leaders)
         # A leader that collapsed on its way hands over to the next.
         if not (leaders.status == Status.COLLAPSED).any():
@@ -52,19 +52,21 @@ def finish(engine: Engine, population: Population, cold: bool = False) -> Popula
     return population.distinct(same)
 
 
-def respect_nesting(engine: Engine, population: Population) -> Population:
+def respect_nesting(engine: Engine, population: Population, tol: float) -> Population:
     """Restart each cell that a tighter one beats from that one, which exact steps only improve."""
     n_cells, weight = len(engine.cells), engine.weight(len(engine.data))
     population = population.distinct(_SAME * weight)
+    inside = grid.nesting(engine.cells, engine.data.p) | np.eye(n_cells, dtype=bool)
     tried = np.full(n_cells, -np.inf)
     for _ in range(_MAX_NESTING_PASSES):
         records = population.records(n_cells)
-        source = grid.best_nested(engine.cells, engine.data.p, records)
+        order = np.argsort(-records, stable=True)
+        source = order[inside[:, order].argmax(1)]
         beaten = np.flatnonzero(records[source] > np.maximum(records + 1e-10 * weight, tried))
         if not len(beaten):
             break
         tried[beaten] = records[source[beaten]]
         leaders = population.best(1)
         seeds = leaders.take(np.searchsorted(leaders.cell, source[beaten])).offered_to(beaten)
-        population = join([population, finish(engine, seeds)]).distinct(_SAME * weight)
+        population = join([population, finish(engine, seeds, tol)]).distinct(_SAME * weight)
     return population

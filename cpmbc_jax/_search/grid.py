@@ -23,16 +23,13 @@ def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
     return np.array([first.setdefault(key, index) for index, key in enumerate(keys)])
 
 
-def best_nested(cells: Sequence[Cell], p: int, objectives: np.ndarray) -> np.ndarray:
-    """For each cell, the cell with the best objective among those that it contains."""
-    bounds, ks = _bounds(cells, p), np.array([cell.k for cell in cells])
-    found = np.arange(len(cells))
-    for index in range(len(cells)):
-        inside = (ks == ks[index]) & (bounds <= bounds[index] + 1e-12).all(1)
-        scores = np.where(inside, objectives, -np.inf)
-        if scores.max() > objectives[index]:
-            found[index] = scores.argmax()
-    return found
+def nesting(cells: Sequence[Cell], p: int) -> np.ndarray:
+    """Whether cell j is contained in cell i, at [i, j]."""
+    ks = np.array([cell.k for cell in cells])
+    inside = ks[:, None] == ks
+    for bound in _bounds(cells, p).T:
+        inside &= bound <= bound[:, None] + 1e-12
+    return inside
 
 
 def nearest(cells: Sequence[Cell], others: Sequence[Cell], p: int, step: int) -> list[np.ndarray]:

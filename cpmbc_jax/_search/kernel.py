@@ -18,6 +18,8 @@ from .._models.base import CovarianceModel
 from .._numerics.spectrum import Spectrum
 from .devices import AXIS, Placement, Tiling
 
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
 
 class Lanes(NamedTuple):
     """A tile of starts. Every leaf has the starts on its first axis."""
@@ -112,6 +114,6 @@ def _compile(signature: Signature) -> Callable[..., Outcome]:
         in_shardings=jax.tree.map(placement.sharding, specs),
         out_shardings=placement.sharding(PartitionSpec()),
     )
-    options = {"xla_cpu_prefer_vector_width": 512} if placement.on_cpu else None
+    options = CPU_OPTIONS if placement.on_cpu else None
     with jax.enable_x64(signature.dtype == "float64"):
         return jitted.lower(*signature.arguments()).compile(options)

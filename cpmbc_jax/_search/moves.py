@@ -45,7 +45,11 @@ def mutate(
     way = rng.choice(3, len(k), p=(0.5, 0.3, 0.2))
     _apply(children, wanting & (way == 0), lambda some: _split(rng, some))
     _apply(children, wanting & (way == 1), lambda some: _respawn(rng, some, rows))
-    _apply(children, wanting & (way == 2), lambda some: _graft(rng, some, donors.take(wanting & (way == 2))))
+    _apply(
+        children,
+        wanting & (way == 2),
+        lambda some: _graft(rng, some, donors.take(wanting & (way == 2))),
+    )
     return children
 
 
@@ -72,7 +76,9 @@ def _free(rng: np.random.Generator, population: Population) -> None:
     share = (merged / (merged + counts[each, kept]))[:, None]
     gap = means[each, gone] - means[each, kept]
     between = (1 - share)[..., None] * gap[:, None] * gap[:, :, None]
-    scatters[each, kept] += share[..., None] * (scatters[each, gone] - scatters[each, kept] + between)
+    scatters[each, kept] += share[..., None] * (
+        scatters[each, gone] - scatters[each, kept] + between
+    )
     means[each, kept] += share * gap
     counts[each, kept] += merged
     counts[each, gone] = 0

@@ -50,7 +50,9 @@ def converge(
         steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
         whole = len(moving) == population.size
         some = population if whole else population.take(moving)
-        some = engine.advance(some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold)
+        some = engine.advance(
+            some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold
+        )
         if whole:
             population = some
         else:

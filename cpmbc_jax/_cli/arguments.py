@@ -1,0 +1,131 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._files.limits import MAX_COMPONENTS
+
+CONSTANTS = {
+    "c_det": "largest over smallest determinant",
+    "c_shw": "largest over smallest eigenvalue within a component",
+    "c_shb": "ratio of the shapes between components",
+    "c": "for eigenratio, largest over smallest of all eigenvalues",
+    "c_vol": "for G-CPC and G-PROP, largest over smallest volume",
+    "c_sh": "for G-CPC and G-PROP, ratio of the eigenvalues within a component",
+}
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cpmbc: error: {message} (see {self.prog} --help)\n")
+
+
+def _components(text: str) -> int:
+    if not text.strip().isdecimal() or not 1 <= int(text) <= MAX_COMPONENTS:
+        raise argparse.ArgumentTypeError(
+            f"k must be a whole number from 1 to the limit of {MAX_COMPONENTS}, not {text!r}"
+        )
+    return int(text)
+
+
+def _component_list(text: str) -> int | list[int]:
+    if "," in text:
+        return [_components(part) for part in text.split(",") if part]
+    return _components(text)
+
+
+def _delimiter(text: str) -> str:
+    if len(found := _DELIMITERS.get(text, text)) != 1:
+        raise argparse.ArgumentTypeError("give one character, tab or space")
+    return found
+
+
+def _add_input(parser: argparse.ArgumentParser) -> Any:
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="a CSV, TSV, text, xlsx, parquet or npy file; - for standard input; "
+        "or iris, faithful, crabs or olive",
+    )
+    add = parser.add_argument_group("reading the data").add_argument
+    add("--columns", metavar="A,B", help="the columns to use, by name or place from 1")
+    add("--drop-missing", action="store_true", help="leave out rows with missing values")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, tab or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--out", metavar="DIR", help="write the labelled rows, model, table and figures there")
+    return parser.add_argument
+
+
+def _add_model(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument_group(
+        "model (a bound may be inf; each is 128 or follows the units by default)"
+    ).add_argument
+    add("--model", metavar="NAME", help=f"EII to VVV, eigenratio, or 2-CPC, 3-PROP...; {default}")
+    for name, meaning in CONSTANTS.items():
+        add("--" + name.replace("_", "-"), type=float, metavar="C", help=meaning)
+    add("--rotation", choices=("I", "E", "V"), help="coordinate, shared or free axes")
+
+
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--label", metavar="COLUMN", help="known groups: held out, and scored by ARI")
+    add("--standardize", action="store_true", help="constrain the columns at unit variance")
+    add("--trim", type=float, default=0.0, metavar="SHARE", help="leave out this share as outliers")
+    add("--starts", type=int, default=1000, metavar="N", help="random starts (1000)")
+    add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)")
+    add("--max-iter", type=int, default=1000, metavar="N", help="iterations for a start (1000)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="cpmbc", description="Constrained model-based clustering.")
+    parser.add_argument("--version", action="version", version=f"cpmbc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    select = command("select", "choose the number of clusters and the model")
+    add = _add_input(select)
+    add(
+        "-k",
+        "--max-components",
+        type=_component_list,
+        default=9,
+        metavar="K",
+        help="try 1 to K clusters (9), or a list such as 3,5,7",
+    )
+    add("--family", choices=("parsimonious", "eigenratio", "grouped"), default="parsimonious")
+    add("--criterion", choices=("bic", "icl", "cla"), default="bic")
+    add("--c-max", type=float, default=128, metavar="C", help="the largest constant (128)")
+    add("--c-shw-max", type=float, metavar="C", help="the largest shape bound (follows the units)")
+    _add_search(select)
+
+    fit = command("fit", "fit one model with K clusters")
+    add = _add_input(fit)
+    add("-k", type=_components, required=True, metavar="K", help="the number of clusters")
+    add("--likelihood", choices=("mixture", "classification"), default="mixture")
+    add("--standard-errors", action="store_true", help="report them for weights and means")
+    _add_search(fit)
+    _add_model(fit, "VVV by default")
+
+    classify = command("classify", "discriminant analysis of known classes")
+    add = _add_input(classify)
+    add("--label", required=True, metavar="COLUMN", help="the classes; empty cells are unlabelled")
+    add("--standardize", action="store_true", help="constrain the columns at unit variance")
+    add("--loo", action="store_true", help="report the leave-one-out error")
+    add("--cv", type=int, metavar="R", help="report the error over R random splits")
+    add("--train-share", type=float, default=0.8, metavar="P", help="of a split, to fit on (0.8)")
+    add("--seed", type=int, default=0, metavar="N", help="of the splits (0)")
+    _add_model(classify, "chosen by BIC by default")
+
+    predict = command("predict", "label new rows with a saved model, and print them as CSV")
+    predict.add_argument("saved", metavar="MODEL", help="a model.json, or the folder that holds it")
+    _add_input(predict)
+    return parser

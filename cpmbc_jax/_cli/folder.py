@@ -1,0 +1,57 @@
+"""The folder that --out fills."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files.atomic import replacing
+from .._files.output import write_csv
+
+MODEL, ROWS, TABLE = "model.json", "rows.csv", "selection.csv"
+_FIGURES = ("clusters", "uncertainty", "optima", "criterion", "car_bike")
+_FILES = (MODEL, ROWS, TABLE, *(f"{name}.png" for name in _FIGURES))
+
+
+def check(folder: Path, source: Path | None) -> None:
+    """Refuse before any work is done."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(f"{existing} is not a folder that can be written; choose another --out")
+    for target in (folder / name for name in _FILES):
+        if target.exists() and os.path.samestat(
+            target.stat(), source.stat() if source else _stdin()
+        ):
+            raise ValueError(f"writing {target} would overwrite the input; choose another --out")
+
+
+def _stdin() -> os.stat_result:
+    return os.fstat(0)
+
+
+def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:
+    """`result` is a fit, a selection or a discriminant rule."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    from .. import plots
+
+    fitted = getattr(result, "best", result)
+    folder.mkdir(parents=True, exist_ok=True)
+    fitted.save(folder / MODEL)
+    write_csv(folder / ROWS, rows)
+    if hasattr(result, "table"):
+        frame = result.table.astype(object).where(result.table.notna(), "")
+        write_csv(folder / TABLE, [frame.columns, *frame.to_numpy()])
+    figures = {"clusters": plots.clusters(fitted, X), "uncertainty": plots.uncertainty(fitted, X)}
+    if hasattr(fitted, "optima"):
+        figures["optima"] = plots.optima(fitted)
+    if result is not fitted:
+        figures |= {"criterion": plots.criterion(result), "car_bike": plots.car_bike(result)}
+    for name, figure in figures.items():
+        with replacing(folder / f"{name}.png") as temporary:
+            figure.savefig(temporary, dpi=130)
+        pyplot.close(figure)

@@ -1,0 +1,54 @@
+"""Results as the plain values that --json prints."""
+
+from typing import Any
+
+import numpy as np
+
+from .._files.columns import Chosen
+from .._files.tables import Table
+
+_OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
+_OF_SOME = ("icl", "likelihood", "trim", "n_collapsed", "complete_log_likelihood", "training_error")
+_ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes")
+
+
+def of_input(table: Table, chosen: Chosen) -> dict[str, Any]:
+    return {
+        "columns": chosen.names,
+        "left_out": chosen.left_out,
+        "n_dropped": len(table.lines) - len(chosen.rows),
+        "notes": table.notes,
+    }
+
+
+def aligned(table: Table, chosen: Chosen, values: np.ndarray) -> list[Any]:
+    """One entry for each row of the input, with None for the rows that were dropped."""
+    entries = [None] * len(table.lines)
+    for row, value in zip(chosen.rows, values.tolist()):
+        entries[row] = value
+    return entries
+
+
+def _of_model(model: Any) -> dict[str, Any]:
+    from .._files.saved import model_fields
+
+    return {"name": model.name} | model_fields(model)
+
+
+def of_fitted(fitted: Any) -> dict[str, Any]:
+    record: dict[str, Any] = {"model": _of_model(fitted.model)}
+    record |= {n: getattr(fitted, n) for n in (*_OF_EVERY, *_OF_SOME) if hasattr(fitted, n)}
+    arrays = {name: getattr(fitted, name, None) for name in _ARRAYS}
+    record |= {name: array.tolist() for name, array in arrays.items() if array is not None}
+    if hasattr(fitted, "optima"):
+        record["optima"] = [optimum._asdict() for optimum in fitted.optima]
+    return record
+
+
+def of_selection(selection: Any) -> dict[str, Any]:
+    ranked = [
+        {"k": entry.k, "model": _of_model(entry.fit.model), selection.criterion: entry.criterion}
+        for entry in selection.ranked()
+        if not entry.spurious
+    ]
+    return {"criterion": selection.criterion, "n_cells": len(selection.fits), "ranked": ranked}

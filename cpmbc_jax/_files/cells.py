@@ -1,0 +1,73 @@
+"""Reading the text of a cell as a number, in the ways that people write numbers."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."))
+
+_SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_DECORATED = re.compile(r"([-+]?)[$€£¥]? ?([-+]?[\d.,' ]*?[\d.,](?:[eE][-+]?\d+)?) ?[$€£¥%]?")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?|\d{1,2}:\d\d.*")
+
+
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}' ])(\d{{2,3}}\3)*\d{{3}})"
+    return re.compile(rf"[-+]?({whole}(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value with that decimal mark, or None. Currency and percent signs are passed over."""
+    text = cell.translate(_SIGNS)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    match = _DECORATED.fullmatch(text)
+    if not match or not _NUMBER[decimal].fullmatch(text := match[1] + match[2]):
+        return None
+    return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """NaN for a missing cell, and infinity for one that is not a finite number."""
+    if decimal == ".":
+        try:
+            # Python also reads digits with underscores, and words such as "infinity".
+            if "_" not in "".join(cells):
+                return np.array(cells, np.float64)
+        except ValueError:
+            pass
+    values = {cell: np.nan if is_missing(cell) else number(cell, decimal) for cell in set(cells)}
+    return np.array([np.inf if values[cell] is None else values[cell] for cell in cells], float)
+
+
+def decimal_mark(cells: Sequence[str], point_is_usual: bool) -> str:
+    """The mark that more cells need. Raises with a cell that could be either, if none decides."""
+    votes, doubtful = {".": 0, ",": 0}, None
+    for cell in cells:
+        point, comma = number(cell, "."), number(cell, ",")
+        if (point is None) != (comma is None):
+            votes["." if comma is None else ","] += 1
+        elif point != comma and ("," in cell or not point_is_usual):
+            doubtful = doubtful or cell
+    if doubtful and not any(votes.values()):
+        raise ValueError(
+            f"{doubtful!r} could have a decimal mark or a thousands separator, and no other "
+            "number settles which; pass --decimal . or --decimal ,"
+        )
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,103 @@
+"""Figures of a search: the criteria, the ranked solutions, and the optima."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from .._host.result import Fit
+from .._host.selection import Selection, criterion_of
+from ._style import BLUE, RED, canvas, legend_beside, look
+
+_MOST_LINES = 14
+_PALE = "#BFE0F3"
+
+
+def criterion(selection: Selection, *, ax: Any = None) -> Any:
+    """The best criterion against k, with a line for each model name, or for each c."""
+    lines: dict[str, dict[int, float]] = defaultdict(dict)
+    for fit in selection.fits:
+        by_c = selection.family == "eigenratio"
+        name = f"c = {fit.model.constants['c']:g}" if by_c else fit.model.name
+        lines[name].setdefault(fit.k, criterion_of(fit, selection.criterion))
+    (figure, ax), best = canvas(ax), selection.best
+    for index, (name, values) in enumerate(list(lines.items())[:_MOST_LINES]):
+        dashes = "-" if index < _MOST_LINES // 2 else "--"
+        ax.plot(*zip(*sorted(values.items())), label=name, linestyle=dashes, ms=5, **look(index))
+    lowest = criterion_of(best, selection.criterion)
+    ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    name = selection.criterion.upper()
+    ax.set(xlabel="number of components k", ylabel=f"{name} (lower is better)")
+    ax.set_title(f"Best {name}: {best.model.name} with k = {best.k}")
+    legend_beside(ax)
+    return figure
+
+
+def car_bike(
+    selection: Selection,
+    ari_threshold: float = 0.8,
+    *,
+    constant: str | None = None,
+    n_solutions: int = 8,
+    ax: Any = None,
+) -> Any:
+    """The best solutions that are not spurious, as in the 2018 paper.
+
+    A box spans the values of `constant` where a solution is best and stable, and a line those
+    where it is stable. The default constant is the first that the grid varies at the winner.
+    """
+    solutions = [s for s in selection.ranked(ari_threshold) if not s.spurious]
+    constants = selection.best.model.constants
+    name = constant or next((c for c in constants if constants[c] > 1), next(iter(constants)))
+    solutions = [s for s in solutions if name in s.stable_interval][:n_solutions]
+    if not solutions:
+        raise ValueError(f"no solution has the constant {name!r}; try {', '.join(constants)}")
+    (figure, ax), ks = canvas(ax), [s.k for s in solutions]
+    for index, solution in enumerate(solutions):
+        # Solutions with one k share its row.
+        peers = ks.count(solution.k)
+        y = solution.k + 0.8 * ((peers - 1) / 2 - ks[:index].count(solution.k)) / peers
+        stable, best = solution.stable_interval[name], solution.best_interval[name]
+        low, high = max(stable[0], best[0]), min(stable[1], best[1])
+        height = 0.7 * (1 - index / (len(solutions) + 2)) / peers
+        if low < high:
+            ax.barh(y, high - low, height, low, color=_PALE, edgecolor=BLUE)
+        ax.plot(stable, (y, y), color=BLUE, linewidth=2)
+        at = solution.fit.model.constants[name]
+        ax.plot(at, y, "o", ms=15, mfc="white", mec=RED, mew=1.5)
+        ax.text(at, y, str(solution.rank), ha="center", va="center_baseline", fontsize=9)
+        note = "" if selection.family == "eigenratio" else f" {solution.fit.model.name}"
+        ax.annotate(
+            f"({solution.order}){note}", (at, y), (11, 3), textcoords="offset points", size=8
+        )
+    largest = max(fit.model.constants.get(name, 1) for fit in selection.fits)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.set(xlim=(0.75, 2 * largest**1.05), ylim=(min(ks) - 0.6, max(ks) + 0.6))
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel=f"constraint constant {name}", ylabel="number of components k")
+    ax.set_title(f"Car-bike plot by {selection.criterion.upper()}")
+    handles = [
+        Line2D([], [], marker="o", ms=12, mfc="white", mec=RED, linestyle=""),
+        Patch(facecolor=_PALE, edgecolor=BLUE),
+        Line2D([], [], color=BLUE, linewidth=2),
+    ]
+    legend_beside(ax, handles, ["rank (counting the\nspurious too)", "best and stable", "stable"])
+    return figure
+
+
+def optima(fit: Fit, *, ax: Any = None) -> Any:
+    """The distinct optima that the search finished, and how many finalists reached each."""
+    (figure, ax), (values, counts) = canvas(ax), np.array(fit.optima).T
+    bars = ax.barh(np.arange(len(values)), counts, color=[RED] + [BLUE] * (len(values) - 1))
+    ax.bar_label(bars, fmt="%d", padding=3)
+    names = [f"{value:.3f}" for value in values]
+    ax.set_yticks(np.arange(len(values)), [f"best: {names[0]}", *names[1:]])
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.set(xlabel="finalists that reached it", ylabel="log-likelihood of the optimum")
+    ax.set(ylim=(max(len(values), 6) - 0.4, -0.6), title="Optima found across the starts")
+    return figure

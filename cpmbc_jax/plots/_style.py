@@ -1,0 +1,33 @@
+"""The look that the figures share."""
+
+from typing import Any
+
+from matplotlib import pyplot
+
+from .._text import printable
+
+# Okabe and Ito's colours, less the faint yellow. Markers differ too, so colour is never alone.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^DvP*<>h"
+BLUE, RED = _COLOURS[:2]
+
+
+def look(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def literal(text: Any) -> str:
+    """Users' text, safe from being read as mathematics."""
+    shown = printable(text)
+    return (shown if len(shown) <= 32 else shown[:31] + "…").replace("$", r"\$")
+
+
+def canvas(ax: Any) -> tuple[Any, Any]:
+    if ax is None:
+        _, ax = pyplot.subplots(figsize=(8, 5), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax.get_figure(), ax
+
+
+def legend_beside(ax: Any, *entries: Any, **options: Any) -> None:
+    ax.legend(*entries, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, **options)
