@@ -14,6 +14,7 @@ _EXPORTS = {
     "_ecm.starts": ("random_starts",),
     "_ecm.state": ("Mixture", "Statistics"),
     "_ecm.steps": ("constrain", "e_step", "ecm_step", "log_density", "m_step"),
+    "_files.bundled": ("dataset",),
     "_files.saved": ("load",),
     "_host.covariance_classes": ("classify_covariances",),
     "_host.diagnostics": ("FitWarning",),

@@ -11,6 +11,7 @@ from ._ecm.steps import e_step as e_step
 from ._ecm.steps import ecm_step as ecm_step
 from ._ecm.steps import log_density as log_density
 from ._ecm.steps import m_step as m_step
+from ._files.bundled import dataset as dataset
 from ._files.saved import load as load
 from ._host.covariance_classes import classify_covariances as classify_covariances
 from ._host.diagnostics import FitWarning as FitWarning

@@ -80,7 +80,7 @@ def run(
         count, old, earlier, reach = carry
         leaping, source, stride = jnp.array(False), old.statistics, reach
         if controls.accelerate is not None:
-            leaping = controls.accelerate & (count % 3 == 2)
+            leaping = jnp.logical_and(controls.accelerate, count % 3 == 2)
             source, stride = lax.cond(
                 leaping, _leap, lambda *a: a[2:], earlier, old.source, source, reach
             )

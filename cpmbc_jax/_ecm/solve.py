@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._models.base import CovarianceModel
 from .._models.derivative import linearize
+from .._numerics.krylov import solve_linear
 from .._numerics.lanes import einsum, epsilon, matmul, transpose
 from .._numerics.spectrum import distance
 from .expectation import Scheme, expect
@@ -21,9 +21,6 @@ from .maximization import stand_in
 from .rows import Rows
 from .state import Components, Mixture, Statistics, to_mixture
 from .steps import checked_components, checked_model, checked_rows, is_classification
-
-_KRYLOV_SIZE = 50
-_KRYLOV_RESTARTS = 20
 
 
 class SolveInfo(NamedTuple):
@@ -115,32 +112,23 @@ def _fixed_point_jvp(scheme: Scheme, primals: tuple, tangents: tuple) -> tuple:
 def _resolvent(
     linear: Callable[[Statistics], Statistics], b: Statistics, components: Components, n: Array
 ) -> Statistics:
-    """The t with t = linear(t) + b, by GMRES in units that make every component spherical."""
-    values, rotations = components.spectrum
+    """The t with t = linear(t) + b, in units in which `linear` is nearly symmetric."""
+    weights, _, (values, rotations) = components
     spreads = jnp.sqrt(values)[:, None]
-    root, inverse_root = rotations * spreads, rotations / spreads
+    shares = jnp.sqrt(jnp.where(weights > 0, weights, 1))
+    factors = Statistics(1 / (n * shares), shares[:, None], shares[:, None, None] / 2**0.5)
 
-    def mapped(t: Statistics, matrix: Array, factor: Array) -> Statistics:
+    def mapped(t: Statistics, matrix: Array) -> Statistics:
         scatters = matmul(matrix, matmul(t.scatters, transpose(matrix)))
-        return Statistics(t.counts * factor, einsum("kab,kb->ka", matrix, t.means), scatters)
+        return Statistics(t.counts, einsum("kab,kb->ka", matrix, t.means), scatters)
 
     def whiten(t: Statistics) -> Array:
-        return ravel_pytree(mapped(t, transpose(inverse_root), 1 / n))[0]
+        white = mapped(t, transpose(rotations / spreads))
+        return ravel_pytree(jax.tree.map(jnp.multiply, white, factors))[0]
 
     def restore(flat: Array) -> Statistics:
         counts, means, scatters = jnp.split(flat, [len(values), len(values) + values.size])
-        t = Statistics(counts, means.reshape(values.shape), scatters.reshape(rotations.shape))
-        return mapped(t, root, n)
+        white = Statistics(counts, means.reshape(values.shape), scatters.reshape(rotations.shape))
+        return mapped(jax.tree.map(jnp.divide, white, factors), rotations * spreads)
 
-    def krylov(matvec: Callable[[Array], Array], right: Array) -> Array:
-        # GMRES takes a tiny vector for a zero one.
-        size = jnp.abs(right).max()
-        size = jnp.where(size > 0, size, 1)
-        limits = {"restart": _KRYLOV_SIZE, "maxiter": _KRYLOV_RESTARTS}
-        tol = epsilon(right) ** 0.575
-        return size * gmres(matvec, right / size, tol=tol, solve_method="incremental", **limits)[0]
-
-    def residual(flat: Array) -> Array:
-        return flat - whiten(linear(restore(flat)))
-
-    return restore(lax.custom_linear_solve(residual, whiten(b), krylov, krylov))
+    return restore(solve_linear(lambda flat: flat - whiten(linear(restore(flat))), whiten(b)))

@@ -27,6 +27,7 @@ def kept_shares(
     The cut is found by bisecting its bits. That is exact, needs only sums, which tiles and
     devices can share, and on a CPU is quicker than sorting.
     """
+    assert rows.trim is not None
     n_tiles, _, length = rows.x.shape
     empty = _ordinals(jnp.zeros((n_tiles, *lanes, length), rows.x.dtype))
     ranks = fold_tiles(rows, lambda i, all: all.at[i].set(_ordinals(score(i))), empty)

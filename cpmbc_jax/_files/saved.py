@@ -125,7 +125,7 @@ def _build(content: dict[str, Any]) -> Fitted:
     spectrum = Spectrum(array("eigenvalues", k, p), array("rotations", k, p, p))
     components = Components(array("weights", k), array("means", k, p), spectrum)
     constants = {name: _unspell(value) for name, value in content["model"].items()}
-    fields = {name: content[name] for name in _COMMON} | {
+    fields: dict[str, Any] = {name: content[name] for name in _COMMON} | {
         "model": _FAMILIES[constants.pop("family")](**constants),
         "columns": content["columns"] and tuple(content["columns"]),
         "_density": Density(components, Units(array("centre", p), array("scale", p))),

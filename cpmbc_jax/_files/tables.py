@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .bundled import BUNDLED, bundled_path
 from .cells import decimal_mark, is_number
 from .delimited import WHITESPACE, Row, decode, split_rows
 from .layout import find_table
 from .limits import MAX_BINARY_BYTES, MAX_COLUMNS, MAX_TEXT_BYTES
 
-BUNDLED = ("iris", "faithful", "crabs", "olive")
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -50,7 +50,7 @@ def locate(source: str) -> Path | None:
         return None
     path = Path(source)
     if source in BUNDLED and not path.is_file():
-        return Path(__file__).parent.parent / "data" / f"{source}.csv"
+        return bundled_path(source)
     if not path.exists() or path.is_dir():
         raise ValueError(
             f"no file {source!r}; give a path, - for standard input, or one of {', '.join(BUNDLED)}"
@@ -83,7 +83,7 @@ def read_table(source: str, hints: Hints = Hints()) -> Table:  # noqa: B008
     notes: list[str] = []
     if head.startswith(b"PK\x03\x04"):
         return _from_rows(_sheet_rows(content, hints.sheet, notes), hints, ",", notes)
-    data = content.read_bytes() if content is path else content.getvalue()
+    data = content.read_bytes() if isinstance(content, Path) else content.getvalue()
     text = decode(data, hints.encoding, notes)
     rows, delimiter = split_rows(text, hints.delimiter, hints.decimal)
     return _from_rows(rows, hints, delimiter, notes)

@@ -66,8 +66,9 @@ def warn_of_degenerate_data(
             coarse.append(column)
     if coarse and weights.sum() >= 30:
         warn(
-            f"columns with few distinct values or mostly one value ({column_names(columns, np.array(coarse))})"
-            ": components may lock on to identical values. Tighter constraints limit that."
+            "columns with few distinct values or mostly one value "
+            f"({column_names(columns, np.array(coarse))}): components may lock on to identical "
+            "values. Tighter constraints limit that."
         )
     elif shares.max() > 0.1 and weights.max() >= 10:
         warn(

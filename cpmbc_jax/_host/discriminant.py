@@ -140,7 +140,7 @@ def discriminant(
         priors: A mapping by label, or a sequence in the order of the sorted labels. They serve
             prediction only, and default to the class proportions.
     """
-    models = list(model) if isinstance(model, list | tuple) else [model]
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models:
         raise ValueError("model is an empty list; pass at least one model, or None")
     problem = Problem.of(X, Options(sample_weight=sample_weight, standardize=standardize), models)

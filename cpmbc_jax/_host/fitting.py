@@ -113,7 +113,10 @@ def collapse_message(model: CovarianceModel, k: int) -> str:
         if needed
         else "the rows that count lie on too few distinct points; lower k or trim"
     )
-    return f"every start of {describe_model(model)} with k = {k} collapsed to a singular covariance: {remedy}"
+    return (
+        f"every start of {describe_model(model)} with k = {k} collapsed to a singular "
+        f"covariance: {remedy}"
+    )
 
 
 def warn_of_search(fits: Sequence[Fit]) -> None:

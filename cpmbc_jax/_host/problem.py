@@ -33,7 +33,7 @@ def check_model(model: Any) -> CovarianceModel:
     """The model with plain numbers for constants."""
     if not isinstance(model, CovarianceModel):
         raise ValueError(
-            f"unknown model {model!r}; pass one such as EigenRatio(128) or Parsimonious.named('VEV')"
+            f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
         )
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
         raise ValueError("a model's constants must be single numbers; use sweep for a grid of them")

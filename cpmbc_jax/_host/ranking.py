@@ -77,7 +77,10 @@ def rank(fits: Sequence[Fit], criteria: np.ndarray, threshold: float) -> list[Ra
 
     @functools.cache
     def alike(a: int, b: int) -> bool:
-        return adjusted_rand_index(fits[a].labels, fits[b].labels) >= threshold
+        kept = (fits[a].labels >= 0) & (fits[b].labels >= 0)
+        return (
+            kept.any() and adjusted_rand_index(*(fits[i].labels[kept] for i in (a, b))) >= threshold
+        )
 
     def leads(index: int) -> bool:
         others = [criteria[other] for other in rivals[settings[index]] if left[other]]

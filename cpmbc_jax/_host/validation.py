@@ -32,7 +32,7 @@ def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
         parts = [_numeric_column(name, X[name].to_numpy()) for name in X.columns]
         X = np.stack(parts, 1) if parts else np.zeros((len(X), 0))
     if np.ma.isMaskedArray(X):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     try:
         array = np.asarray(X)
     except ValueError as error:

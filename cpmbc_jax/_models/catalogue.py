@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import re
+from typing import Any
 
 from .base import CovarianceModel
 from .eigenratio import EigenRatio
@@ -57,7 +58,7 @@ def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> C
     What the name leaves variable and `constants` do not set is bounded by `c`, and the shape
     within a component by `c_shape`.
     """
-    model: CovarianceModel
+    model: Any
     if match := re.fullmatch(r"(\d+)-(CPC|PROP)", name.upper()):
         family = GroupedCPC if match[2] == "CPC" else GroupedProportional
         model = family(int(match[1]), c, c_shape)
@@ -74,4 +75,4 @@ def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> C
         raise ValueError(
             f"the model {name} has no constant {constant}; it has {', '.join(model.constants)}"
         )
-    return dataclasses.replace(model, **constants)  # type: ignore[type-var]
+    return dataclasses.replace(model, **constants)

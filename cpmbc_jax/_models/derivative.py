@@ -7,13 +7,14 @@ derivative of R Λ R′ is thus always right, though that of R alone means nothi
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.sparse.linalg import cg
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._numerics.krylov import solve_linear
 from .._numerics.lanes import diagonal, einsum, epsilon, matmul, transpose
 from .._numerics.rotations import in_axes
 from .._numerics.spectrum import Spectrum
@@ -24,6 +25,24 @@ def _differences(x: Float[Array, "k p"]) -> Float[Array, "k p p"]:
     return x[:, :, None] - x[:, None]
 
 
+def _eigenvalue_slopes(
+    model: CovarianceModel, counts: Array, variances: Array, solution: Spectrum, members: Any
+) -> tuple[Array, Float[Array, "k p k p"], Float[Array, "k p others"]]:
+    """The eigenvalues, and their Jacobians by the variances and by the constants and counts.
+
+    As dense matrices these are compiled once, where a linear function would be at every use.
+    """
+    flat, unravel = ravel_pytree((variances, model, counts))
+
+    def eigenvalues(flat: Array) -> tuple[Array, Array]:
+        variances, model, counts = unravel(flat)
+        found = model._eigenvalues(positive(variances), counts, solution.eigenvalues, members, True)
+        return found, found
+
+    slopes, values = jax.jacfwd(eigenvalues, has_aux=True)(flat)
+    return values, slopes[..., : values.size].reshape(values.shape * 2), slopes[..., values.size :]
+
+
 def linearize(
     model: CovarianceModel, counts: Array, scatters: Array, solution: Spectrum
 ) -> Callable[[CovarianceModel, Array, Array], Spectrum]:
@@ -31,16 +50,21 @@ def linearize(
     members = model._members(counts, solution)
     turned = in_axes(scatters, solution.rotations)
     variances = diagonal(turned)
+    values, by_variances, by_others = _eigenvalue_slopes(
+        model, counts, variances, solution, members
+    )
 
-    def eigenvalues(model: CovarianceModel, counts: Array, variances: Array) -> Array:
-        return model._eigenvalues(positive(variances), counts, solution.eigenvalues, members, True)
+    def respond(d_variances: Array, *others: Any) -> Array:
+        """The change of the eigenvalues; `others` are those of the model and the counts."""
+        change = einsum("kpjl,jl->kp", by_variances, d_variances)
+        return (
+            change + einsum("kpm,m->kp", by_others, ravel_pytree(others)[0]) if others else change
+        )
 
-    values, respond = jax.linearize(eigenvalues, model, counts, variances)
     if model.rotation == "I":
         return lambda d_model, d_counts, d_scatters: Spectrum(
-            respond(d_model, d_counts, diagonal(d_scatters)), jnp.zeros_like(scatters)
+            respond(diagonal(d_scatters), d_model, d_counts), jnp.zeros_like(scatters)
         )
-    unchanged = jax.tree.map(jnp.zeros_like, (model, counts))
     tolerance = epsilon(values) ** 0.45
     # A class counts as one whatever its size; an empty component follows its class.
     weights = jnp.ones_like(counts) if members is None else counts
@@ -69,36 +93,34 @@ def linearize(
         return product + transpose(product)
 
     def balance(right: Array) -> Array:
-        """The angles whose torque cancels `right`, by preconditioned conjugate gradients."""
+        """The angles whose torque cancels `right`."""
         root = jnp.sqrt(compliance)
 
-        def stiffness(scaled: Array) -> Array:
+        def stiffness(flat: Array) -> Array:
+            scaled = flat.reshape(root.shape)
             angles = root * pool(scaled - transpose(scaled)) / (2 * pool(jnp.ones_like(scaled)))
             d_turned = turning(angles)
-            pushed = -root * torque(d_turned, respond(*unchanged, diagonal(d_turned)))
+            pushed = -root * torque(d_turned, respond(diagonal(d_turned)))
             # The identity outside the free, shared, antisymmetric angles keeps this invertible.
-            return pushed + scaled - jnp.where(free, angles / jnp.where(free, root, 1), 0)
+            return (pushed + scaled - jnp.where(free, angles / jnp.where(free, root, 1), 0)).ravel()
 
-        def solve(matvec: Callable[[Array], Array], b: Array) -> Array:
-            return cg(matvec, b, tol=epsilon(b) ** 0.7, maxiter=10 * b[0].size)[0]
-
-        return root * lax.custom_linear_solve(stiffness, root * right, solve, symmetric=True)
+        return root * solve_linear(stiffness, (root * right).ravel()).reshape(root.shape)
 
     # How much of a split between tied variances the eigenvalues follow: none where clipped.
     probe = jnp.broadcast_to(jnp.arange(values.shape[1], dtype=values.dtype), values.shape)
-    split = _differences(respond(*unchanged, values * probe) / values)
+    split = _differences(respond(values * probe) / values)
     steps = _differences(probe)
     follows = jnp.where(tied & (steps != 0), split / jnp.where(steps != 0, steps, 1), 0)
 
     def apply(d_model: CovarianceModel, d_counts: Array, d_scatters: Array) -> Spectrum:
         d_turned = in_axes((d_scatters + transpose(d_scatters)) / 2, solution.rotations)
-        d_values = respond(d_model, d_counts, diagonal(d_turned))
+        d_values = respond(diagonal(d_turned), d_model, d_counts)
         if members is None:
             angles = compliance * contrast * d_turned
         else:
             reweighted = pool(d_counts[:, None, None] * contrast * turned)
             angles = balance(torque(d_turned, d_values) + reweighted)
-            d_values += respond(*unchanged, diagonal(turning(angles)))
+            d_values += respond(diagonal(turning(angles)))
         stretch = follows * weigh(d_turned / values[:, None]) / (2 * size)
         return Spectrum(d_values, matmul(solution.rotations, angles + stretch))
 

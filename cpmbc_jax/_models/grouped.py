@@ -55,7 +55,7 @@ class _Classes(CovarianceModel):
             traits = jnp.concatenate([traits, logs - logs.mean(1, keepdims=True)], 1)
         index = over_lanes(jnp.arange(k, dtype=counts.dtype), lanes)
 
-        def add(nearest: Array, slot: Array) -> tuple[Array, tuple[Array, Array]]:
+        def add(nearest: Array, slot: Array) -> tuple[Array, Any]:
             chosen = one_hot_max(nearest) & (nearest >= 0) & (slot < self.n_classes)
             apart = jnp.square(traits - jnp.where(chosen[:, None], traits, 0).sum(0)).sum(1)
             # Equal components are dealt round the classes in turn.

@@ -45,7 +45,7 @@ def _best(
         problem = jax.tree.map(
             lambda x: jnp.repeat(x[..., None], n_guesses, -1), (model, counts, scatters)
         )
-        guesses, values, _ = descend(*problem, guesses, ROUGH, exact=False)
+        guesses, values, _ = descend(problem[0], problem[1], problem[2], guesses, ROUGH, False)
         winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
         previous = jax.tree.map(lambda x: x[..., winner], guesses)
     return descend(model, counts, scatters, previous, FULL, exact=True)[0]

@@ -72,7 +72,7 @@ def invert(matrix: Float[Array, "p p ..."]) -> Float[Array, "p p ..."]:
 
 
 def fold(operation: Callable[[Array, Array], Array], x: Array, n_axes: int) -> Array:
-    """Reduce the first few short axes element-wise, which XLA vectorizes where a reduction is not."""
+    """Reduce the first few short axes element-wise: XLA vectorizes that, and not a reduction."""
     parts = x.reshape(-1, *x.shape[n_axes:])
     return lax.optimization_barrier(functools.reduce(operation, list(parts)))
 

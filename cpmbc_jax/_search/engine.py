@@ -138,17 +138,18 @@ class Engine:
         """The kernels in use, each cell's kernel, and each kernel's constants by cell."""
         capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
         if (exact, capacity) not in self._plans:
-            by_kernel = defaultdict(list)
+            by_kernel: dict[Any, list] = defaultdict(list)
             for index, (k, model) in enumerate(self.cells):
                 # A second size repays its compilation only where it runs for long.
                 narrow = k <= self._half_width and (not exact or capacity > BLOCK)
                 width = self._half_width if narrow else self.width
                 leaves, structure = jax.tree.flatten(model._for_search(width, self.data.p))
                 by_kernel[structure, width].append((index, leaves))
-            signatures, group, constants = [], np.zeros(len(self.cells), int), []
+            signatures: list[Signature] = []
+            group, constants = np.zeros(len(self.cells), int), []
             for (structure, width), entries in by_kernel.items():
                 indices = [index for index, _ in entries]
-                table = np.zeros((len(self.cells), structure.num_leaves))
+                table = np.zeros((len(self.cells), len(entries[0][1])))
                 table[indices] = [leaves for _, leaves in entries]
                 group[indices] = len(signatures)
                 signatures.append(self._signature(structure, width, capacity, exact))

@@ -20,7 +20,7 @@ def evolve(
     n_starts: int,
     chosen: np.ndarray | None = None,
 ) -> Population:
-    """Breed until each cell, or each `chosen` one, has gone some generations without a better optimum."""
+    """Breed until each cell, or each `chosen` one, has gone some generations without a gain."""
     cells, p = engine.cells, engine.data.p
     same = SAME_SCREENED * engine.weight(engine.sample)
     n_children, finalists = max(n_starts // 4, 4), n_finalists(n_starts)

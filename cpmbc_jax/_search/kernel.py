@@ -18,7 +18,10 @@ from .._models.base import CovarianceModel
 from .._numerics.spectrum import Spectrum
 from .devices import AXIS, Placement, Tiling
 
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 10):
+    # The older emitters, since removed, compile a third sooner and run as fast.
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Lanes(NamedTuple):
@@ -69,7 +72,7 @@ class Signature(NamedTuple):
             Controls(count, array(), count, array(dtype="bool")),
         )
 
-    def specs(self) -> tuple[Rows, PartitionSpec, PartitionSpec]:
+    def specs(self) -> tuple[Any, PartitionSpec, PartitionSpec]:
         """How each of those arguments is divided among the devices."""
         whole: Any = PartitionSpec()
         axis = AXIS if self.placement.by_rows else None

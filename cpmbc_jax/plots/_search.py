@@ -56,14 +56,13 @@ def car_bike(
     solutions = [s for s in solutions if name in s.stable_interval][:n_solutions]
     if not solutions:
         raise ValueError(f"no solution has the constant {name!r}; try {', '.join(constants)}")
-    (figure, ax), ks = canvas(ax), [s.k for s in solutions]
-    for index, solution in enumerate(solutions):
-        # Solutions with one k share its row.
-        peers = ks.count(solution.k)
-        y = solution.k + 0.8 * ((peers - 1) / 2 - ks[:index].count(solution.k)) / peers
+    figure, ax = canvas(ax)
+    # Each solution has a row of its own, since many may share one k.
+    rows = sorted(solutions, key=lambda solution: (solution.k, -solution.order))
+    for y, solution in enumerate(rows):
         stable, best = solution.stable_interval[name], solution.best_interval[name]
         low, high = max(stable[0], best[0]), min(stable[1], best[1])
-        height = 0.7 * (1 - index / (len(solutions) + 2)) / peers
+        height = 0.8 * (1 - solutions.index(solution) / (len(solutions) + 2))
         if low < high:
             ax.barh(y, high - low, height, low, color=_PALE, edgecolor=BLUE)
         ax.plot(stable, (y, y), color=BLUE, linewidth=2)
@@ -77,8 +76,8 @@ def car_bike(
     largest = max(fit.model.constants.get(name, 1) for fit in selection.fits)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.set(xlim=(0.75, 2 * largest**1.05), ylim=(min(ks) - 0.6, max(ks) + 0.6))
-    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlim=(0.75, 2 * largest**1.05), ylim=(-0.7, len(rows) - 0.3))
+    ax.set_yticks(range(len(rows)), [solution.k for solution in rows])
     ax.set(xlabel=f"constraint constant {name}", ylabel="number of components k")
     ax.set_title(f"Car-bike plot by {selection.criterion.upper()}")
     handles = [
@@ -86,7 +85,9 @@ def car_bike(
         Patch(facecolor=_PALE, edgecolor=BLUE),
         Line2D([], [], color=BLUE, linewidth=2),
     ]
-    legend_beside(ax, handles, ["rank (counting the\nspurious too)", "best and stable", "stable"])
+    legend_beside(
+        ax, handles, ["rank; in brackets, with\nthe spurious counted", "best and stable", "stable"]
+    )
     return figure
 
 

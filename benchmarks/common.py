@@ -1,0 +1,70 @@
+"""Workloads and measuring tools that the benchmarks share."""
+
+import json
+import os
+import resource
+import runpy
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cpmbc_jax as cp
+
+ROOT = Path(__file__).parent.parent
+warnings.simplefilter("ignore")
+
+
+def standardized(name: str) -> np.ndarray:
+    X = cp.dataset(name)[0].to_numpy()
+    return (X - X.mean(0)) / X.std(0, ddof=1)
+
+
+def five_gaussians(n: int) -> np.ndarray:
+    """Five overlapping Gaussians in 8 columns, the same ones for every n."""
+    rng = np.random.default_rng(0)
+    means, roots = 1.2 * rng.normal(size=(5, 8)), np.eye(8) + rng.normal(size=(5, 8, 8)) / 5
+    X = np.empty((n, 8))
+    for start in range(0, n, 50_000):
+        labels = rng.integers(5, size=min(50_000, n - start))
+        noise = rng.normal(size=(len(labels), 8))
+        X[start : start + 50_000] = means[labels] + np.einsum("nab,nb->na", roots[labels], noise)
+    return X
+
+
+def workload(name: str) -> tuple[np.ndarray, int, int]:
+    """The data, k and the number of starts."""
+    if name == "small":
+        design = runpy.run_path(str(ROOT / "examples" / "designs.py"))["three_groups"]
+        return design(180, 4, 0)[0], 3, 1000
+    return (standardized("olive"), 7, 1000) if name == "olive" else (five_gaussians(100_000), 5, 64)
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def peak_gigabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # ru_maxrss would include the parent's peak on Linux
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_process(script: str, *arguments: Any) -> dict[str, Any]:
+    """The JSON that `script --child ...` prints, with no compilation cache to help it."""
+    command = [sys.executable, script, "--child", *map(str, arguments)]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])

@@ -1,0 +1,72 @@
+"""How often the default search reaches the best known optima, and in what time."""
+
+import argparse
+import functools
+
+import numpy as np
+import pandas as pd
+from common import ROOT, standardized, timed
+
+import cpmbc_jax as cp
+
+# Standardized olive under EigenRatio(128), from long searches by other code.
+OLIVE = {5: -2191.786, 6: -1990.316, 7: -1885.159, 9: -1660.226}
+
+
+def olive() -> None:
+    X = standardized("olive")
+    for k, known in OLIVE.items():
+        call = functools.partial(cp.fit, X, k, cp.EigenRatio(128))
+        call(n_starts=8)
+        times, fits = zip(*(timed(functools.partial(call, seed=seed)) for seed in range(10)))
+        values = np.array([fit.log_likelihood for fit in fits])
+        reached = np.sum(values > known - 2e-3)
+        print(
+            f"olive k = {k}: {reached} of 10 seeds reach {known}; {np.sum(values > values.max() - 2e-3)} "
+            f"reach the best seen, {values.max():.3f}; {np.median(times):.1f} s a fit, and so "
+            f"{sum(times) / max(reached, 1):.1f} s to reach the known optimum",
+            flush=True,
+        )
+    for dtype in ("float32", "float64"):
+        for k in (5, 6, 7):
+            fit = cp.fit(X + 1e6, k, cp.EigenRatio(128), dtype=dtype)
+            print(f"olive + 1e6, {dtype}, k = {k}: {fit.log_likelihood:.4f}")
+
+
+def mclust_grid() -> None:
+    """The 14 models with c = 1e10, against mclust's log-likelihood in every cell."""
+    reference = pd.read_csv(ROOT / "tests" / "reference" / "mclust_grid.csv")
+    for name, cells in reference.groupby("data"):
+        X = standardized(name) if cells.standardized.all() else cp.dataset(name)[0]
+        gains = []
+        for k, rows in cells.groupby("k"):
+            models = [cp.Parsimonious.named(model, 1e10) for model in rows.model]
+            gains += list([fit.log_likelihood for fit in cp.sweep(X, k, models)] - rows.loglik)
+        known = np.array(gains)[~np.isnan(gains)]
+        print(
+            f"{name}: {len(gains)} fits; at least mclust's value in {np.sum(known > -0.01)} of its "
+            f"{len(known)} cells, and over 1 higher in {np.sum(known > 1)}",
+            flush=True,
+        )
+
+
+def selections() -> None:
+    table = cp.select(standardized("olive"), 12, family="eigenratio").table
+    print(table[table.c == 128].head(4)[["k", "c", "log_likelihood", "bic"]].to_string())
+    faithful, crabs = cp.dataset("faithful")[0], cp.dataset("crabs")[0]
+    grid = pd.read_csv(ROOT / "tests" / "reference" / "mclust_grid.csv").query("data == 'crabs'")
+    for name, X, theirs in (
+        ("faithful", faithful, 2314.32),
+        ("faithful in seconds", faithful * [60, 1], 4541.66),
+        ("crabs", crabs, (grid.df * np.log(len(crabs)) - 2 * grid.loglik).min()),
+    ):
+        print(f"{name}: {cp.select(X).best}; mclust's best BIC is {theirs:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (olive, mclust_grid, selections)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for part in [parts[only]] if only else parts.values():
+        part()
