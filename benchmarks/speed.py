@@ -52,18 +52,17 @@ def scikit_learn(name: str) -> float:
 
 
 def gmmx(name: str) -> dict[str, float]:
-    """Seconds for one start, warm, in float64, from random rows as means."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
+    """Seconds for one start, warm, from random rows as means. It accepts only float32."""
     from gmmx import EMFitter, GaussianMixtureModelJax
 
     (X, k, _), rng = workload(name), np.random.default_rng(0)
+    X = X.astype(np.float32)
+    covariances = np.tile(np.cov(X.T), (k, 1, 1)).astype(np.float32)
     fitter = EMFitter(max_iter=ITERATIONS, tol=0.0)
 
     def call() -> int:
         start = GaussianMixtureModelJax.from_squeezed(
-            X[rng.choice(len(X), k)], np.tile(np.cov(X.T), (k, 1, 1)), np.full(k, 1 / k)
+            X[rng.choice(len(X), k)], covariances, np.full(k, 1 / k, np.float32)
         )
         return int(fitter.fit(x=X, gmm=start).n_iter)
 
@@ -99,7 +98,7 @@ def main() -> None:
     for name in arguments.workloads:
         (X, k, n_starts), peers = workload(name), {"scikit-learn": scikit_learn(name)}
         if importlib.util.find_spec("gmmx"):
-            peers["gmmx"] = in_fresh_process(__file__, "gmmx", name)["per_start"]
+            peers["gmmx (float32)"] = in_fresh_process(__file__, "gmmx", name)["per_start"]
         print(f"\n{name}: " + ", ".join(f"{p} {1e3 * t:.1f} ms a start" for p, t in peers.items()))
         # Two products with (p + 1)(p + 2) / 2 features, for each row, component and iteration.
         operations = 2 * len(X) * k * (X.shape[1] + 1) * (X.shape[1] + 2) * ITERATIONS * n_starts

@@ -34,14 +34,7 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
     top = lax.stop_gradient(log_joint).max(0)
     shares = jnp.exp(log_joint - top)
     total = shares.sum(0)
-    return shares, total, top + _log(total)
-
-
-def _log(total: Array) -> Array:
-    """XLA vectorizes the float32 logarithm alone; one Newton step restores the other digits."""
-    rough = lax.stop_gradient(jnp.log(total.astype(jnp.float32))).astype(total.dtype)
-    excess = total * jnp.exp(-rough) - 1
-    return rough + excess - excess * excess / 2
+    return shares, total, top + jnp.log(total)
 
 
 def expect(

@@ -100,8 +100,8 @@ def choose_tiling(
     """For (rows, k, p): a tile that stays in a CPU's cache, or that fills an accelerator."""
     n, k, p = shape
     if placement.on_cpu:
-        rows = BLOCK if n > BLOCK and not expanded and k * p <= 128 else 192
-        lanes = min(32, 19200 // (k * max(p * p, 64)))
+        rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
+        lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
         if exact:
             lanes = min(lanes, 8) if n <= BLOCK else 1
     else:

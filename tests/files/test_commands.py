@@ -1,0 +1,134 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import blobs
+
+from cpmbc_jax._cli.main import main
+
+X, TRUTH = blobs()
+NAMES = ["=1+1", "[red]", "$x_$", "\x1b[31md"]
+QUICK = ["--c", "128", "--starts", "32"]
+PROGRAM = [sys.executable, "-c", "from cpmbc_jax._cli.main import run; run()"]
+
+
+@pytest.fixture
+def table(tmp_path):
+    frame = pd.DataFrame(X, columns=NAMES).assign(group=np.array(["@a", "b", "c"])[TRUTH])
+    frame.iloc[5, 1] = np.nan
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    return str(tmp_path / "in.csv")
+
+
+def test_fit_as_json(capsys):
+    assert main(["fit", "iris", "-k", "3", "--label", "Species", "--json", *QUICK]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["log_likelihood"] == pytest.approx(-180.1855, abs=1e-3)
+    assert record["ari"] == pytest.approx(0.9039, abs=1e-4)
+    assert record["model"] == {"name": "EigenRatio", "family": "EigenRatio", "c": 128}
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        (["--model", "vei", "--c-det", "4"], "VEI (c_det=4, c_shw=32768, c_shb=1)"),
+        (["--c-shb", "inf", "--rotation", "E"], "VVE (c_det=128, c_shw=32768, c_shb=inf)"),
+        (["--model", "2-PROP", "--c-sh", "50"], "2-PROP (c_vol=128, c_sh=50)"),
+        (["--c", "9", "--trim", "0.1"], "15 more rows"),
+    ],
+)
+def test_naming_a_model(flags, shown, capsys):
+    assert main(["fit", "iris", "-k", "2", "--starts", "8", *flags]) == 0
+    assert shown in capsys.readouterr().out
+
+
+def test_select_writes_a_folder_that_predict_reads(table, tmp_path, capsys):
+    out = tmp_path / "new" / "out"
+    flags = ["-k", "3", "--family", "eigenratio", "--starts", "16", "--drop-missing"]
+    assert main(["select", table, *flags, "--out", str(out)]) == 0
+    printed = capsys.readouterr()
+    assert (
+        "Columns used: =1+1, [red], $x_$, \\x1b[31md\nLeft out: group (text)\nDropped 1"
+        in printed.out
+    )
+    assert "cpmbc: warning: the best model has the largest k" in printed.err
+    assert len(list(out.glob("*.png"))) == 5
+    assert len(pd.read_csv(out / "selection.csv")) == 24
+    rows = pd.read_csv(out / "rows.csv")
+    assert (rows.columns[0], rows.group[0]) == ("'=1+1", "'@a")
+    np.testing.assert_array_equal(rows.cluster, np.where(np.arange(120) == 5, np.nan, TRUTH))
+
+    rows.iloc[::-1, ::-1].to_csv(tmp_path / "new.csv", index=False)
+    assert main(["predict", str(out), str(tmp_path / "new.csv"), "--drop-missing"]) == 0
+    again = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_array_equal(again.cluster_, again.cluster)
+
+
+def test_classify(table, tmp_path, capsys):
+    flags = ["--label", "group", "--c", "50", "--loo", "--cv", "5", "--drop-missing"]
+    assert main(["classify", table, *flags, "--out", str(tmp_path / "out")]) == 0
+    assert "Leave-one-out error: 0.00%\nCV(5, 0.8) error: 0.00%" in capsys.readouterr().out
+    assert main(["predict", str(tmp_path / "out"), table, "--drop-missing", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["labels"][4:7] == ["@a", None, "@a"]
+
+
+def test_the_input_is_never_overwritten(table, tmp_path, capsys):
+    os.rename(table, tmp_path / "rows.csv")
+    assert main(["fit", str(tmp_path / "rows.csv"), "-k", "2", "--out", str(tmp_path)]) == 1
+    assert "would overwrite the input" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit absent.csv -k 2", "no file 'absent.csv'"),
+        ("fit iris -k 200", "distinct rows"),
+        ("fit iris -k 5000", "limit of 1000"),
+        ("fit iris -k 2 --model XYZ", "unknown model 'XYZ'"),
+        ("fit iris -k 2 --c-det 0.5", "at least 1"),
+        ("fit iris -k 2 --model VVV --c-vol 2", "no constant c_vol"),
+        ("fit iris -k 2 --label kind", "no column 'kind'"),
+        ("fit iris -k 2 --columns 1,Species", "line 2, column 'Species'"),
+        ("classify iris --label Species --model 4-CPC", "4 classes"),
+        ("predict absent.json iris", "absent.json"),
+    ],
+)
+def test_an_error_is_one_line(arguments, message, capsys):
+    try:
+        status = main(arguments.split())
+    except SystemExit as stop:
+        status = stop.code
+    printed = capsys.readouterr()
+    assert status
+    assert message in printed.err
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+
+
+def test_help_and_import_do_not_load_jax():
+    command = [sys.executable, "-X", "importtime", *PROGRAM[1:], "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "select" in done.stdout
+    assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_shows_progress_and_ctrl_c_stops():
+    terminal, end = os.openpty()
+    options = {"stderr": end, "env": os.environ | {"TERM": "xterm", "TTY_INTERACTIVE": "1"}}
+    with subprocess.Popen([*PROGRAM, "select", "olive"], **options) as process:
+        os.close(end)
+        shown = b""
+        while b"screening" not in shown:
+            shown += os.read(terminal, 4096)
+        process.send_signal(signal.SIGINT)
+        while b"interrupted" not in shown:
+            shown += os.read(terminal, 4096)
+    os.close(terminal)
+    assert process.returncode == 130
+    assert b"Traceback" not in shown

@@ -1,0 +1,90 @@
+"""Data, and plain NumPy formulas to check the package against."""
+
+import functools
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import cpmbc_jax as cp
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+EXTERNAL = ROOT.parent / "shared" / "data" / "external"
+
+# For functions that run a few times on small arrays, optimizing takes longer than it saves.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def data(name, standardized=False):
+    X, groups = cp.dataset(name)
+    X = (X - X.mean()) / X.std() if standardized else X
+    return X.to_numpy(copy=True), None if groups is None else pd.factorize(groups)[0]
+
+
+IRIS, SPECIES = data("iris")
+
+
+def blobs(n=120, seed=0, gap=8.0):
+    """Three separate clusters in 4 columns, the shape of iris, whose kernels are compiled."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat([0, 1, 2], [n // 2, n // 3, n - n // 2 - n // 3])
+    return rng.normal(size=(n, 4)) * [1, 0.8, 0.6, 0.5] + gap * np.eye(4)[labels], labels
+
+
+def group_statistics(X, labels):
+    groups = [X[labels == j] for j in range(labels.max() + 1)]
+    return cp.Statistics(
+        np.array([len(rows) for rows in groups], float),
+        np.array([rows.mean(0) for rows in groups]),
+        np.array([np.cov(rows.T, bias=True) for rows in groups]),
+    )
+
+
+def group_mixture(X, labels):
+    counts, means, scatters = group_statistics(X, labels)
+    values, rotations = np.linalg.eigh(scatters)
+    volumes = np.exp(np.log(values).mean(1))
+    return cp.Mixture(counts / len(X), means, volumes, values / volumes[:, None], rotations)
+
+
+def log_joint(mixture, X):
+    parts = map(np.asarray, (mixture.weights, mixture.means, mixture.covariances))
+    return np.array(
+        [np.log(w) + stats.multivariate_normal(m, c).logpdf(X) for w, m, c in zip(*parts)]
+    ).T
+
+
+def log_density(mixture, X):
+    return special.logsumexp(log_joint(mixture, X), 1)
+
+
+def deviance(covariances, counts, scatters):
+    traces = np.trace(np.linalg.solve(covariances, scatters), axis1=1, axis2=2)
+    return counts @ (np.linalg.slogdet(covariances)[1] + traces)
+
+
+def assert_feasible(mixture, model):
+    shapes, volumes = np.asarray(mixture.shapes), np.asarray(mixture.volumes)
+    assert all(np.isfinite(part).all() for part in mixture)
+    identities = np.swapaxes(mixture.rotations, 1, 2) @ np.asarray(mixture.rotations)
+    assert np.abs(identities - np.eye(shapes.shape[1])).max() < 1e-9
+    if model.rotation == "V":
+        shapes = np.sort(shapes, 1)
+    values = volumes[:, None] * shapes
+    within, volume = (shapes.max(1) / shapes.min(1)).max(), volumes.max() / volumes.min()
+    ratios = {"c": values.max() / values.min(), "c_sh": within, "c_shw": within, "c_vol": volume}
+    ratios |= {"c_det": volume ** shapes.shape[1], "c_shb": (shapes.max(0) / shapes.min(0)).max()}
+    for name, bound in model.constants.items():
+        assert ratios[name] <= bound * (1 + 1e-8), name
+    if model.rotation in ("I", "E"):
+        common = np.eye(shapes.shape[1]) if model.rotation == "I" else mixture.rotations[0]
+        assert np.abs(mixture.rotations - common).max() < 1e-12
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=cp.FitWarning):
+        return function(*arguments, **options)

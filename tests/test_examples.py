@@ -1,0 +1,59 @@
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from oracles import ROOT
+
+import cpmbc_jax as cp
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpmbc_jax.FitWarning")
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+    return run
+
+
+def test_grid_with_vmap(example):
+    best = np.asarray(example("grid_with_vmap")["best"])
+    assert (np.diff(best) > 0).all()
+    assert best[-1] == pytest.approx(-1130.264, abs=0.01)
+
+
+def test_learn_projection(example):
+    assert example("learn_projection")["alignment"] > 0.98
+
+
+def test_custom_model(example):
+    assert np.linalg.eigvalsh(example("custom_model")["fit"].covariances).min() == pytest.approx(
+        0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "printed", "figures"),
+    [
+        ("study_constants", "sk-random", 1),
+        ("study_selection", "EEE", 0),
+        ("olive_ranking", "5686.22", 1),
+        ("covariance_classes", "-1247.69", 0),
+    ],
+)
+def test_quick_modes(example, name, printed, figures, capsys, tmp_path):
+    example(name, "--quick")
+    assert printed in capsys.readouterr().out
+    assert len(list(tmp_path.glob("*.png"))) == figures
+
+
+def test_covid_on_a_table_of_its_form(example, capsys, tmp_path):
+    X, species = cp.dataset("iris")
+    X.assign(label=species == "setosa").to_csv(tmp_path / "table.csv", index=False)
+    example("covid", "table.csv", "--quick")
+    assert "the paper's model: ARI 1.0000" in capsys.readouterr().out
