@@ -21,8 +21,9 @@ def olive() -> None:
         times, fits = zip(*(timed(functools.partial(call, seed=seed)) for seed in range(10)))
         values = np.array([fit.log_likelihood for fit in fits])
         reached = np.sum(values > known - 2e-3)
+        highest = np.sum(values > values.max() - 2e-3)
         print(
-            f"olive k = {k}: {reached} of 10 seeds reach {known}; {np.sum(values > values.max() - 2e-3)} "
+            f"olive k = {k}: {reached} of 10 seeds reach {known}; {highest} "
             f"reach the best seen, {values.max():.3f}; {np.median(times):.1f} s a fit, and so "
             f"{sum(times) / max(reached, 1):.1f} s to reach the known optimum",
             flush=True,

@@ -42,9 +42,8 @@ def main() -> None:
         print("mclust: skipped, since R or its mclust package is missing (Debian: r-cran-mclust)")
     else:
         print(f"mclust: 126 cells, {peer[0]:.1f} s, best BIC {peer[1]:.2f}")
-        print(
-            f"  ours takes {found['warm'] / peer[0]:.1f} times that warm, {found['first'] / peer[0]:.1f} fresh"
-        )
+        warm, fresh = found["warm"] / peer[0], found["first"] / peer[0]
+        print(f"  ours takes {warm:.1f} times that warm, and {fresh:.1f} times fresh")
 
 
 if __name__ == "__main__":

@@ -106,7 +106,8 @@ def main() -> None:
             found = in_fresh_process(__file__, "ours", name, model, arguments.dtype)
             ratios = ", ".join(f"{t * n_starts / found['warm']:.1f}x {p}" for p, t in peers.items())
             print(
-                f"  {model:<23} {ratios}; warm {found['warm']:.2f} s, first {found['first']:.1f} s, "
+                f"  {model:<23} {ratios}; warm {found['warm']:.2f} s, "
+                f"first {found['first']:.1f} s, "
                 f"{found['peak']:.2f} GB, {operations / found['warm'] / machine['rate']:.0%} "
                 "of the product rate",
                 flush=True,

@@ -22,7 +22,8 @@ def main() -> None:
         )
         print(
             f"{entry.order:5} {entry.k:2} {entry.fit.model.c:4g} {entry.criterion:9.2f}  "
-            f"{adjusted_rand_score(areas, entry.fit.labels):.4f}  {best:9} {stable:9} {entry.spurious}"
+            f"{adjusted_rand_score(areas, entry.fit.labels):.4f}  "
+            f"{best:9} {stable:9} {entry.spurious}"
         )
     cp.plots.car_bike(selection).savefig(arguments.figure, dpi=110)
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 
 import pytest
 from hypothesis import settings
@@ -11,6 +12,12 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
+# Most kernels run only briefly here, so that optimizing them takes longer than it saves.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.9."),
+)
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -28,6 +35,14 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def optimized(monkeypatch):
+    """Compile the search kernels as users get them, for tests that run them for long."""
+    from cpmbc_jax._search.kernel import CPU_OPTIONS
+
+    monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 3)
 
 
 @pytest.fixture(autouse=True)

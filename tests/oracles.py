@@ -1,10 +1,8 @@
 """Data, and plain NumPy formulas to check the package against."""
 
-import functools
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -14,9 +12,6 @@ import cpmbc_jax as cp
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
 EXTERNAL = ROOT.parent / "shared" / "data" / "external"
-
-# For functions that run a few times on small arrays, optimizing takes longer than it saves.
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def data(name, standardized=False):

@@ -46,6 +46,7 @@ def test_custom_model(example):
         ("covariance_classes", "-1247.69", 0),
     ],
 )
+@pytest.mark.usefixtures("optimized")
 def test_quick_modes(example, name, printed, figures, capsys, tmp_path):
     example(name, "--quick")
     assert printed in capsys.readouterr().out

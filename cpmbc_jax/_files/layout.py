@@ -43,6 +43,9 @@ def find_table(
     named = max(wordy, key=lambda i: (len(set(top[i][:width]) - {""}), i), default=None)
     if named is not None and 2 * n_words(top[named]) <= len(numeric) and filled[named] == 1:
         named = None
+    if width == 1 and len(wordy) > 1 and not header:
+        # In a single column, a second word is as likely a bad first value as a header.
+        named, wordy = wordy[0], wordy[:1]
     first = max(wordy[-1] + 1 if wordy else 0, titles if width > 1 else 0)
     if header and named is None:
         named, first = first, first + 1

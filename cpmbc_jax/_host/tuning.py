@@ -118,6 +118,7 @@ class _Descent:
         self.rows = (data.units.convert(data.X), data.weights - test, test)
         self.trace: list[dict[str, Any]] = []
         self.n_solves = 0
+        self._update = jax.jit(self._propose)
 
     def best_model(self) -> CovarianceModel:
         best = max(self.trace, key=lambda row: row["cv_log_likelihood"])
@@ -137,22 +138,14 @@ class _Descent:
             if step == n_steps // 4 and self.trace:
                 # The optimum for the first constants may lie in a poor basin for the present ones.
                 start = self._start(self.best_model())
-            objective = functools.partial(self._evaluate, start)
-            (loss, (values, converged)), gradient = objective(logs)
+            (loss, (values, converged)), gradient = self._evaluate(start, logs)
             self.n_solves += len(values)
             if not (converged.all() and np.isfinite([loss, *gradient.values()]).all()):
                 warn(f"a fold did not converge at step {step}, so tighter constants are tried")
                 logs = clipped({name: min(value, 20) / 2 for name, value in logs.items()})
                 continue
             self._record(step, logs, loss)
-            updates, state = self.optimizer.update(
-                gradient,
-                state,
-                logs,
-                value=loss,
-                grad=gradient,
-                value_fn=lambda at: objective(at)[0][0],  # noqa: B023
-            )
+            updates, state = self._update(gradient, state, logs, loss, start)
             self.n_solves += len(values) * int(optax.tree.get(state, "num_linesearch_steps", 0))
             moved = clipped(optax.apply_updates(logs, updates))  # type: ignore[arg-type]
             attained = [self.model.ratios(fold) for fold in np.asarray(values)]
@@ -178,6 +171,15 @@ class _Descent:
         return _loss(
             logs, self.model, start, *self.rows, likelihood=self.problem.options.likelihood
         )
+
+    def _propose(self, gradient: Any, state: Any, logs: Any, loss: Any, start: Any) -> Any:
+        """Optimizers that search along a line need the loss as a function too."""
+
+        def value_fn(at: dict[str, Any]) -> Any:
+            return self._evaluate(start, at)[0][0]
+
+        extras = {"value": loss, "grad": gradient, "value_fn": value_fn}
+        return self.optimizer.update(gradient, state, logs, **extras)
 
     def _record(self, step: int, logs: dict[str, Any], loss: Any) -> None:
         data = self.problem.data

@@ -59,7 +59,7 @@ class _Classes(CovarianceModel):
             chosen = one_hot_max(nearest) & (nearest >= 0) & (slot < self.n_classes)
             apart = jnp.square(traits - jnp.where(chosen[:, None], traits, 0).sum(0)).sum(1)
             # Equal components are dealt round the classes in turn.
-            apart = jnp.maximum(apart, 1e-20) + 1e-20 * (index % self.n_classes != slot)
+            apart = jnp.where(index % self.n_classes == slot, apart + 1e-20, apart + 2e-20)
             apart = jnp.where(chosen, -1, jnp.where(chosen.any(0), apart, jnp.inf))
             return jnp.minimum(nearest, apart), (chosen, apart)
 

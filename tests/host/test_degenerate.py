@@ -82,6 +82,7 @@ def test_more_columns_than_rows_in_a_cluster():
     assert adjusted_rand_score(truth, fit.labels) == 1
 
 
+@pytest.mark.usefixtures("optimized")
 def test_two_hundred_components():
     truth = np.arange(1200) % 200
     rows = RNG.normal(size=(1200, 6)) + 100 * RNG.normal(size=(200, 6))[truth]

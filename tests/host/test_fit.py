@@ -69,6 +69,7 @@ def test_frames_are_matched_by_name(iris):
     ("k", "shift", "dtype", "known"),
     [(6, 0, None, -1990.316), (7, 0, None, -1885.159), (6, 1e6, "float32", -1990.316)],
 )
+@pytest.mark.usefixtures("optimized")
 def test_the_olive_optima(k, shift, dtype, known):
     X = data("olive", standardized=True)[0] + shift
     fit = cp.fit(X, k, RATIO, dtype=dtype)

@@ -16,6 +16,7 @@ from cpmbc_jax._search import devices
 RATIO = cp.EigenRatio(128)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_a_small_cluster_survives_subsampling_of_a_memory_map(tmp_path):
     rng = np.random.default_rng(0)
     truth = np.repeat([0, 1, 2], [60_000, 39_500, 500])

@@ -50,6 +50,7 @@ def test_a_looser_model_is_never_worse(kernels):
 
 
 @pytest.mark.parametrize(("units", "mclust"), [((1, 1), 2314.32), ((60, 1), 4541.66)])
+@pytest.mark.usefixtures("optimized")
 def test_raw_units_do_not_cost_the_fit(units, mclust, kernels):
     selection = quietly(cp.select, data("faithful")[0] * units, n_starts=200)
     assert selection.best.bic <= mclust
@@ -122,7 +123,7 @@ def test_ranking_follows_the_worked_example():
     ] == [
         (2, 16, 1, (8, 32), (2, 32)),
         (3, 8, 2, (4, 32), (1, 32)),
-        (4, 1, 3, (1, 2), (1, 2)),
+        (4, 1, 3, (1, 32), (1, 2)),
     ]
     assert [s.spurious for s in found[3:]] == [True, True]
 

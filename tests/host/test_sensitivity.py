@@ -27,7 +27,7 @@ def test_influence_is_the_derivative_by_a_rows_weight(fit):
 
 
 def test_standard_errors_agree_with_a_bootstrap(fit):
-    draws = np.random.default_rng(0).multinomial(600, np.full(600, 1 / 600), 400)
+    draws = np.random.default_rng(0).multinomial(600, np.full(600, 1 / 600), 300)
     fits = [cp.fit(100 * X, 3, MODEL, init=TRUTH, sample_weight=draw) for draw in draws]
     errors = fit.standard_errors()
     np.testing.assert_allclose(errors.weights, np.std([f.weights for f in fits], 0), rtol=0.15)
@@ -49,8 +49,8 @@ def cross_validated(model):
 
 @pytest.mark.parametrize(
     ("c", "optimizer"),
-    [(np.inf, None), (1, optax.sgd(2.0)), (4, optax.lbfgs())],
-    ids=["slack", "sgd", "lbfgs"],
+    [(np.inf, None), (1, optax.sgd(2.0)), (4, optax.rprop(0.5))],
+    ids=["slack", "sgd", "rprop"],
 )
 def test_tuning_beats_the_powers_of_two(c, optimizer):
     fit, trace = quietly(

@@ -4,7 +4,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from oracles import IRIS, SPECIES, group_mixture, quick_jit
+from oracles import IRIS, SPECIES, group_mixture
 
 import cpmbc_jax as cp
 
@@ -30,7 +30,7 @@ def probed(X, weights, model, start):
     return value + info.log_likelihood / 100, (mixture, info)
 
 
-differentiate = quick_jit(jax.value_and_grad(probed, (0, 1, 2), has_aux=True))
+differentiate = jax.jit(jax.value_and_grad(probed, (0, 1, 2), has_aux=True))
 
 
 def check(X, model, start, h=3e-5):
@@ -41,7 +41,7 @@ def check(X, model, start, h=3e-5):
 
     def agrees(slope, path):
         ends = [differentiate(*path(t), start)[0][0] for t in (h, -h)]
-        assert slope == pytest.approx((ends[0] - ends[1]) / (2 * h), rel=1e-4, abs=1e-7)
+        assert slope == pytest.approx(float(ends[0] - ends[1]) / (2 * h), rel=1e-4, abs=1e-7)
 
     agrees((by_x * D_X).sum(), lambda t: (X + t * D_X, WEIGHTS, model))
     agrees(by_weights @ D_WEIGHTS, lambda t: (X, WEIGHTS + t * D_WEIGHTS, model))
@@ -109,16 +109,16 @@ def test_forward_mode_under_vmap_equals_reverse_mode():
         )[1]
 
     constants = np.array([4.0, 30.0])
-    for c, found in zip(constants, quick_jit(jax.vmap(slope))(constants)):
+    for c, found in zip(constants, jax.jit(jax.vmap(slope))(constants)):
         by_x, _, by_model = differentiate(IRIS, WEIGHTS, cp.EigenRatio(c), start)[1]
-        assert found == pytest.approx((by_x * D_X).sum() + by_model.c, rel=1e-6)
+        assert found == pytest.approx(float((by_x * D_X).sum() + by_model.c), rel=1e-6)
 
 
 def test_constrain():
     def value(scatters, counts, c):
         return (cp.constrain(scatters, counts, cp.EigenRatio(c)) * PROBE).sum()
 
-    both = quick_jit(jax.value_and_grad(value, (0, 1, 2)))
+    both = jax.jit(jax.value_and_grad(value, (0, 1, 2)))
     point = (
         np.array([np.eye(4), np.diag([3, 3, 9, 20]), np.eye(4) * 4]),
         np.array([1.0, 2, 3]),
@@ -127,4 +127,4 @@ def test_constrain():
     step = (PROBE[::-1] + PROBE[::-1].swapaxes(1, 2), D_WEIGHTS[:3], 1.0)
     ends = [both(*(a + t * d for a, d in zip(point, step)))[0] for t in (1e-5, -1e-5)]
     slope = sum(np.sum(g * d) for g, d in zip(both(*point)[1], step))
-    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=1e-6)
+    assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=1e-6)

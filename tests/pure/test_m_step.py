@@ -28,7 +28,7 @@ def test_constrain_reaches_the_convex_minimum(problem):
         assert deviance(found, counts, scatters) / 2 == pytest.approx(solution["minimum"], abs=1e-4)
 
 
-@pytest.mark.parametrize("row", FROM_LABELS.itertuples(), ids=FROM_LABELS.model)
+@pytest.mark.parametrize("row", list(FROM_LABELS.itertuples()), ids=list(FROM_LABELS.model))
 def test_one_step_from_the_known_groups(row):
     model = cp.Parsimonious.named(row.model)
     mixture = cp.m_step(STATISTICS, model)

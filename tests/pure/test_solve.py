@@ -11,7 +11,6 @@ from oracles import (
     group_mixture,
     log_density,
     log_joint,
-    quick_jit,
 )
 from scipy import special
 
@@ -21,14 +20,14 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 START = group_mixture(IRIS, SPECIES)
 FROM_LABELS = pd.read_csv(REFERENCE / "mclust_from_labels.csv").query("data == 'iris'")
-solve = quick_jit(lambda X, start, model, max_iter: cp.solve(X, start, model, max_iter=max_iter))
+solve = jax.jit(lambda X, start, model, max_iter: cp.solve(X, start, model, max_iter=max_iter))
 
 
-@pytest.mark.parametrize("row", FROM_LABELS.itertuples(), ids=FROM_LABELS.model)
+@pytest.mark.parametrize("row", list(FROM_LABELS.itertuples()), ids=list(FROM_LABELS.model))
 def test_em_from_the_known_groups(row):
     mixture, info = solve(IRIS, START, cp.Parsimonious.named(row.model), 2000)
     assert info.converged
-    assert info.log_likelihood == pytest.approx(log_density(mixture, IRIS).sum(), abs=1e-8)
+    assert float(info.log_likelihood) == pytest.approx(log_density(mixture, IRIS).sum(), abs=1e-8)
     assert info.log_likelihood > row.loglik_after_em - 1e-3
 
 
@@ -86,7 +85,7 @@ def test_many_tiles_of_rows():
 
 
 def test_constants_are_traced_and_dtype_follows_the_input():
-    @quick_jit
+    @jax.jit
     @chex.assert_max_traces(n=1)
     def steps(X, models):
         return jax.vmap(lambda model: cp.ecm_step(X, START, model))(models)
@@ -99,7 +98,7 @@ def test_constants_are_traced_and_dtype_follows_the_input():
 
 
 def test_random_starts():
-    draw = quick_jit(lambda key: cp.random_starts(key, IRIS, 3, 10))
+    draw = jax.jit(lambda key: cp.random_starts(key, IRIS, 3, 10))
     starts = draw(jax.random.key(0))
     assert starts.covariances.shape == (10, 3, 4, 4)
     assert np.linalg.eigvalsh(starts.covariances).min() > 0
