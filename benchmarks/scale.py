@@ -12,10 +12,10 @@ import cpmbc_jax as cp
 def ours(n: int) -> dict[str, float]:
     X = five_gaussians(n)
     first, fit = timed(lambda: cp.fit(X, 5))
-    warm, fit = timed(lambda: cp.fit(X, 5))
-    found = {"first": first, "warm": warm, "peak": peak_gigabytes(), "value": fit.log_likelihood}
+    found = {"first": first, "peak": peak_gigabytes(), "value": fit.log_likelihood}
     if n > 1_000_000:
         return found
+    found["warm"], _ = timed(lambda: cp.fit(X, 5))
     import jax
     from scipy import special, stats
 
@@ -33,15 +33,14 @@ def main() -> None:
     for n in (1_000_000, 10_000_000):
         found = in_fresh_process(__file__, n)
         print(
-            f"n = {n:,}: first {found['first']:.1f} s, warm {found['warm']:.1f} s, "
-            f"{found['peak']:.2f} GB, log-likelihood {found['value']:.3f}"
-            + (
-                f", row log-densities within {found['error']:.0e} of SciPy"
-                if "error" in found
-                else ""
-            ),
+            f"n = {n:,}: {found['first']:.1f} s with compilation, {found['peak']:.2f} GB, "
+            f"log-likelihood {found['value']:.3f}",
             flush=True,
         )
+        if "warm" in found:
+            print(
+                f"  warm {found['warm']:.1f} s; log-densities within {found['error']:.0e} of SciPy"
+            )
     from sklearn.mixture import GaussianMixture
 
     X = five_gaussians(1_000_000)

@@ -78,9 +78,9 @@ def rank(fits: Sequence[Fit], criteria: np.ndarray, threshold: float) -> list[Ra
     @functools.cache
     def alike(a: int, b: int) -> bool:
         kept = (fits[a].labels >= 0) & (fits[b].labels >= 0)
-        return (
-            kept.any() and adjusted_rand_index(*(fits[i].labels[kept] for i in (a, b))) >= threshold
-        )
+        if not kept.any():
+            return False
+        return adjusted_rand_index(fits[a].labels[kept], fits[b].labels[kept]) >= threshold
 
     def leads(index: int) -> bool:
         others = [criteria[other] for other in rivals[settings[index]] if left[other]]

@@ -24,7 +24,7 @@ BINDING = [
 
 
 def probed(X, weights, model, start):
-    mixture, info = cp.solve(X, start, model, weights)
+    mixture, info = cp.solve(X, start, model, weights, tol=1e-13)
     value = 10 * (mixture.covariances * PROBE).sum() + (mixture.means * PROBE[:, 0]).sum()
     value += mixture.weights @ PROBE[:, 1, 1] + cp.log_density(mixture, X + 0.1).mean()
     return value + info.log_likelihood / 100, (mixture, info)
