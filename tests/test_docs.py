@@ -1,0 +1,40 @@
+import re
+import shlex
+
+import pytest
+from oracles import ROOT
+
+import cpmbc_jax as cp
+from cpmbc_jax._cli.arguments import build_parser
+from cpmbc_jax._cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpmbc_jax.FitWarning")
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)
+    for command in re.findall(r"^cpmbc (.*)", text(page), re.MULTILINE):
+        assert main(shlex.split(command)) == 0
+    for target in re.findall(r"\]\(([^)#]+)", text(page)):
+        assert (page.parent / target).exists()
+
+
+def test_the_first_command_is_a_selection():
+    command = re.search(r"bin/cpmbc (.*)", text(PAGES[0]))[1]
+    assert build_parser().parse_args(shlex.split(command)).command == "select"
+
+
+def test_every_export_is_typed_and_documented():
+    stub, manual = text(ROOT / "cpmbc_jax" / "__init__.pyi"), "".join(map(text, PAGES))
+    assert sorted(re.findall(r"import (\w+) as", stub)) == sorted([*cp.__all__, "plots"])
+    assert all(getattr(cp, name) and name in manual for name in cp.__all__)
