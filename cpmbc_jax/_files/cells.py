@@ -1,13 +1,14 @@
 """Reading the text of a cell as a number, in the ways that people write numbers."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 
 MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."))
 
-_SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 _DECORATED = re.compile(r"([-+]?)[$€£¥]? ?([-+]?[\d.,' ]*?[\d.,](?:[eE][-+]?\d+)?) ?[$€£¥%]?")
 _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?|\d{1,2}:\d\d.*")
 
@@ -30,7 +31,7 @@ def is_date(cell: str) -> bool:
 
 def number(cell: str, decimal: str) -> float | None:
     """The value with that decimal mark, or None. Currency and percent signs are passed over."""
-    text = cell.translate(_SIGNS)
+    text = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     match = _DECORATED.fullmatch(text)

@@ -13,6 +13,7 @@ from .tables import Table
 _INDEX_NAME = re.compile(
     r"id|index|#|no\.?|nr\.?|row[ _.]?(names?|id|no|number)?|unnamed: 0|__index_level_0__", re.I
 )
+_DATE_NAME = re.compile(r"(.*[ _.])?(date|datum|fecha|timestamp)", re.I)
 _JUDGED_CELLS = 2000
 
 
@@ -49,8 +50,10 @@ def _values(table: Table, column: np.ndarray) -> np.ndarray:
     return np.asarray(column, np.float64)
 
 
-def _not_numeric(column: np.ndarray) -> str | None:
+def _not_numeric(name: str, column: np.ndarray) -> str | None:
     """Why a column is no measurement, if it is not. Half of its cells being numbers is enough."""
+    if _DATE_NAME.fullmatch(name):
+        return "dates"  # spreadsheets and databases often write them as numbers
     if column.dtype != object:
         return "empty" if np.isnan(column).all() else None
     present = [cell for cell in column if not cells.is_missing(cell)]
@@ -84,7 +87,7 @@ def choose(
             left_out[name] = "label"
         elif wanted is not None and name not in wanted:
             left_out[name] = "not chosen"
-        elif wanted is None and (reason := _not_numeric(column)):
+        elif wanted is None and (reason := _not_numeric(name, column)):
             left_out[name] = reason
         else:
             used[name] = _values(table, column)

@@ -38,14 +38,14 @@ def find_table(
     whole = next((i for i, c in enumerate(top) if n_numbers(c) == len(numeric)), len(top))
     wordy = [i for i in range(whole) if n_words(top[i]) > n_numbers(top[i]) == 0]
     filled = [sum(map(bool, cells)) for cells in top]
+    # Below a row that could be the header, a lone word is more likely a bad value than a name.
+    full = next((i for i in wordy if filled[i] >= width and not header), whole)
+    wordy = [i for i in wordy if i <= full or n_words(top[i]) > 1]
     titles = next((i for i in range(len(top)) if filled[i] > 1 or n_numbers(top[i])), 0)
     # The header is the row of words that names the most columns, and then the nearest.
     named = max(wordy, key=lambda i: (len(set(top[i][:width]) - {""}), i), default=None)
     if named is not None and 2 * n_words(top[named]) <= len(numeric) and filled[named] == 1:
         named = None
-    if width == 1 and len(wordy) > 1 and not header:
-        # In a single column, a second word is as likely a bad first value as a header.
-        named, wordy = wordy[0], wordy[:1]
     first = max(wordy[-1] + 1 if wordy else 0, titles if width > 1 else 0)
     if header and named is None:
         named, first = first, first + 1

@@ -134,7 +134,7 @@ def _build(content: dict[str, Any]) -> Fitted:
         return Fit(
             **fields,
             **{name: content[name] for name in _OF_FIT},
-            labels=np.array(content["labels"], np.intp),
+            _labels=np.array(content["labels"], np.intp),
             trim_threshold=_unspell(content["trim_threshold"]),
             optima=tuple(Optimum(*optimum) for optimum in content["optima"]),
         )

@@ -21,7 +21,7 @@ class Fit(Fitted):
     """A fitted mixture. `log_likelihood` is the objective that was maximized."""
 
     likelihood: str
-    labels: np.ndarray  # 0 to k - 1 by decreasing weight; -1 where trimmed
+    _labels: np.ndarray  # in the smallest type, since a selection holds a thousand fits
     classification_log_likelihood: float
     trim: float  # the share of the weight that was left out
     trim_threshold: float  # rows whose term of the objective is lower are trimmed
@@ -29,6 +29,11 @@ class Fit(Fitted):
     optima: tuple[Optimum, ...]  # best first
     n_collapsed: int  # starts that were discarded
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
+
+    @property
+    def labels(self) -> np.ndarray:
+        """For each row, 0 to k - 1 by decreasing weight, or -1 where it was trimmed."""
+        return self._labels.astype(np.intp)
 
     @property
     def icl(self) -> float:
@@ -96,7 +101,7 @@ def assemble(
         converged=solution.converged,
         _density=density,
         likelihood=options.likelihood,
-        labels=np.where(scores < threshold, -1, labels),
+        _labels=np.where(scores < threshold, -1, labels).astype(np.min_scalar_type(-len(order))),
         classification_log_likelihood=float(kept @ best),
         trim=data.trim,
         trim_threshold=threshold,

@@ -83,6 +83,7 @@ def test_standard_input(monkeypatch):
 def test_columns_that_are_left_out(read):
     text = "n,day,town,x\n1,2024-01-05,Oslo,1.5\n2,06/01/2024,Rome,2\n3,7.1.2024,Bern,4\n"
     assert read(text).left_out == {"n": "row numbers", "day": "dates", "town": "text"}
+    assert read("date,x\n45306,1.5\n45342,2\n").left_out == {"date": "dates"}
     assert read(text, ["x", "n"]).X.tolist() == [[1.5, 1], [2, 2], [4, 3]]
 
 
@@ -112,6 +113,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, hints
         (CLEAN.replace("987.25", "98x7"), "line 4, column 'größe': '98x7'"),
         ("\n\n" + CLEAN.replace("0.25", "inf"), "line 4, column 'b': 'inf'"),
         (CLEAN.replace("0.25", "oops"), "line 2, column 'b': 'oops'"),
+        ("a,g\noops,u\n1,v\n2,u\n5,v\n", "line 2, column 'a': 'oops'"),
         ("a\noops\n1\n2\n3\n", "line 2, column 'a': 'oops'"),
         (CLEAN.replace("-1.5", "1,2"), "line 3 has 3 cells"),
         (
