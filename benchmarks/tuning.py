@@ -12,6 +12,7 @@ import cpmbc_jax as cp
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     X, labels, _ = cp.simulate(75, 3, 6, 0.005, cp.Parsimonious(10, 12, 3, "V"))
+    # Both sides start from the true labels, so that they compare constants and not local optima.
     folds = np.arange(len(X)) % 5
     test = (np.arange(5)[:, None] == folds).astype(float)
     start = cp.fit(X, 3, cp.Parsimonious(8, 8, 8), init=labels).mixture
@@ -27,7 +28,7 @@ def main() -> None:
     best = max(grid, key=held_out)
     print(f"grid: {held_out(best):.3f} with {5 * len(grid)} solves, at {best}")
     seconds, (fit, trace) = timed(
-        lambda: cp.tune(X, 3, cp.Parsimonious(128, 128, 128), folds=folds)
+        lambda: cp.tune(X, 3, cp.Parsimonious(128, 128, 128), folds=folds, init=labels)
     )
     print(
         f"tune: {held_out(fit.model):.3f} (its own trace has {trace.cv_log_likelihood.max():.3f}) "

@@ -19,15 +19,10 @@ def check(folder: Path, source: Path | None) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise ValueError(f"{existing} is not a folder that can be written; choose another --out")
+    given = os.fstat(0) if source is None else source.stat()
     for target in (folder / name for name in _FILES):
-        if target.exists() and os.path.samestat(
-            target.stat(), source.stat() if source else _stdin()
-        ):
+        if target.exists() and os.path.samestat(target.stat(), given):
             raise ValueError(f"writing {target} would overwrite the input; choose another --out")
-
-
-def _stdin() -> os.stat_result:
-    return os.fstat(0)
 
 
 def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:

@@ -1,7 +1,6 @@
 """The public pure steps. They check shapes, which are static, and never values."""
 
 import functools
-import math
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._models.base import CovarianceModel
+from .._numerics.lanes import epsilon
 from .expectation import Scheme, expect, posterior
 from .gaussians import Centred
 from .maximization import best_components
@@ -47,7 +47,7 @@ def checked_rows(X: ArrayLike, sample_weight: Any, labels: Any = None, trim: Any
     if trim is not None:
         trim = jnp.asarray(trim, X.dtype)
         if sample_weight is None:
-            trim = jnp.ceil(n * trim * (1 - 4 * math.ulp(1.0) - 2 * jnp.finfo(X.dtype).eps)) / n
+            trim = jnp.ceil(n * trim * (1 - 4 * epsilon(X))) / n
     weights = jnp.ones(n, X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
     return as_rows(X, weights, None if labels is None else jnp.asarray(labels, jnp.int32), trim)
 

@@ -15,7 +15,7 @@ from .._ecm.rows import Rows
 from . import devices
 from .dataset import SAMPLE, Dataset, chunks
 from .devices import BLOCK, Placement
-from .kernel import Lanes, Outcome, Signature, compiled
+from .kernel import Lanes, Outcome, Signature, compiled, is_compiled
 from .options import Options, Reporter
 from .population import Cell, Population
 
@@ -33,7 +33,7 @@ class Engine:
         self, data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, width: int
     ) -> None:
         self.data, self.cells, self.options, self.report = data, cells, options, report
-        self.stage = "compiling"
+        self.stage = "starting"
         self.devices = tuple(options.devices or jax.devices())
         self._has_float64 = devices.float64_devices(self.devices) == self.devices
         self.ks = np.array([cell.k for cell in cells])
@@ -94,12 +94,13 @@ class Engine:
         """
         result = jax.tree.map(np.array, population)
         signatures, group, constants = self._plan(exact, n_rows)
-        tasks = []
+        tasks, used = [], []
         for index, signature in enumerate(signatures):
             # Lanes of one cell stay together, since they tend to take the same branches.
             members = np.flatnonzero(group[population.cell] == index)
             if not len(members):
                 continue
+            used.append(signature)
             members = members[
                 np.argsort(constants[index][1][population.cell[members]], stable=True)
             ]
@@ -115,7 +116,8 @@ class Engine:
                 for start in range(0, len(members), size)
             ]
         for done, task in enumerate(tasks):
-            self.report(self.stage, done / len(tasks))
+            waiting = "" if all(map(is_compiled, used)) else " (compiling)"
+            self.report(self.stage + waiting, done / len(tasks))
             task.result()
 
         doubtful = np.flatnonzero(result.status == Status.COLLAPSED)

@@ -96,6 +96,10 @@ _compiled: dict[Signature, Callable[..., Outcome]] = {}
 _locks: dict[Signature, threading.Lock] = {}
 
 
+def is_compiled(signature: Signature) -> bool:
+    return signature in _compiled
+
+
 def compiled(signature: Signature) -> Callable[..., Outcome]:
     """The kernel, compiled once even when several threads ask at the same time."""
     with _locks.setdefault(signature, threading.Lock()):

@@ -59,13 +59,13 @@ def _scatter(
             ax.plot(*outline, color=look(j)["color"], linewidth=1.2)
 
 
-def _marginal(ax: Any, fitted: Fitted, values: np.ndarray, labels: np.ndarray, column: int) -> None:
+def _marginal(ax: Any, fitted: Fitted, values: np.ndarray, labels: np.ndarray) -> None:
     """A histogram of one column under each component's weighted density."""
     ax.hist(values, bins=30, density=True, color="#DDDDDD")
     grid = np.linspace(values.min(), values.max(), 300)
-    variances = fitted.covariances[:, column, column]
+    variances = fitted.covariances[:, 0, 0]
     for j, (weight, mean, variance) in enumerate(
-        zip(fitted.weights, fitted.means[:, column], variances)
+        zip(fitted.weights, fitted.means[:, 0], variances)
     ):
         density = np.exp(-((grid - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
         ax.plot(grid, weight * density, color=look(j)["color"])
@@ -107,7 +107,7 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
         return _pairs(fitted, rows, labels)
     (figure, ax), names = canvas(ax), _names(fitted)
     if fitted.p == 1:
-        _marginal(ax, fitted, rows[:, 0], labels, 0)
+        _marginal(ax, fitted, rows[:, 0], labels)
         names.append("density")
     elif fitted.p == 2:
         _scatter(ax, fitted, rows, labels, np.eye(2))

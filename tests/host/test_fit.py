@@ -209,7 +209,7 @@ def test_trimming_leaves_out_the_outliers(model, likelihood):
 def test_progress_is_reported(capsys):
     stages = []
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=lambda stage, done: stages.append(stage))
-    assert (stages[0], stages[-1]) == ("screening 16 starts", "finishing")
+    assert (stages[0].split()[0], stages[-1].split()[0]) == ("screening", "finishing")
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=True)
     assert capsys.readouterr().out == ""
 
