@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,17 +13,26 @@ from .._ecm.expectation import Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
-from .dataset import SAMPLE, Dataset, chunks
+from .dataset import SAMPLE, Dataset
 from .devices import BLOCK, Placement
-from .kernel import Lanes, Outcome, Signature, compiled, is_compiled
+from .kernel import Signature, compiled, is_compiled
 from .options import Options, Reporter
 from .population import Cell, Population
+from .transfer import advance_tile, tile_rows
 
 # Above this many columns, building the products of columns costs more than it saves.
 _WIDEST_EXPANDED = 32
 # Below this n k p², compiling takes longer than screening does in any precision.
 _FLOAT32_WORK = 1e5
 _FLOAT32_RANGE = math.log(4096)
+
+
+class _Assignment(NamedTuple):
+    """A kernel, the cells that it serves, and a row of their models' constants for every cell."""
+
+    signature: Signature
+    cells: np.ndarray
+    constants: np.ndarray
 
 
 class Engine:
@@ -46,7 +55,7 @@ class Engine:
         self.sample = min(len(data), max(SAMPLE, enough))
         self._n_screened = self._n_doubtful = 0
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
-        self._plans: dict[tuple[bool, int], tuple[list[Signature], np.ndarray, list]] = {}
+        self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
 
     def __enter__(self) -> Self:
@@ -70,8 +79,8 @@ class Engine:
 
     def compile_ahead(self) -> None:
         """Start on the finishing kernels, which then compile beside the screening ones."""
-        for signature in self._plan(True, len(self.data))[0]:
-            self._pool.submit(compiled, signature)
+        for assignment in self._plan(True, len(self.data)):
+            self._pool.submit(compiled, assignment.signature)
 
     def weight(self, n_rows: int) -> float:
         return float(self.data.ordered_weights[:n_rows].sum())
@@ -92,40 +101,15 @@ class Engine:
         Screening uses cheap steps in the fast form. `exact` uses exact steps in the accurate
         form, in float64. `cold` says that the axes do not yet belong to the statistics.
         """
-        result = jax.tree.map(np.array, population)
-        signatures, group, constants = self._plan(exact, n_rows)
-        tasks, used = [], []
-        for index, signature in enumerate(signatures):
-            # Lanes of one cell stay together, since they tend to take the same branches.
-            members = np.flatnonzero(group[population.cell] == index)
-            if not len(members):
-                continue
-            used.append(signature)
-            members = members[
-                np.argsort(constants[index][1][population.cell[members]], stable=True)
-            ]
-            dtype, size = np.dtype(signature.dtype).type, signature.tiling.lanes
-            floor = 0 if tol == 0 else 16 * np.finfo(dtype).eps
-            sweeps = np.int32(COLD_SWEEPS if cold else 1)
-            controls = Controls(
-                np.int32(n_iter), dtype(max(tol, floor)), sweeps, np.bool(accelerate)
-            )
-            shared = (signature, self._rows(signature, n_rows), controls, constants[index][0])
-            tasks += [
-                self._pool.submit(_run, *shared, result, members[start : start + size])
-                for start in range(0, len(members), size)
-            ]
-        for done, task in enumerate(tasks):
-            waiting = "" if all(map(is_compiled, used)) else " (compiling)"
-            self.report(self.stage + waiting, done / len(tasks))
-            task.result()
-
+        controls = Controls(n_iter, tol, COLD_SWEEPS if cold else 1, accelerate)
+        result = self._dispatch(population, controls, n_rows, exact)
+        if exact:
+            return result
+        # What the fast form cannot resolve may be sound in a more accurate one.
         doubtful = np.flatnonzero(result.status == Status.COLLAPSED)
-        if not exact:
-            self._n_screened += population.size
-            self._n_doubtful += len(doubtful)
-        if len(doubtful) and not exact:
-            # What the fast form cannot resolve may be sound in the accurate one.
+        self._n_screened += population.size
+        self._n_doubtful += len(doubtful)
+        if len(doubtful):
             common = self._n_doubtful > self._n_screened / 8
             promote = common and self.dtype == "float32" and self._has_float64
             if promote:
@@ -136,8 +120,34 @@ class Engine:
             result.put(doubtful, again)
         return result
 
-    def _plan(self, exact: bool, n_rows: int) -> tuple[list[Signature], np.ndarray, list]:
-        """The kernels in use, each cell's kernel, and each kernel's constants by cell."""
+    def _dispatch(
+        self, population: Population, controls: Controls, n_rows: int, exact: bool
+    ) -> Population:
+        """Run every tile, from several threads, into a copy of the population."""
+        result = jax.tree.map(np.array, population)
+        tasks, used = [], []
+        for signature, cells, constants in self._plan(exact, n_rows):
+            # Cells with like constants share tiles, since they tend to take the same branches.
+            places = np.full(len(self.cells), -1)
+            places[cells[np.lexsort(constants[cells].T)] if constants.size else cells] = range(
+                len(cells)
+            )
+            members = np.argsort(places[population.cell], stable=True)
+            members = members[places[population.cell[members]] >= 0]
+            size = signature.tiling.lanes
+            for start in range(0, len(members), size):
+                shared = (signature, self._rows(signature, n_rows), controls, constants, result)
+                tasks.append(
+                    self._pool.submit(advance_tile, *shared, members[start : start + size])
+                )
+                used.append(signature)
+        for done, (task, signature) in enumerate(zip(tasks, used)):
+            waiting = "" if is_compiled(signature) else " (compiling)"
+            self.report(self.stage + waiting, done / len(tasks))
+            task.result()
+        return result
+
+    def _plan(self, exact: bool, n_rows: int) -> list[_Assignment]:
         capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
         if (exact, capacity) not in self._plans:
             by_kernel: dict[Any, list] = defaultdict(list)
@@ -147,16 +157,13 @@ class Engine:
                 width = self._half_width if narrow else self.width
                 leaves, structure = jax.tree.flatten(model._for_search(width, self.data.p))
                 by_kernel[structure, width].append((index, leaves))
-            signatures: list[Signature] = []
-            group, constants = np.zeros(len(self.cells), int), []
+            plan = self._plans[exact, capacity] = []
             for (structure, width), entries in by_kernel.items():
-                indices = [index for index, _ in entries]
-                table = np.zeros((len(self.cells), len(entries[0][1])))
-                table[indices] = [leaves for _, leaves in entries]
-                group[indices] = len(signatures)
-                signatures.append(self._signature(structure, width, capacity, exact))
-                constants.append((table, np.unique(table[:, ::-1], axis=0, return_inverse=True)[1]))
-            self._plans[exact, capacity] = signatures, group, constants
+                cells = np.array([index for index, _ in entries])
+                constants = np.zeros((len(self.cells), len(entries[0][1])))
+                constants[cells] = [leaves for _, leaves in entries]
+                signature = self._signature(structure, width, capacity, exact)
+                plan.append(_Assignment(signature, cells, constants))
         return self._plans[exact, capacity]
 
     def _signature(self, structure: Any, k: int, n_rows: int, exact: bool) -> Signature:
@@ -186,7 +193,7 @@ class Engine:
         length, placement, specs = signature.tiling.rows, signature.placement, signature.specs()[0]
         key = (signature.n_tiles, length, signature.dtype, placement)
         if key not in self._buffers:
-            x, weights = _tiles(self.data, *key[:3])
+            x, weights = tile_rows(self.data, *key[:3])
             with jax.enable_x64(True):
                 self._buffers[key] = (
                     placement.put(x, specs.x),
@@ -195,51 +202,3 @@ class Engine:
         trim = np.array(self.data.trim, signature.dtype) if signature.trimmed else None
         used = np.int32(math.ceil(n_rows / length))
         return Rows(*self._buffers[key], None, trim, used)  # type: ignore[arg-type]
-
-
-def _tiles(data: Dataset, n_tiles: int, length: int, dtype: str) -> tuple[np.ndarray, np.ndarray]:
-    # JAX shares a buffer that is aligned to 64 bytes, and copies any other.
-    size = n_tiles * data.p * length
-    spare = np.zeros(size + 16, dtype)
-    x = spare[-spare.ctypes.data % 64 // spare.itemsize :][:size].reshape(n_tiles, data.p, length)
-    weights = np.zeros((n_tiles, length), dtype)
-    for part in chunks(min(n_tiles, math.ceil(len(data) / length)), length * data.p):
-        values, masses = data.take(slice(part.start * length, part.stop * length))
-        missing = -len(values) % length
-        x[part] = np.pad(values, [(0, missing), (0, 0)]).reshape(-1, length, data.p).swapaxes(1, 2)
-        weights[part] = np.pad(masses, (0, missing)).reshape(-1, length)
-    return x, weights
-
-
-def _run(
-    signature: Signature,
-    rows: Rows,
-    controls: Controls,
-    constants: np.ndarray,
-    population: Population,
-    members: np.ndarray,
-) -> None:
-    """Advance one tile of the population in place."""
-    k, dtype, placement = signature.k, signature.dtype, signature.placement
-    filled = np.resize(members, signature.tiling.lanes)
-    with np.errstate(over="ignore"):
-        model = signature.structure.unflatten(constants[population.cell[filled]].T.astype(dtype))
-    parameters = (population.statistics, population.components.spectrum)
-    lanes = Lanes(model, *jax.tree.map(lambda a: a[filled, :k].astype(dtype), parameters))
-    kernel = compiled(signature)
-    with jax.enable_x64(dtype == "float64"):
-        if len(placement.devices) > 1:
-            lanes = jax.tree.map(lambda a: placement.put(a, signature.specs()[1]), lanes)
-        outcome = jax.tree.map(
-            lambda a: np.asarray(a)[: len(members)], kernel(rows, lanes, controls)
-        )
-    failed = outcome.status == Status.COLLAPSED
-    outcome = outcome._replace(
-        objective=np.where(failed, -np.inf, outcome.objective),
-        n_iter=population.n_iter[members] + outcome.n_iter,
-    )
-    for name in Outcome._fields:
-        for target, values in zip(
-            *map(jax.tree.leaves, (getattr(population, name), getattr(outcome, name)))
-        ):
-            target[(members, slice(k))[: target.ndim]] = values

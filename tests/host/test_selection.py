@@ -12,7 +12,7 @@ import cpmbc_jax as cp
 from cpmbc_jax._host.agreement import adjusted_rand_index
 from cpmbc_jax._host.ranking import rank
 from cpmbc_jax._models import catalogue
-from cpmbc_jax._search import engine
+from cpmbc_jax._search import transfer
 
 X, TRUTH = blobs()
 
@@ -20,8 +20,8 @@ X, TRUTH = blobs()
 @pytest.fixture
 def kernels(monkeypatch):
     """The kernels that a call needs, each of which is one compilation in a new process."""
-    asked, compiled = set(), engine.compiled
-    monkeypatch.setattr(engine, "compiled", lambda key: asked.add(key) or compiled(key))
+    asked, compiled = set(), transfer.compiled
+    monkeypatch.setattr(transfer, "compiled", lambda key: asked.add(key) or compiled(key))
     return asked
 
 
