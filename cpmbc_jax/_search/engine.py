@@ -129,9 +129,7 @@ class Engine:
         for signature, cells, constants in self._plan(exact, n_rows):
             # Cells with like constants share tiles, since they tend to take the same branches.
             places = np.full(len(self.cells), -1)
-            places[cells[np.lexsort(constants[cells].T)] if constants.size else cells] = range(
-                len(cells)
-            )
+            places[cells[np.lexsort([cells, *constants[cells].T])]] = range(len(cells))
             members = np.argsort(places[population.cell], stable=True)
             members = members[places[population.cell[members]] >= 0]
             size = signature.tiling.lanes
