@@ -35,9 +35,11 @@ class Placement(NamedTuple):
         return Mesh(np.array(self.devices), (AXIS,))
 
     def sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
-        return NamedSharding(self.mesh, spec)
+        if len(self.devices) > 1:
+            return NamedSharding(self.mesh, spec)
+        # Newer releases of JAX deprecate the class in favour of the function.
+        make = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (make or jax.sharding.SingleDeviceSharding)(self.devices[0])
 
     def put(self, array: np.ndarray, spec: PartitionSpec) -> jax.Array:
         """Each process holds the whole array, and gives its own devices their parts."""
