@@ -54,6 +54,7 @@ class Engine:
         enough = BLOCK * math.ceil(20 * largest * (data.p + 1) / BLOCK)
         self.sample = min(len(data), max(SAMPLE, enough))
         self._n_screened = self._n_doubtful = 0
+        self._failed = False
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
         self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
@@ -136,7 +137,7 @@ class Engine:
             for start in range(0, len(members), size):
                 shared = (signature, self._rows(signature, n_rows), controls, constants, result)
                 tasks.append(
-                    self._pool.submit(advance_tile, *shared, members[start : start + size])
+                    self._pool.submit(self._unless_failed, *shared, members[start : start + size])
                 )
                 used.append(signature)
         for done, (task, signature) in enumerate(zip(tasks, used)):
@@ -144,6 +145,15 @@ class Engine:
             self.report(self.stage + waiting, done / len(tasks))
             task.result()
         return result
+
+    def _unless_failed(self, *arguments: Any) -> None:
+        """Run no tile after one has failed: a collective with a lost process could block."""
+        if not self._failed:
+            try:
+                advance_tile(*arguments)
+            except BaseException:
+                self._failed = True
+                raise
 
     def _plan(self, exact: bool, n_rows: int) -> list[_Assignment]:
         capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
