@@ -11,22 +11,6 @@ from ._ecm.steps import e_step as e_step
 from ._ecm.steps import ecm_step as ecm_step
 from ._ecm.steps import log_density as log_density
 from ._ecm.steps import m_step as m_step
-from ._files.bundled import dataset as dataset
-from ._files.saved import load as load
-from ._host.covariance_classes import classify_covariances as classify_covariances
-from ._host.diagnostics import FitWarning as FitWarning
-from ._host.discriminant import Discriminant as Discriminant
-from ._host.discriminant import discriminant as discriminant
-from ._host.estimators import ConstrainedDiscriminant as ConstrainedDiscriminant
-from ._host.estimators import ConstrainedMixture as ConstrainedMixture
-from ._host.fitting import fit as fit
-from ._host.fitting import sweep as sweep
-from ._host.result import Fit as Fit
-from ._host.selection import Selection as Selection
-from ._host.selection import select as select
-from ._host.simulation import overlap as overlap
-from ._host.simulation import simulate as simulate
-from ._host.tuning import tune as tune
 from ._models.base import CovarianceModel as CovarianceModel
 from ._models.eigenratio import EigenRatio as EigenRatio
 from ._models.grouped import GroupedCPC as GroupedCPC
@@ -34,5 +18,21 @@ from ._models.grouped import GroupedProportional as GroupedProportional
 from ._models.parsimonious import CLASSICAL_NAMES as CLASSICAL_NAMES
 from ._models.parsimonious import Parsimonious as Parsimonious
 from ._numerics.truncation import optimal_truncation as optimal_truncation
+from ._results.discriminant import Discriminant as Discriminant
+from ._results.fit import Fit as Fit
+from ._results.loading import load as load
+from ._results.selection import Selection as Selection
+from ._tables.bundled import dataset as dataset
+from ._tasks.classifying import discriminant as discriminant
+from ._tasks.covariance_classes import classify_covariances as classify_covariances
+from ._tasks.estimators import ConstrainedDiscriminant as ConstrainedDiscriminant
+from ._tasks.estimators import ConstrainedMixture as ConstrainedMixture
+from ._tasks.fitting import fit as fit
+from ._tasks.fitting import sweep as sweep
+from ._tasks.selecting import select as select
+from ._tasks.simulation import overlap as overlap
+from ._tasks.simulation import simulate as simulate
+from ._tasks.tuning import tune as tune
+from ._warnings import FitWarning as FitWarning
 
 __version__: str

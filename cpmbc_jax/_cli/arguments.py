@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._files.limits import MAX_COMPONENTS
+from .._tables.limits import MAX_COMPONENTS
 
 CONSTANTS = {
     "c_det": "largest over smallest determinant",

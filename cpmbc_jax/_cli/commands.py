@@ -11,10 +11,10 @@ import numpy as np
 
 import cpmbc_jax as cp
 
-from .._files.columns import Chosen, choose, parse_list, resolve
-from .._files.output import labelled_rows, write_csv, write_rows
-from .._files.tables import Hints, Table, locate, read_table
-from .._host.agreement import adjusted_rand_index
+from .._results.agreement import adjusted_rand_index
+from .._tables.columns import Chosen, choose, parse_list, resolve
+from .._tables.output import labelled_rows, write_csv, write_rows
+from .._tables.reading import Hints, Table, locate, read_table
 from .._text import printable
 from . import folder, records
 from .arguments import CONSTANTS
@@ -74,10 +74,9 @@ def _rows(table: Table, chosen: Chosen, fitted: Any) -> Any:
     return labelled_rows(table, chosen.rows, names, labels, chances)
 
 
-def _model(arguments: Namespace, frame: Any) -> Any:
+def _model(arguments: Namespace) -> Any:
     """The model that the flags describe, or None if they say nothing."""
-    from .._host.problem import Problem
-    from .._search.options import Options
+    from .._models.catalogue import Named
 
     constants = {c: getattr(arguments, c) for c in CONSTANTS if getattr(arguments, c) is not None}
     if arguments.model and arguments.rotation:
@@ -85,8 +84,7 @@ def _model(arguments: Namespace, frame: Any) -> Any:
     if arguments.model is None and not constants and not arguments.rotation:
         return None
     implied = "eigenratio" if "c" in constants else "VV" + (arguments.rotation or "V")
-    problem = Problem.of(frame, Options(standardize=arguments.standardize))
-    return problem.named_model(implied if arguments.model is None else arguments.model, constants)
+    return Named(implied if arguments.model is None else arguments.model, constants)
 
 
 def _search_options(arguments: Namespace) -> dict[str, Any]:
@@ -95,7 +93,7 @@ def _search_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _fit(arguments: Namespace, frame: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
-    model, options = _model(arguments, frame), _search_options(arguments)
+    model, options = _model(arguments), _search_options(arguments)
     fit = cp.fit(frame, arguments.k, model, likelihood=arguments.likelihood, **options)
     if arguments.json and arguments.standard_errors:
         weights, means, _ = fit.standard_errors()
@@ -113,7 +111,7 @@ def _select(arguments: Namespace, frame: Any, _: Any) -> tuple[Any, str, dict[st
 
 def _classify(arguments: Namespace, frame: Any, labels: Any) -> tuple[Any, str, dict[str, Any]]:
     options: Any = {"standardize": arguments.standardize, "progress": sys.stderr.isatty()}
-    rule = cp.discriminant(frame, labels, _model(arguments, frame), **options)
+    rule = cp.discriminant(frame, labels, _model(arguments), **options)
     text, extra = rule.summary() + "\n", {}
     if len(rule.table) > 1:
         text += f"\nChosen by BIC among {len(rule.table)} models."

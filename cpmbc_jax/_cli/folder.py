@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files.atomic import replacing
-from .._files.output import write_csv
+from .._atomic import replacing
+from .._tables.output import write_csv
 
 MODEL, ROWS, TABLE = "model.json", "rows.csv", "selection.csv"
 _FIGURES = ("clusters", "uncertainty", "optima", "criterion", "car_bike")

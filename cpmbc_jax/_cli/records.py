@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files.columns import Chosen
-from .._files.tables import Table
+from .._tables.columns import Chosen
+from .._tables.reading import Table
 
 _OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
 _OF_SOME = ("icl", "likelihood", "trim", "n_collapsed", "complete_log_likelihood", "training_error")
@@ -30,7 +30,7 @@ def aligned(table: Table, chosen: Chosen, values: np.ndarray) -> list[Any]:
 
 
 def _of_model(model: Any) -> dict[str, Any]:
-    from .._files.saved import model_fields
+    from .._results.saved import model_fields
 
     return {"name": model.name} | model_fields(model)
 

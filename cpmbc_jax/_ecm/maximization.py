@@ -41,7 +41,7 @@ def improve(
 ) -> Components:
     """A conditional M-step: shared axes get `sweeps` sweeps, not as many as they could use."""
     counts, (means, scatters, previous) = stand_in(statistics.counts, (*statistics[1:], previous))
-    spectrum = model._step(counts, scatters, previous, sweeps, exact)
+    spectrum = model.conditional_step(counts, scatters, previous, sweeps, exact)
     return Components(counts / counts.sum(0), means, spectrum)
 
 

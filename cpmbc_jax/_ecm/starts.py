@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._numerics.lanes import epsilon
-from .state import Components, Mixture, Spectrum, Statistics, to_mixture
+from .._numerics.spectrum import Spectrum
+from .state import Components, Mixture, Statistics, to_mixture
 from .steps import floating
 
 _KINDS = 4

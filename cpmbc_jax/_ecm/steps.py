@@ -65,7 +65,7 @@ def checked_components(mixture: Mixture, p: int, dtype: Any) -> Components:
 def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel:
     if any(jnp.ndim(c) for c in jax.tree.leaves(model)):
         raise ValueError("the model's constants must be scalars; use jax.vmap for a grid of them")
-    model._check_size(k)
+    model.check_components(k)
     return cast(model, dtype)
 
 

@@ -52,12 +52,14 @@ class CovarianceModel:
     A new family gives `eigenvalues` and `n_covariance_parameters`, and may set `rotation` to
     "I" (the coordinate axes), "E" (shared axes) or "V" (free axes). Its fields are traced
     constants, except those named in `static`.
+
+    The other plain names serve the layers above, and their defaults suit any such family.
     """
 
     rotation: str = "V"
     static: ClassVar[tuple[str, ...]] = ()
     # Whether rescaling the data rescales the fit, so that the host may choose the unit.
-    _scale_free: ClassVar[bool] = False
+    is_scale_free: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -121,18 +123,18 @@ class CovarianceModel:
             if values.ndim == 0 and not isinstance(value, jax.Array):
                 object.__setattr__(self, name, float(value))
 
-    def _check_size(self, k: int) -> None:
+    def check_components(self, k: int) -> None:
         """Raise if the family has no member with k components."""
 
-    def _bounds(self, k: int, p: int) -> Bounds | None:
-        """None where nesting with other models is unknown."""
+    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+        """What tells a grid which models are nested in this one; None where that is unknown."""
         return None
 
-    def _for_search(self, k: int, p: int) -> "CovarianceModel":
+    def for_shared_kernel(self, k: int, p: int) -> "CovarianceModel":
         """An equivalent model whose structure is shared by as many models as possible."""
         return self
 
-    def _classes(self, spectrum: Spectrum) -> np.ndarray | None:
+    def covariance_classes(self, spectrum: Spectrum) -> np.ndarray | None:
         """The class of each component, for the families that have classes."""
         return None
 
@@ -157,7 +159,7 @@ class CovarianceModel:
         """Which components share their axes; None if none do."""
         return jnp.ones_like(counts)[None] if self.rotation == "E" else None
 
-    def _guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
+    def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
         """Lanes to start shared axes from: the pooled eigenvectors, and each component's."""
         own = axes.eigenvectors(scatters[:_MOST_GUESSES])
         # Spherical lanes turn to the pooled eigenvectors; these are held by each one's variances.
@@ -167,7 +169,7 @@ class CovarianceModel:
         fresh = spherical_like(scatters[..., None])
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), fresh, lanes)
 
-    def _step(
+    def conditional_step(
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
     ) -> Spectrum:
         """Improve the axes, and then choose the eigenvalues for them."""

@@ -12,6 +12,14 @@ from .grouped import GroupedCPC, GroupedProportional
 from .parsimonious import CLASSICAL_NAMES, Parsimonious
 
 
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """A model by name with some of its constants. The data will set the others."""
+
+    name: str
+    constants: dict[str, float]
+
+
 def powers_of_two(largest: float) -> list[float]:
     """1, 2, 4 and so on, ending with `largest` itself."""
     return [2.0**i for i in range(math.ceil(math.log2(largest)))] + [float(largest)]

@@ -18,7 +18,7 @@ class EigenRatio(CovarianceModel):
 
     c: Any
 
-    _scale_free = True
+    is_scale_free = True
 
     def __post_init__(self) -> None:
         self._check_ratios()
@@ -30,7 +30,7 @@ class EigenRatio(CovarianceModel):
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
         return {"c": spread(np.log(eigenvalues))} if eigenvalues.size > 1 else {}
 
-    def _bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds:
         return Bounds(k, k, math.inf, math.inf, math.inf, math.inf, math.log(self.c)).closed(k, p)
 
     def _eigenvalues(

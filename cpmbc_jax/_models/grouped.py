@@ -44,7 +44,7 @@ class _Classes(CovarianceModel):
     slots: Any
 
     rotation = "G"
-    _scale_free = True
+    is_scale_free = True
 
     def _prototypes(self, counts: PerComponent, spectrum: Spectrum) -> tuple[Members, Members]:
         """One component of each class, each as unlike the earlier ones as can be; the classes."""
@@ -98,7 +98,7 @@ class _Classes(CovarianceModel):
         values = jnp.where(moves[:, None] | self.proportional, fitted, previous.eigenvalues)
         return members, Spectrum(values, einsum("gk...,gab...->kab...", members, rotations))
 
-    def _step(
+    def conditional_step(
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
     ) -> Spectrum:
         members, (values, rotations) = self._regroup(counts, scatters, previous)
@@ -129,7 +129,7 @@ class _Classes(CovarianceModel):
             shapes = best_shapes(variances, self.c_sh)
         return best_volumes(variances, shapes, counts, self.c_vol)[:, None] * shapes
 
-    def _guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
+    def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
         """Lanes in which randomly chosen matrices found the classes."""
         k = len(scatters)
         rotations = axes.eigenvectors(scatters)
@@ -194,24 +194,24 @@ class _Grouped(_Classes):
     def _n_shapes(self, k: int) -> int:
         return self.n_classes if self.proportional else k
 
-    def _check_size(self, k: int) -> None:
+    def check_components(self, k: int) -> None:
         if self.n_classes > k:
             raise ValueError(
                 f"{self.name} has {self.n_classes} classes, more than the {k} components that "
                 f"must fill them; use at most {k} classes"
             )
 
-    def _bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds:
         ratios = (math.log(self.c_vol), math.log(self.c_sh), math.inf, math.inf, math.inf)
         return Bounds(self.n_classes, self._n_shapes(k), *ratios).closed(k, p)
 
-    def _for_search(self, k: int, p: int) -> CovarianceModel:
+    def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
         slots = min(k, 8 * math.ceil(self.n_classes / 8))
         return _TracedClasses(
             float(self.n_classes), self.c_vol, self.c_sh, self.proportional, slots
         )
 
-    def _classes(self, spectrum: Spectrum) -> np.ndarray:
+    def covariance_classes(self, spectrum: Spectrum) -> np.ndarray:
         """Classes numbered in the order of their first members."""
         values, rotations = map(np.asarray, spectrum)
         traits = rotations.reshape(len(values), -1)

@@ -40,7 +40,7 @@ def _best(
     if previous is None and model.rotation in ("I", "V"):
         previous = spherical_like(scatters)
     elif previous is None:
-        guesses = model._guesses(scatters)
+        guesses = model.starting_guesses(scatters)
         n_guesses = guesses.eigenvalues.shape[-1]
         problem = jax.tree.map(
             lambda x: jnp.repeat(x[..., None], n_guesses, -1), (model, counts, scatters)
@@ -67,7 +67,7 @@ def descend(
 
     def step(state: tuple[Spectrum, Array, Array]) -> tuple[tuple[Spectrum, Array, Array], Array]:
         old, old_value, old_move = state
-        new = model._step(counts, scatters, old, 1, exact)
+        new = model.conditional_step(counts, scatters, old, 1, exact)
         value, move = deviance(new, counts, scatters), distance(old, new).max(0)
         improving = (value < old_value) | (move < old_move)
         return (new, value, move), jnp.isinf(old_value) | ((move > tolerance) & improving)

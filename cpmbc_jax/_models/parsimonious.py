@@ -49,7 +49,7 @@ class Parsimonious(CovarianceModel):
     rotation: str = "V"
 
     static = ("rotation",)
-    _scale_free = True
+    is_scale_free = True
 
     def __post_init__(self) -> None:
         if self.rotation not in _ROTATIONS:
@@ -94,13 +94,13 @@ class Parsimonious(CovarianceModel):
     def _n_rotations(self, k: int) -> int:
         return {"I": 0, "E": 1, "V": k}[self.rotation]
 
-    def _bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds:
         volume, within, between = (math.log(c) for c in self.constants.values())
         by_axis = math.inf if self.rotation == "V" else between
         rotations = self._n_rotations(k)
         return Bounds(rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
 
-    def _for_search(self, k: int, p: int) -> CovarianceModel:
+    def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
         if p > _WIDEST_SHARED_KERNEL:
             return self
         kind = float(_ROTATIONS.index(self.rotation))

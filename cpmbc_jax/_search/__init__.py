@@ -1,1 +1,1 @@
-"""The search over starts and grid cells, steered from the host."""
+"""What to run: starts, the race, breeding and the finish, over a grid of cells."""

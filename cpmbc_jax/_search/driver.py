@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._data.dataset import SAMPLE, Dataset
+from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._ecm.loop import Status
 from .._ecm.state import Statistics
+from .._runtime.engine import Engine
+from .._runtime.population import Cell, Population, join, padded, starting
 from . import grid
-from .dataset import SAMPLE, Dataset
-from .engine import Engine
 from .evolution import evolve
 from .finishing import finish, grow, respect_nesting
-from .options import DEFAULT_TOL, Options, Reporter
-from .population import Cell, Population, join, padded, starting
 from .race import (
     SAME_SCREENED,
     SCREENING_TOL,
@@ -61,6 +61,7 @@ class Plan(NamedTuple):
     known: Sequence[Solution] = ()  # solutions of similar cells to use in place of random starts
     width: int = 1  # the largest k of an earlier search, whose kernels are then used again
     competing: bool = False  # the cells compete by BIC, and the best of them get the most effort
+    coarse: bool = False  # of competing cells, only the best need meet the tolerance
 
 
 def search(
@@ -72,14 +73,13 @@ def search(
     with Engine(data, [cells[i] for i in distinct], options, report, plan.width) as engine:
         _check_agreement(engine, plan.n_starts)
         engine.compile_ahead()
-        coarse = plan.competing and options.tol == DEFAULT_TOL
-        tol = _COARSE_TOL if coarse else options.tol
+        tol = _COARSE_TOL if plan.coarse else options.tol
         population = _candidates(engine, plan, collapsed)
         population = finish(engine, population, tol, cold=plan.init is not None)
         if plan.known:
             population = join([population, finish(engine, _unchanged(engine, plan.known), tol)])
         population = respect_nesting(engine, population, tol)
-        if coarse:
+        if plan.coarse:
             leading = np.isin(population.cell, _contenders(engine, population, len(data)))
             polished = finish(engine, population.take(leading), options.tol)
             population = respect_nesting(engine, join([population.take(~leading), polished]), tol)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._runtime.engine import Engine
+from .._runtime.population import Population, join
 from . import grid
-from .engine import Engine
 from .moves import mutate, regroup
-from .population import Population, join
 from .race import SAME_SCREENED, SCREENING_TOL, converge, keep_best, n_finalists, screen
 
 _MAX_GENERATIONS = 20

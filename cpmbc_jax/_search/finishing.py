@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._ecm.loop import Status
+from .._runtime.engine import Engine
+from .._runtime.population import Population, join
 from . import grid
-from .engine import Engine
-from .population import Population, join
 from .race import SAME_SCREENED, SCREENING_TOL, converge
 
 # Finished objectives per unit of weight that are closer than this are one optimum.

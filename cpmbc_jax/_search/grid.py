@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._models.base import Bounds
-from .population import Cell
+from .._runtime.population import Cell
 
 _N_NEIGHBOURS = 8
 
@@ -13,13 +13,13 @@ _N_NEIGHBOURS = 8
 def _bounds(cells: Sequence[Cell], p: int) -> np.ndarray:
     """One row of `Bounds` for each cell; NaN where they are unknown."""
     unknown = [np.nan] * len(Bounds._fields)
-    return np.array([model._bounds(k, p) or unknown for k, model in cells], float)
+    return np.array([model.implied_bounds(k, p) or unknown for k, model in cells], float)
 
 
 def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
     """For each cell, the first one that poses the very same problem."""
     first: dict[tuple, int] = {}
-    keys = ((k, model._bounds(k, p) or index) for index, (k, model) in enumerate(cells))
+    keys = ((k, model.implied_bounds(k, p) or index) for index, (k, model) in enumerate(cells))
     return np.array([first.setdefault(key, index) for index, key in enumerate(keys)])
 
 

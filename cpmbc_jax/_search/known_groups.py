@@ -1,66 +1,25 @@
-"""M-steps for statistics that are known in advance, batched over starts or over folds."""
+"""The best parameters for groups that are known in advance."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ecm.gaussians import unresolved
-from .._ecm.maximization import stand_in
-from .._ecm.state import Components, Statistics
+from .._ecm.state import Statistics
 from .._models.base import CovarianceModel
-from .._models.maximize import FINE, ROUGH, Effort, descend
+from .._models.maximize import ROUGH
 from .._numerics.spectrum import Spectrum
-from .devices import float64_scope, padded_components
-from .population import padded
+from .._runtime.devices import float64_scope
+from .._runtime.m_steps import Maximized, maximize_batch
+from .._runtime.population import take
 
 _FINALISTS = 4
 
 
-class Maximized(NamedTuple):
-    components: Any
-    deviance: Any  # infinite where a covariance is singular
-    converged: Any
-
-
-@jax.jit
-def _descend_tile(model: CovarianceModel, statistics: Any, start: Any, effort: Effort) -> Maximized:
-    model, statistics, start = jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, -1), (model, statistics, start)
-    )
-    counts, (means, scatters, start) = stand_in(statistics.counts, (*statistics[1:], start))
-    spectrum, deviance, converged = descend(model, counts, scatters, start, effort, exact=True)
-    components = Components(counts / counts.sum(0), means, spectrum)
-    sound = jnp.isfinite(deviance) & ~unresolved(components, 0)
-    found = Maximized(components, jnp.where(sound, deviance, jnp.inf), converged)
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
-
-
 @jax.jit
 def _guesses(model: CovarianceModel, scatters: Any) -> Spectrum:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), model._guesses(scatters))
-
-
-def maximize_batch(
-    model: CovarianceModel, statistics: Statistics, starts: Spectrum, effort: Effort = FINE
-) -> Maximized:
-    """The M-step from each start. Either batch may have length 1, and is then repeated."""
-    (n_statistics, k, p), n_starts = statistics.means.shape, len(starts.eigenvalues)
-    width, size = padded_components(k), max(n_statistics, n_starts)
-    lanes = int(np.clip(20_000 // (width * p * p), 1, 16))
-    statistics, starts = padded((statistics, starts), width)
-    searched = jax.tree.map(lambda c: np.full(lanes, c, float), model._for_search(width, p))
-
-    def tile(first: int) -> Maximized:
-        chosen = np.minimum(np.arange(first, first + lanes), size - 1)
-        parts = jax.tree.map(lambda a: a[chosen % len(a)], (statistics, starts))
-        return _descend_tile(searched, *parts, effort)
-
-    with float64_scope():
-        tiles = jax.device_get([tile(first) for first in range(0, size, lanes)])
-    found = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
-    return found._replace(components=jax.tree.map(lambda a: a[:, :k], found.components))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), model.starting_guesses(scatters))
 
 
 def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized:
@@ -70,13 +29,9 @@ def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized
     starts: Any = Spectrum(np.ones((1, k, p)), np.tile(np.eye(p), (1, k, 1, 1)))  # type: ignore[arg-type]
     if model.rotation not in ("I", "V"):
         with float64_scope():
-            guesses = jax.device_get(_guesses(model._for_search(k, p), statistics.scatters))
+            guesses = jax.device_get(_guesses(model.for_shared_kernel(k, p), statistics.scatters))
         fresh = np.unique(guesses.rotations.reshape(len(guesses[0]), -1), axis=0, return_index=True)
-        rough = maximize_batch(model, batch, _take(guesses, fresh[1]), ROUGH)
-        starts = _take(rough.components.spectrum, np.argsort(rough.deviance)[:_FINALISTS])
+        rough = maximize_batch(model, batch, take(guesses, fresh[1]), ROUGH)
+        starts = take(rough.components.spectrum, np.argsort(rough.deviance)[:_FINALISTS])
     found = maximize_batch(model, batch, starts)
-    return _take(found, found.deviance.argmin())
-
-
-def _take(tree: Any, which: Any) -> Any:
-    return jax.tree.map(lambda a: a[which], tree)
+    return take(found, found.deviance.argmin())

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .population import Population, starting
+from .._runtime.population import Population, starting
 
 
 def _draw(rng: np.random.Generator, scores: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ import numpy as np
 from .._ecm.loop import Status
 from .._ecm.starts import draw_starts
 from .._ecm.state import Statistics
-from .devices import BLOCK
-from .engine import Engine
-from .population import Population, join, padded, starting
+from .._runtime.devices import BLOCK
+from .._runtime.engine import Engine
+from .._runtime.population import Population, join, padded, starting
 
 SCREENING_TOL = 1e-7
 # Objectives per unit of weight that are closer than this after screening count as one optimum.

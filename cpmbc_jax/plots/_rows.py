@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.lines import Line2D
 
-from .._host.fitted import Fitted
+from .._data.validation import matching_table
+from .._results.base import Fitted
 from ._style import canvas, legend_beside, literal, look
 
 _MOST_POINTS = 5000
@@ -20,7 +21,7 @@ _RADIUS = math.sqrt(-2 * math.log(0.05))
 
 def _shown(fitted: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rows to draw, and the component of each or -1."""
-    rows = fitted._table(X)
+    rows = matching_table(X, fitted.columns, fitted.p)
     if len(rows) > _MOST_POINTS:
         rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), _MOST_POINTS, False))]
     known = hasattr(fitted, "classes")
@@ -112,7 +113,7 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     elif fitted.p == 2:
         _scatter(ax, fitted, rows, labels, np.eye(2))
     else:
-        scale = fitted._density.units.scale if fitted.standardized else np.ones(fitted.p)
+        scale = fitted.working_density.units.scale if fitted.standardized else np.ones(fitted.p)
         kept = rows[labels >= 0] if (labels >= 0).sum() > 1 else rows
         values, vectors = np.linalg.eigh(np.cov((kept / scale).T, bias=True))
         _scatter(ax, fitted, rows, labels, vectors[:, :-3:-1] / scale[:, None], kept.mean(0))

@@ -8,8 +8,8 @@ from matplotlib import ticker
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._host.result import Fit
-from .._host.selection import Selection, criterion_of
+from .._results.fit import Fit
+from .._results.selection import Selection, criterion_of
 from ._style import BLUE, RED, canvas, legend_beside, look
 
 _MOST_LINES = 14

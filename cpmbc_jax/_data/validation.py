@@ -1,0 +1,134 @@
+"""Turning what users pass into checked arrays."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .dataset import chunks
+from .diagnostics import column_names
+
+# Squares of values must neither overflow nor vanish.
+_LARGEST = 1e150
+
+
+def _is_frame(X: Any) -> bool:
+    return hasattr(X, "columns") and hasattr(X, "to_numpy")
+
+
+def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """A finite (n, p) array, without copying a numeric one, and its column names if it has any."""
+    if sparse.issparse(X):
+        raise ValueError("X is a sparse matrix; pass X.toarray()")
+    columns = None
+    if _is_frame(X):
+        if all(isinstance(name, str) for name in X.columns):
+            columns = tuple(X.columns)
+        repeated = [name for name, count in Counter(X.columns).items() if count > 1]
+        if repeated:
+            raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop them")
+        parts = [_numeric_column(name, X[name].to_numpy()) for name in X.columns]
+        X = np.stack(parts, 1) if parts else np.zeros((len(X), 0))
+    if np.ma.isMaskedArray(X):
+        X = np.ma.filled(X.astype(float), np.nan)
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError(f"X must be a table whose rows have equal lengths: {error}") from None
+    if array.ndim != 2 or array.size == 0:
+        hint = "; for a single column use X.reshape(-1, 1)" if array.ndim == 1 else ""
+        raise ValueError(
+            f"X must be 2-dimensional and not empty, with shape (rows, columns), "
+            f"not {array.shape}{hint}"
+        )
+    if array.dtype.kind not in "fiub":
+        array = np.stack([_numeric_column(i, column) for i, column in enumerate(array.T)], 1)
+    _check_finite(array, columns)
+    return array, columns
+
+
+def _numeric_column(name: Any, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind in "fiub":
+        return values.astype(np.float64, copy=False)
+    if values.dtype.kind == "O":
+        values = np.array([np.nan if is_missing(value) else value for value in values], object)
+        if not any(isinstance(value, str | bytes) for value in values):
+            try:
+                return values.astype(np.float64)
+            except (TypeError, ValueError):
+                pass
+    raise ValueError(
+        f"column {name!r} of X does not hold real numbers; drop it or convert it to numeric"
+    )
+
+
+def is_missing(value: Any) -> bool:
+    """None, NaN, NaT and pandas' NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:
+        return True
+
+
+def _check_finite(X: np.ndarray, columns: Sequence[str] | None) -> None:
+    for part in chunks(*X.shape):
+        block = np.asarray(X[part], np.float64)
+        bad = ~(np.abs(block) < _LARGEST)
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            value = block[row, column]
+            what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+            remedy = "rescale the data" if np.isfinite(value) else "drop or impute such rows"
+            raise ValueError(
+                f"X contains {what} at row {part.start + row}, column "
+                f"{column_names(columns, np.array([column]))} (counting from 0); {remedy}"
+            )
+
+
+def matching_table(X: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
+    """New rows for a fitted model. Frames are matched to its columns by name."""
+    if columns and _is_frame(X) and any(isinstance(name, str) for name in X.columns):
+        missing = [name for name in columns if name not in list(X.columns)]
+        if missing:
+            raise ValueError(
+                f"X lacks the columns {', '.join(map(repr, missing))} that the model was fitted to"
+            )
+        X = X[list(columns)]
+    array, _ = as_table(X)
+    if array.shape[1] != p:
+        raise ValueError(f"X has {array.shape[1]} columns, but the model was fitted to {p}")
+    return array
+
+
+def as_weights(sample_weight: Any, n: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(n)
+    try:
+        weights = np.array(sample_weight, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError("sample_weight must hold numbers") from None
+    if weights.shape != (n,):
+        raise ValueError(
+            f"sample_weight must have one weight for each row, shape ({n},), not {weights.shape}"
+        )
+    bad = np.flatnonzero(~np.isfinite(weights) | (weights < 0))
+    if len(bad):
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but row {bad[0]} has {weights[bad[0]]}"
+        )
+    if not weights.any():
+        raise ValueError("every sample_weight is zero; at least some must be positive")
+    return weights
+
+
+def count_distinct(X: np.ndarray, weights: np.ndarray, enough: int) -> int:
+    """The number of distinct rows with weight, counted until it exceeds `enough`."""
+    seen = np.zeros((0, X.shape[1]))
+    for start in range(0, len(X), 4096):
+        part = slice(start, start + 4096)
+        seen = np.unique(np.vstack([seen, X[part][weights[part] > 0]]), axis=0)
+        if len(seen) > enough:
+            break
+    return len(seen)

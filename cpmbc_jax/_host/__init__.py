@@ -1,1 +1,0 @@
-"""What users call: validation, fits, selection and their results."""

@@ -1,0 +1,1 @@
+"""What calls return: fitted models, their densities, summaries and saved format."""

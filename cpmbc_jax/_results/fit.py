@@ -1,0 +1,144 @@
+"""The result of clustering."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.options import Options
+from .._data.validation import as_weights
+from .._exported import exported
+from .._search.driver import Optimum, Solution
+from .base import Fitted
+from .density import Density, trim_rows
+from .influence import Sample, Sensitivity, influence, standard_errors
+from .saved import Record, spell, unspell
+from .standard_form import tidy
+from .summaries import describe_criteria, describe_parameters
+
+_PLAIN = ("likelihood", "classification_log_likelihood", "trim", "n_iter", "n_collapsed")
+
+
+@exported
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Fitted):
+    """A fitted mixture. `log_likelihood` is the objective that was maximized."""
+
+    likelihood: str
+    _labels: np.ndarray  # in the smallest type, since a selection holds a thousand fits
+    classification_log_likelihood: float
+    trim: float  # the share of the weight that was left out
+    trim_threshold: float  # rows whose term of the objective is lower are trimmed
+    n_iter: int
+    optima: tuple[Optimum, ...]  # best first
+    n_collapsed: int  # starts that were discarded
+    _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
+
+    @property
+    def labels(self) -> np.ndarray:
+        """For each row, 0 to k - 1 by decreasing weight, or -1 where it was trimmed."""
+        return self._labels.astype(np.intp)
+
+    @property
+    def icl(self) -> float:
+        """The BIC with the classification log-likelihood. Lower is better."""
+        return self._criterion(self.classification_log_likelihood)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component of each row, or -1 if a trimmed fit would leave it out."""
+        scores = self.working_density.score(self._table(X))
+        return np.where(scores.objective(self.likelihood) < self.trim_threshold, -1, scores.labels)
+
+    def influence(
+        self, X: Any = None, sample_weight: Any = None, *, covariances: bool = False
+    ) -> Sensitivity:
+        """The derivative of the parameters by each row's weight, with the rows on axis 0.
+
+        Only a loaded model needs to be given its data again.
+        """
+        return influence(self, self._sample(X, sample_weight), covariances)
+
+    def standard_errors(
+        self, X: Any = None, sample_weight: Any = None, *, covariances: bool = False
+    ) -> Sensitivity:
+        """Sandwich standard errors, from the influence of the rows."""
+        return standard_errors(self, self._sample(X, sample_weight), covariances)
+
+    def summary(self, *, standard_errors: bool = False) -> str:
+        """A description for people to read."""
+        finalists = sum(optimum.n_finalists for optimum in self.optima)
+        reached = f"{self.optima[0].n_finalists} of {finalists} finalists reached the best"
+        facts = [("ICL", f"{self.icl:.3f}"), ("optima", f"{len(self.optima)} distinct; {reached}")]
+        if self.likelihood != "mixture":
+            facts.append(("likelihood", self.likelihood))
+        if self.trim:
+            facts.append(("trimmed", f"{np.sum(self.labels < 0)} more rows"))
+        if self.n_collapsed:
+            facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
+        sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
+        names = [f"cluster {j}" for j in range(self.k)]
+        errors = self.standard_errors() if standard_errors else None
+        parameters = describe_parameters(self, names, sizes, errors)
+        return f"{describe_criteria(self, 'components', facts)}\n\n{parameters}"
+
+    def _sample(self, X: Any, sample_weight: Any) -> Sample:
+        if X is not None:
+            table = self._table(X)
+            return Sample(table, as_weights(sample_weight, len(table)), self.likelihood, self.trim)
+        if self._rows is None:
+            raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
+        return Sample(*self._rows, self.likelihood, self.trim)
+
+    def _record(self) -> Record:
+        record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
+        record |= {"kind": "fit", "trim_threshold": spell(self.trim_threshold)}
+        return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
+
+    @classmethod
+    def _fields_of(cls, record: Record) -> dict[str, Any]:
+        fields = super()._fields_of(record) | {name: record[name] for name in _PLAIN}
+        return fields | {
+            "_labels": _compact(record["labels"], len(record["weights"])),
+            "trim_threshold": unspell(record["trim_threshold"]),
+            "optima": tuple(Optimum(*optimum) for optimum in record["optima"]),
+        }
+
+
+def _compact(labels: Any, k: int) -> np.ndarray:
+    return np.asarray(labels, np.min_scalar_type(-k))
+
+
+def assemble(
+    data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
+) -> Fit:
+    """Order the components, and compute every reported number from them and all the rows."""
+    model = solution.cell.model
+    components = tidy(solution.components, model)
+    # Rounding lets the means decide between weights that are equal in all but their last digits.
+    order = np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
+    density = Density(jax.tree.map(lambda a: a[order], components), data.units)
+    scores = density.score(data.X)
+    terms = scores.objective(options.likelihood)
+    kept, threshold = trim_rows(terms, data.weights, data.trim)
+    objective = float(kept @ terms)
+    shift = objective - solution.optima[0].log_likelihood
+    return Fit(
+        model=model,
+        columns=columns,
+        standardized=bool(options.standardize),
+        n_samples=float(kept.sum()),
+        log_likelihood=objective,
+        converged=solution.converged,
+        working_density=density,
+        likelihood=options.likelihood,
+        _labels=_compact(np.where(terms < threshold, -1, scores.labels), len(order)),
+        classification_log_likelihood=float(kept @ scores.best),
+        trim=data.trim,
+        trim_threshold=threshold,
+        n_iter=solution.n_iter,
+        optima=tuple(Optimum(value + shift, count) for value, count in solution.optima),
+        n_collapsed=solution.n_collapsed,
+        _rows=(data.X, data.weights),
+    )

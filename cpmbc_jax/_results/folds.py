@@ -1,0 +1,112 @@
+"""Refitting a discriminant rule under many sets of sample weights, as one batch."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._data.dataset import Dataset, chunks
+from .._ecm.solve import solve
+from .._ecm.state import Statistics, to_components, to_mixture
+from .._models.base import CovarianceModel
+from .._runtime.devices import float64_scope
+from .._runtime.m_steps import Maximized, maximize_batch
+from .._warnings import warn
+
+
+class Training(NamedTuple):
+    """What a rule was fitted to."""
+
+    data: Dataset
+    codes: np.ndarray  # each row's class, or -1
+    priors: np.ndarray | None
+
+    @property
+    def labelled(self) -> np.ndarray:
+        return np.flatnonzero((self.codes >= 0) & (self.data.weights > 0))
+
+    @property
+    def semi_supervised(self) -> bool:
+        return bool(self.data.weights[self.codes < 0].any())
+
+
+@jax.jit
+def _solve_each(X: Any, codes: Any, weights: Any, starts: Any, model: Any) -> Any:
+    return jax.vmap(lambda w, start: solve(X, start, model, w, labels=codes))(weights, starts)
+
+
+def with_unlabelled(
+    training: Training, model: CovarianceModel, weights: np.ndarray, supervised: Any
+) -> Maximized:
+    """EM from a batch of supervised fits, with the labelled rows held in their classes."""
+    X, (k, p) = training.data.units.convert(training.data.X), supervised.means.shape[1:]
+    with float64_scope():
+        found = _solve_each(
+            X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p)
+        )
+        mixtures, info = jax.device_get(found)
+    return Maximized(to_components(mixtures), -2 * info.log_likelihood, info.converged)
+
+
+def _fold_statistics(
+    X: np.ndarray, codes: np.ndarray, weights: np.ndarray, centres: np.ndarray
+) -> Statistics:
+    """For each fold and class, by matrix products with the differences from the class centres."""
+    k, p = centres.shape
+    moments = np.zeros((len(weights), k, p + 1, p + 1))
+    for j in range(k):
+        members = np.flatnonzero(codes == j)
+        for part in chunks(len(members), (p + 1) ** 2):
+            rows = np.insert(X[members[part]] - centres[j], 0, 1, axis=1)
+            products = (rows[:, None] * rows[:, :, None]).reshape(len(rows), -1)
+            moments[:, j] += (weights[:, members[part]] @ products).reshape(-1, p + 1, p + 1)
+    counts = moments[..., 0, 0].copy()
+    moments /= np.where(counts > 0, counts, 1)[..., None, None]
+    shifts = moments[..., 0, 1:]
+    scatters = moments[..., 1:, 1:] - shifts[..., None] * shifts[..., None, :]
+    return Statistics(counts, centres + shifts, scatters)  # type: ignore[arg-type]
+
+
+def fold_batches(training: Training, n_folds: int) -> Iterator[range]:
+    """Equal batches of folds, whose weights take bounded memory."""
+    n, p = training.data.X.shape
+    per_row = (training.codes.max() + 1) * p if training.semi_supervised else 1
+    size = math.ceil(n_folds / math.ceil(n_folds / max((1 << 22) // (n * per_row), 1)))
+    return (range(first, min(first + size, n_folds)) for first in range(0, n_folds, size))
+
+
+def predict_held_out(
+    training: Training, model: CovarianceModel, fitted: Any, masks: Iterable[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each fold, its held-out rows and the classes that a fit without them gives them.
+
+    `masks` are batches of shape (folds, n). Shared axes and classes start from `fitted`.
+    """
+    X, unconverged = training.data.units.convert(training.data.X), 0
+    start = jax.tree.map(lambda a: a[None], fitted.spectrum)
+    for held_out in masks:
+        weights = np.where(held_out, 0, training.data.weights)
+        statistics = _fold_statistics(X, training.codes, weights, fitted.means)
+        found = maximize_batch(model, statistics, start)
+        if not np.isfinite(found.deviance).all():
+            raise ValueError(
+                f"leaving rows out makes a covariance of {model.name} singular; use finite "
+                "constraints, or keep more of the rows"
+            )
+        if training.semi_supervised:
+            found = with_unlabelled(training, model, weights, found.components)
+        unconverged += np.sum(~found.converged)
+        shares, means, (values, rotations) = found.components
+        if training.priors is not None:
+            shares = np.where(shares > 0, training.priors, 0)
+        with np.errstate(divide="ignore"):
+            heights = 2 * np.log(shares) - np.log(values).sum(-1)
+        for fold, mask in enumerate(held_out):
+            rows = np.flatnonzero(mask)
+            turned = (X[rows] - means[fold, :, None]) @ rotations[fold]
+            distances = (turned**2 / values[fold, :, None]).sum(-1)
+            yield rows, (heights[fold, :, None] - distances).argmax(0)
+    if unconverged:
+        warn(f"{unconverged} folds did not converge")

@@ -1,0 +1,96 @@
+"""How each row bears on the fitted parameters, and the standard errors that follow."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._ecm.solve import solve
+from .._ecm.state import to_mixture
+from .._runtime.devices import float64_scope
+from .._warnings import warn
+from .base import Fitted
+from .density import trim_rows
+
+_BATCH_CELLS = 1 << 22
+
+
+class Sensitivity(NamedTuple):
+    """One array for each kind of parameter, shaped like it after any leading axis of rows."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray | None
+
+
+class Sample(NamedTuple):
+    """The rows that a model was fitted to, and how."""
+
+    X: np.ndarray
+    weights: np.ndarray
+    likelihood: str
+    trim: float
+
+
+@functools.partial(jax.jit, static_argnames=("likelihood", "size"))
+def _pull_back(
+    X: Any, weights: Any, start: Any, model: Any, first: Any, likelihood: str, size: int
+) -> tuple[Any, Any]:
+    """The gradients of `size` parameters from number `first` on, by the weights of the rows."""
+
+    def parameters(weights: Any) -> tuple[Any, Any]:
+        mixture, info = solve(X, start, model, weights, likelihood=likelihood)
+        parts = (mixture.weights, mixture.means, mixture.covariances)
+        return jnp.concatenate([part.ravel() for part in parts]), info.converged
+
+    values, pull, converged = jax.vjp(parameters, weights, has_aux=True)
+    return jax.vmap(pull)(jax.nn.one_hot(first + jnp.arange(size), len(values)))[0], converged
+
+
+def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.ndarray]:
+    """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
+    X, weights, likelihood, trim = sample
+    if likelihood == "classification":
+        warn(
+            "under the classification likelihood the influences hold the labels fixed, so that "
+            "standard errors are too small where clusters overlap"
+        )
+    kept, _ = trim_rows(fit.working_density.score(X).objective(likelihood), weights, trim)
+    count = fit.k * (1 + fit.p + covariances * fit.p**2)
+    size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
+    problem = (
+        fit.working_density.units.convert(X),
+        kept,
+        to_mixture(fit.working_density.components),
+        fit.model,
+    )
+    for first in range(0, count, size):
+        with float64_scope():
+            block, converged = jax.device_get(_pull_back(*problem, first, likelihood, size))
+        if not converged or not np.isfinite(block).all():
+            raise ValueError(
+                "the fit is not at an isolated optimum of these data, so it has no influences; "
+                "pass the data that it was fitted to, or refit with a larger max_iter"
+            )
+        yield block[: count - first] * ((kept > 0) | (weights == 0))
+
+
+def _in_user_units(fit: Fitted, flat: np.ndarray, covariances: bool) -> Sensitivity:
+    k, p, scale, rows = fit.k, fit.p, fit.working_density.units.scale, flat.shape[:-1]
+    weights, means, rest = np.split(flat, [k, k + k * p], -1)
+    matrices = rest.reshape(*rows, k, p, p) * scale * scale[:, None] if covariances else None
+    return Sensitivity(weights, means.reshape(*rows, k, p) * scale, matrices)
+
+
+def influence(fit: Fitted, sample: Sample, covariances: bool) -> Sensitivity:
+    blocks = list(_gradients(fit, sample, covariances))
+    return _in_user_units(fit, np.concatenate(blocks).T, covariances)
+
+
+def standard_errors(fit: Fitted, sample: Sample, covariances: bool) -> Sensitivity:
+    """The infinitesimal jackknife, with a weight counting as that many rows."""
+    variances = [block**2 @ sample.weights for block in _gradients(fit, sample, covariances)]
+    return _in_user_units(fit, np.sqrt(np.concatenate(variances)), covariances)

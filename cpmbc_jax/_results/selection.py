@@ -1,0 +1,81 @@
+"""The result of choosing among models."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._exported import exported
+from .._text import table
+from .comparison import describe_cell, frame_of
+from .fit import Fit
+from .ranking import RankedSolution, rank
+from .summaries import describe_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SHOWN = 5
+
+
+def criterion_of(fit: Fit, criterion: str) -> float:
+    """Under the classification likelihood, which "cla" fits, the BIC and the ICL agree."""
+    return fit.bic if criterion == "bic" else fit.icl
+
+
+@exported
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """Every fitted cell, best first."""
+
+    fits: tuple[Fit, ...]
+    family: str
+    criterion: str
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    @functools.cached_property
+    def table(self) -> "pd.DataFrame":
+        """One row for each of `fits`, in their order."""
+        criteria = ("bic", "icl", "cla") if self.criterion == "cla" else ("bic", "icl")
+        rows = [
+            describe_cell(fit.k, fit.model)
+            | {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
+            | {name: criterion_of(fit, name) for name in criteria}
+            | {"converged": fit.converged, "binding": " ".join(fit.binding)}
+            for fit in self.fits
+        ]
+        return frame_of(rows)
+
+    def ranked(self, ari_threshold: float = 0.8) -> list[RankedSolution]:
+        """The plausible solutions, best first, with the spurious ones marked.
+
+        Two partitions are essentially the same if their adjusted Rand index reaches the threshold.
+        """
+        if not 0 <= ari_threshold <= 1:
+            raise ValueError(f"ari_threshold must lie between 0 and 1, not {ari_threshold}")
+        criteria = np.array([criterion_of(fit, self.criterion) for fit in self.fits])
+        return rank(self.fits, criteria, ari_threshold)
+
+    def summary(self, ari_threshold: float = 0.8) -> str:
+        """The best model, and the best distinct partitions, for people to read."""
+        solutions = [entry for entry in self.ranked(ari_threshold) if not entry.spurious]
+        name = self.criterion.upper()
+        rows = [
+            [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
+            for entry in solutions[:_MOST_SHOWN]
+        ]
+        return (
+            f"Best of {len(self.fits)} models by {name}:\n{self.best.summary()}\n\n"
+            f"The best distinct partitions:\n{table(['model', 'k', name], rows)}"
+        )
+
+    def __reduce__(self) -> tuple:
+        """Each fit is pickled in the saved format, and the table is built again."""
+        return type(self), (self.fits, self.family, self.criterion)
+
+    def __repr__(self) -> str:
+        return f"Selection({len(self.fits)} cells by {self.criterion}, best={self.best})"

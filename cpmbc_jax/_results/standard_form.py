@@ -1,0 +1,32 @@
+"""Finished components, as results hold them."""
+
+from typing import Any
+
+import numpy as np
+
+from .._ecm.state import Components
+from .._models.base import CovarianceModel
+from .._numerics.spectrum import Spectrum
+
+FEASIBILITY = 1e-8
+
+
+def tidy(components: Any, model: CovarianceModel) -> Any:
+    """Put finished components in a standard form, and make sure that they are feasible."""
+    weights, means, (values, rotations) = components
+    k, p = means.shape
+    twins = np.where(weights > 0, np.arange(k), weights.argmax())
+    values, rotations = values[twins], rotations[twins]
+    if np.all(np.ptp(values, 1) <= 1e-14 * values.min(1)):
+        rotations = np.tile(np.eye(p), (k, 1, 1))
+    elif model.rotation == "V":
+        order = np.argsort(-values, 1, stable=True)
+        values = np.take_along_axis(values, order, 1)
+        rotations = np.take_along_axis(rotations, order[:, None], 2)
+    for name, ratio in model.ratios(values).items():
+        if not ratio <= model.constants[name] * (1 + FEASIBILITY):
+            raise RuntimeError(
+                f"the M-step of {model} gave a ratio of {ratio} for {name}, which is infeasible; "
+                "this is a fault of the model's code"
+            )
+    return Components(weights / weights.sum(), means, Spectrum(values, rotations))

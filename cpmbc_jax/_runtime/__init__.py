@@ -1,0 +1,1 @@
+"""Where and how a kernel runs: devices, tiles, transfer and compilation."""

@@ -1,0 +1,123 @@
+"""Where a kernel runs, and the tile sizes that suit the place."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._data.dataset import SAMPLE
+
+AXIS = "devices"
+# Row buffers and subsamples are multiples of this.
+BLOCK = 1536
+
+_CPU_BUDGET = 256 << 20
+_FALLBACK_BUDGET = 1 << 30
+
+
+class Placement(NamedTuple):
+    """Devices, and whether they divide the rows among them or the starts."""
+
+    devices: tuple[Any, ...]
+    by_rows: bool = False
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    def sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
+        if len(self.devices) > 1:
+            return NamedSharding(self.mesh, spec)
+        # Newer releases of JAX deprecate the class in favour of the function.
+        make = getattr(jax.sharding, "make_single_device_sharding", None)
+        return (make or jax.sharding.SingleDeviceSharding)(self.devices[0])
+
+    def put(self, array: np.ndarray, spec: PartitionSpec) -> jax.Array:
+        """Each process holds the whole array, and gives its own devices their parts."""
+        if len(self.devices) == 1:
+            return jax.device_put(array, self.devices[0])
+        return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
+
+
+class Tiling(NamedTuple):
+    lanes: int  # starts in one call, over all devices
+    rows: int  # rows in one tile, over all devices
+
+
+def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
+    """The devices themselves, or the host's CPU where they have no float64."""
+    if devices[0].platform in ("cpu", "gpu"):
+        return tuple(devices)
+    return (jax.local_devices(backend="cpu")[0],)
+
+
+@contextlib.contextmanager
+def float64_scope() -> Iterator[None]:
+    """Run JAX code in float64, on a device of this process that has it."""
+    with jax.enable_x64(True), jax.default_device(float64_devices(jax.local_devices())[0]):
+        yield
+
+
+def host_threads(devices: Sequence[Any]) -> int:
+    """XLA runs much of a kernel on one core. Collectives need one order, and so one thread."""
+    if len(devices) > 1:
+        return 1
+    if devices[0].platform != "cpu":
+        return 2
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def padded_components(k: int) -> int:
+    """One of a few sizes, so that nearby values of k share a kernel."""
+    if k <= 9:
+        return max(k | 1, 3)
+    step = 1 << (k.bit_length() - 3) if k > 16 else 4
+    return step * math.ceil(k / step)
+
+
+def padded_rows(n: int) -> int:
+    """One of a few sizes. The padding is never read, so that it costs only memory."""
+    blocks = math.ceil(n / BLOCK)
+    step = 1 << max(blocks.bit_length() - 4, 0) if n > SAMPLE else 1 if blocks == 1 else 4
+    return BLOCK * step * math.ceil(blocks / step)
+
+
+def choose_tiling(
+    placement: Placement,
+    shape: tuple[int, int, int],
+    expanded: bool,
+    exact: bool,
+    trimmed: bool,
+    budget: float | None,
+) -> Tiling:
+    """For (rows, k, p): a tile that stays in a CPU's cache, or that fills an accelerator."""
+    n, k, p = shape
+    if placement.on_cpu:
+        rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
+        lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
+        if exact:
+            lanes = min(lanes, 8) if n <= BLOCK else 1
+    else:
+        rows = BLOCK * min(math.gcd(n // BLOCK, 8), 8) if n > BLOCK else 768
+        lanes = 1024 if not exact else 32 if n <= SAMPLE else 4
+    if budget is None:
+        budget = _CPU_BUDGET if placement.on_cpu else _device_budget(placement)
+    per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * p * p + trimmed * n)
+    lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1
+    count = len(placement.devices)
+    return Tiling(lanes, rows * count) if placement.by_rows else Tiling(lanes * count, rows)
+
+
+def _device_budget(placement: Placement) -> int:
+    # Several processes must agree on the tiling, and each can ask only its own devices.
+    statistics = placement.devices[0].memory_stats() if jax.process_count() == 1 else None
+    return statistics["bytes_limit"] // 8 if statistics else _FALLBACK_BUDGET

@@ -1,0 +1,214 @@
+"""Running a population: cut into tiles, sent to the devices, and gathered again."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from .._data.dataset import SAMPLE, Dataset
+from .._data.options import Options, Reporter
+from .._ecm.expectation import Scheme
+from .._ecm.loop import COLD_SWEEPS, Controls, Status
+from .._ecm.rows import Rows
+from . import devices
+from .devices import BLOCK, Placement
+from .kernel import Signature, compiled, is_compiled
+from .population import Cell, Population
+from .transfer import advance_tile, tile_rows
+
+# Above this many columns, building the products of columns costs more than it saves.
+_WIDEST_EXPANDED = 32
+# Below this n k p², compiling takes longer than screening does in any precision.
+_FLOAT32_WORK = 1e5
+_FLOAT32_RANGE = math.log(4096)
+
+
+class _Assignment(NamedTuple):
+    """A kernel, the cells that it serves, and a row of their models' constants for every cell."""
+
+    signature: Signature
+    cells: np.ndarray
+    constants: np.ndarray
+
+
+class Engine:
+    """Runs candidates of the given cells on one data set. Use it as a context manager."""
+
+    def __init__(
+        self, data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, width: int
+    ) -> None:
+        self.data, self.cells, self.options, self.report = data, cells, options, report
+        self.stage = "starting"
+        self.devices = tuple(options.devices or jax.devices())
+        self._has_float64 = devices.float64_devices(self.devices) == self.devices
+        self.ks = np.array([cell.k for cell in cells])
+        largest = max(int(self.ks.max()), width)
+        self.width = devices.padded_components(largest)
+        self._half_width = devices.padded_components(math.ceil(largest / 2))
+        self.dtype = np.dtype(options.dtype or self._default_dtype(largest)).name
+        # The rows on which starts are compared.
+        enough = BLOCK * math.ceil(20 * largest * (data.p + 1) / BLOCK)
+        self.sample = min(len(data), max(SAMPLE, enough))
+        self._n_screened = self._n_doubtful = 0
+        self._failed = False
+        self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
+        self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
+        self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type | None, *_: Any) -> None:
+        self._pool.shutdown(wait=error is None, cancel_futures=True)
+
+    def _default_dtype(self, k: int) -> str:
+        """On a CPU, float32 halves the time of a long race between models with tight bounds.
+
+        Looser ones reach variances that float32 cannot resolve, and redoing those costs more.
+        """
+        if self.devices[0].platform != "cpu":
+            return "float32"
+        p = self.data.p
+        long_race = self.options.search == "race" and len(self.data) * k * p * p > _FLOAT32_WORK
+        bounds = (model.implied_bounds(k, p) for _, model in self.cells)
+        tight = all(b and min(b.overall, b.volume + b.within) < _FLOAT32_RANGE for b in bounds)
+        return "float32" if long_race and tight else "float64"
+
+    def compile_ahead(self) -> None:
+        """Start on the finishing kernels, which then compile beside the screening ones."""
+        for assignment in self._plan(True, len(self.data)):
+            self._pool.submit(compiled, assignment.signature)
+
+    def weight(self, n_rows: int) -> float:
+        return float(self.data.ordered_weights[:n_rows].sum())
+
+    def advance(
+        self,
+        population: Population,
+        n_iter: int,
+        n_rows: int,
+        tol: float,
+        *,
+        exact: bool = False,
+        accelerate: bool = False,
+        cold: bool = False,
+    ) -> Population:
+        """Run each candidate for up to `n_iter` iterations on the first `n_rows` rows.
+
+        Screening uses cheap steps in the fast form. `exact` uses exact steps in the accurate
+        form, in float64. `cold` says that the axes do not yet belong to the statistics.
+        """
+        controls = Controls(n_iter, tol, COLD_SWEEPS if cold else 1, accelerate)
+        result = self._dispatch(population, controls, n_rows, exact)
+        if exact:
+            return result
+        # What the fast form cannot resolve may be sound in a more accurate one.
+        doubtful = np.flatnonzero(result.status == Status.COLLAPSED)
+        self._n_screened += population.size
+        self._n_doubtful += len(doubtful)
+        if len(doubtful):
+            common = self._n_doubtful > self._n_screened / 8
+            promote = common and self.dtype == "float32" and self._has_float64
+            if promote:
+                self.dtype = "float64"
+                self._plans.clear()
+            choices = {"exact": not promote, "accelerate": accelerate, "cold": cold}
+            again = self.advance(population.take(doubtful), n_iter, n_rows, tol, **choices)
+            result.put(doubtful, again)
+        return result
+
+    def _dispatch(
+        self, population: Population, controls: Controls, n_rows: int, exact: bool
+    ) -> Population:
+        """Run every tile, from several threads, into a copy of the population."""
+        result = jax.tree.map(np.array, population)
+        tasks, used = [], []
+        for signature, cells, constants in self._plan(exact, n_rows):
+            # Cells with like constants share tiles, since they tend to take the same branches.
+            places = np.full(len(self.cells), -1)
+            places[cells[np.lexsort([cells, *constants[cells].T])]] = range(len(cells))
+            members = np.argsort(places[population.cell], stable=True)
+            members = members[places[population.cell[members]] >= 0]
+            size = signature.tiling.lanes
+            if not len(members):
+                continue
+            shared = (signature, self._rows(signature, n_rows), controls, constants, result)
+            for start in range(0, len(members), size):
+                tasks.append(
+                    self._pool.submit(self._unless_failed, *shared, members[start : start + size])
+                )
+                used.append(signature)
+        for done, (task, signature) in enumerate(zip(tasks, used)):
+            waiting = "" if is_compiled(signature) else " (compiling)"
+            self.report(self.stage + waiting, done / len(tasks))
+            task.result()
+        return result
+
+    def _unless_failed(self, *arguments: Any) -> None:
+        """Run no tile after one has failed: a collective with a lost process could block."""
+        if not self._failed:
+            try:
+                advance_tile(*arguments)
+            except BaseException:
+                self._failed = True
+                raise
+
+    def _plan(self, exact: bool, n_rows: int) -> list[_Assignment]:
+        capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
+        if (exact, capacity) not in self._plans:
+            by_kernel: dict[Any, list] = defaultdict(list)
+            for index, (k, model) in enumerate(self.cells):
+                # A second size repays its compilation only where it runs for long.
+                narrow = k <= self._half_width and (not exact or capacity > BLOCK)
+                width = self._half_width if narrow else self.width
+                leaves, structure = jax.tree.flatten(model.for_shared_kernel(width, self.data.p))
+                by_kernel[structure, width].append((index, leaves))
+            plan = self._plans[exact, capacity] = []
+            for (structure, width), entries in by_kernel.items():
+                cells = np.array([index for index, _ in entries])
+                constants = np.zeros((len(self.cells), len(entries[0][1])))
+                constants[cells] = [leaves for _, leaves in entries]
+                signature = self._signature(structure, width, capacity, exact)
+                plan.append(_Assignment(signature, cells, constants))
+        return self._plans[exact, capacity]
+
+    def _signature(self, structure: Any, k: int, n_rows: int, exact: bool) -> Signature:
+        p, options, dtype = self.data.p, self.options, "float64" if exact else self.dtype
+        chosen = devices.float64_devices(self.devices) if dtype == "float64" else self.devices
+        wanted = options.sharding == "rows" or (options.sharding == "auto" and n_rows > self.sample)
+        placement = Placement(chosen, wanted and len(chosen) > 1)
+        diagonal = not exact and structure.unflatten([0] * structure.num_leaves).rotation == "I"
+        form = "either" if exact else "expanded"
+        if p > _WIDEST_EXPANDED and not diagonal:
+            form = "centred"
+        scheme = Scheme(
+            classification=options.likelihood == "classification",
+            form=form,
+            diagonal=diagonal,
+            axis_name=devices.AXIS if placement.by_rows else None,
+        )
+        n_rows, trimmed = devices.padded_rows(n_rows), self.data.trim > 0
+        tiling = devices.choose_tiling(
+            placement, (n_rows, k, p), form == "expanded", exact, trimmed, options.memory_budget
+        )
+        n_tiles = math.ceil(n_rows / tiling.rows)
+        return Signature(structure, k, p, n_tiles, tiling, dtype, scheme, trimmed, exact, placement)
+
+    def _rows(self, signature: Signature, n_rows: int) -> Rows:
+        """The data on the devices, with the tiles that cover the first `n_rows` in use."""
+        length, placement, specs = signature.tiling.rows, signature.placement, signature.specs()[0]
+        key = (signature.n_tiles, length, signature.dtype, placement)
+        if key not in self._buffers:
+            x, weights = tile_rows(self.data, *key[:3])
+            with jax.enable_x64(True):
+                self._buffers[key] = (
+                    placement.put(x, specs.x),
+                    placement.put(weights, specs.weights),
+                )
+        trim = np.array(self.data.trim, signature.dtype) if signature.trimmed else None
+        used = np.int32(math.ceil(n_rows / length))
+        return Rows(*self._buffers[key], None, trim, used)  # type: ignore[arg-type]

@@ -1,0 +1,56 @@
+"""M-steps for statistics that are known in advance, in tiles over starts or folds."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._ecm.gaussians import unresolved
+from .._ecm.maximization import stand_in
+from .._ecm.state import Components, Statistics
+from .._models.base import CovarianceModel
+from .._models.maximize import FINE, Effort, descend
+from .._numerics.spectrum import Spectrum
+from .devices import float64_scope, padded_components
+from .population import padded
+
+
+class Maximized(NamedTuple):
+    components: Any
+    deviance: Any  # infinite where a covariance is singular
+    converged: Any
+
+
+@jax.jit
+def _descend_tile(model: CovarianceModel, statistics: Any, start: Any, effort: Effort) -> Maximized:
+    model, statistics, start = jax.tree.map(
+        lambda a: jnp.moveaxis(a, 0, -1), (model, statistics, start)
+    )
+    counts, (means, scatters, start) = stand_in(statistics.counts, (*statistics[1:], start))
+    spectrum, deviance, converged = descend(model, counts, scatters, start, effort, exact=True)
+    components = Components(counts / counts.sum(0), means, spectrum)
+    sound = jnp.isfinite(deviance) & ~unresolved(components, 0)
+    found = Maximized(components, jnp.where(sound, deviance, jnp.inf), converged)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+
+
+def maximize_batch(
+    model: CovarianceModel, statistics: Statistics, starts: Spectrum, effort: Effort = FINE
+) -> Maximized:
+    """The M-step from each start. Either batch may have length 1, and is then repeated."""
+    (n_statistics, k, p), n_starts = statistics.means.shape, len(starts.eigenvalues)
+    width, size = padded_components(k), max(n_statistics, n_starts)
+    lanes = int(np.clip(20_000 // (width * p * p), 1, 16))
+    statistics, starts = padded((statistics, starts), width)
+    searched = jax.tree.map(lambda c: np.full(lanes, c, float), model.for_shared_kernel(width, p))
+
+    def tile(first: int) -> Maximized:
+        chosen = np.minimum(np.arange(first, first + lanes), size - 1)
+        parts = jax.tree.map(lambda a: a[chosen % len(a)], (statistics, starts))
+        return _descend_tile(searched, *parts, effort)
+
+    with float64_scope():
+        tiles = jax.device_get([tile(first) for first in range(0, size, lanes)])
+    found = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
+    return found._replace(components=jax.tree.map(lambda a: a[:, :k], found.components))

@@ -1,0 +1,43 @@
+"""Writing tables that a spreadsheet shows as they are."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from .._atomic import replacing
+from .cells import is_number
+from .reading import FORMULA_STARTS, Table
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    runs = isinstance(cell, str) and cell.startswith(FORMULA_STARTS) and not is_number(cell)
+    return "'" + cell if runs and len(cell) > 1 else cell
+
+
+def write_rows(stream: TextIO, rows: Iterable[Sequence[Any]]) -> None:
+    csv.writer(stream, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        write_rows(stream, rows)
+
+
+def labelled_rows(
+    table: Table, used: np.ndarray, names: list[str], labels: np.ndarray, chances: np.ndarray
+) -> Iterator[list[Any]]:
+    """The header, and every input row with its label and probabilities; empty ones if unused."""
+    while set(names) & set(table.names):
+        names = [name + "_" for name in names]
+    yield [*table.names, *names]
+    places = np.full(len(table.lines), -1)
+    places[used] = np.arange(len(used))
+    for at, *cells in zip(places, *table.columns):
+        if at < 0:
+            yield [*cells, *[""] * len(names)]
+        else:
+            yield [*cells, labels[at], *(f"{chance:.10g}" for chance in chances[at])]

@@ -1,0 +1,1 @@
+"""What users call: fitting, selecting, classifying, tuning and simulating."""

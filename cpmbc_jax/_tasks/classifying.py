@@ -1,0 +1,116 @@
+"""Discriminant analysis, with one Gaussian for each known class."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.labels import as_priors, encode
+from .._data.options import Options, Reporter
+from .._models import catalogue
+from .._models.base import CovarianceModel
+from .._results.discriminant import Discriminant, assemble_rule, with_comparison
+from .._results.folds import Training, with_unlabelled
+from .._results.summaries import describe_model
+from .._runtime.population import take
+from .._runtime.progress import reporting
+from .._search.known_groups import best_for_groups
+from .._warnings import warn
+from .problem import DEFAULT_BOUND, Problem
+
+# The number of classes of covariances is searched up to this.
+_MOST_COVARIANCE_CLASSES = 8
+
+
+def discriminant(
+    X: Any,
+    y: Any,
+    model: CovarianceModel | str | Sequence[CovarianceModel | str] | None = None,
+    *,
+    priors: Any = None,
+    sample_weight: Any = None,
+    standardize: bool = False,
+    progress: bool | Reporter = False,
+) -> Discriminant:
+    """Fit one Gaussian to each class of `y`.
+
+    Args:
+        y: Labels of any type. Rows whose label is None or NaN are used semi-supervised.
+        model: A model, or a list to choose from by BIC. By default the choice is among the 14
+            classical models and the G-CPC and G-PROP models.
+        priors: A mapping by label, or a sequence in the order of the sorted labels. They serve
+            prediction only, and default to the class proportions.
+    """
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
+    if not models:
+        raise ValueError("model is an empty list; pass at least one model, or None")
+    problem = Problem.of(X, Options(sample_weight=sample_weight, standardize=standardize), models)
+    classes, codes = encode(y, len(problem.data.X))
+    k = len(classes)
+    if k < 2:
+        raise ValueError(f"y must have at least 2 classes, but has {k} class(es); see fit for none")
+    statistics = problem.data.group_statistics(codes, k)
+    if not statistics.counts.all():
+        name = classes[statistics.counts.argmin()]
+        raise ValueError(f"every row of class '{name}' has weight zero; drop those rows")
+    if not statistics.scatters.any():
+        raise ValueError("the rows within each class are all equal; classes need distinct rows")
+    training = Training(problem.data, codes, as_priors(priors, classes))
+    sizes = np.bincount(codes[training.labelled], minlength=k)
+    models = _candidates(problem, sizes) if model is None else [problem.model(m, k) for m in models]
+    problem.warn_of_data()
+
+    rules = []
+    with reporting(progress) as report:
+        for done, candidate in enumerate(models):
+            report(f"fitting {candidate.name}", done / len(models))
+            rules.append(_fit(problem, training, statistics, classes, candidate))
+    return _choose(models, rules)
+
+
+def _candidates(problem: Problem, sizes: np.ndarray) -> list[CovarianceModel]:
+    k, p = len(sizes), problem.data.p
+    models = catalogue.classical_and_grouped(k, p, DEFAULT_BOUND, problem.shape_bound())
+    if sizes.min() <= p:
+        # A singular class would win by its likelihood alone, but for bounds between the shapes.
+        return list(catalogue.corners(DEFAULT_BOUND, problem.shape_bound(), DEFAULT_BOUND))
+    # One class, and k of them, give classical models.
+    grouped = range(2, min(k, _MOST_COVARIANCE_CLASSES + 1))
+    return [m for m in models if not hasattr(m, "n_classes") or m.n_classes in grouped]
+
+
+def _fit(
+    problem: Problem,
+    training: Training,
+    statistics: Any,
+    classes: np.ndarray,
+    model: CovarianceModel,
+) -> Discriminant | None:
+    found = best_for_groups(model, statistics)
+    if not np.isfinite(found.deviance):
+        return None
+    if training.semi_supervised:
+        start = take(found.components, None)
+        found = take(with_unlabelled(training, model, problem.data.weights[None], start), 0)
+    return assemble_rule(training, problem.columns, problem.options, classes, model, found)
+
+
+def _choose(models: list[CovarianceModel], rules: list[Discriminant | None]) -> Discriminant:
+    ranked = sorted((rule for rule in rules if rule is not None), key=lambda rule: rule.bic)
+    if len(ranked) < len(rules):
+        message = (
+            f"a class has a singular covariance under {describe_model(models[rules.index(None)])}, "
+            "as when it has no more rows than columns; set the constants to finite bounds"
+        )
+        if not ranked:
+            raise ValueError(message)
+        warn(f"{len(rules) - len(ranked)} models are left out: {message}")
+    best = ranked[0]
+    if not best.converged:
+        warn(f"{describe_model(best.model)} did not converge; tighter constraints may help")
+    if best.class_sizes.min() <= best.p and best.binding:
+        warn(
+            f"class '{best.classes[best.class_sizes.argmin()]}' has {best.class_sizes.min()} rows "
+            f"for {best.p} columns, so the constraints set its smallest variances"
+        )
+    return with_comparison(ranked)

@@ -1,0 +1,181 @@
+"""The scikit-learn estimators."""
+
+import inspect
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._data.validation import as_weights
+from .._exported import exported
+from .._results.density import trim_rows
+from .classifying import discriminant
+from .fitting import fit
+from .selecting import select
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+class _Estimator(BaseEstimator):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Parameters that are newer than a pickle take their defaults."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
+    def _rows(self, X: Any) -> np.ndarray:
+        """New rows, with a frame's columns matched by name."""
+        check_is_fitted(self)
+        names = list(getattr(self, "feature_names_in_", ()))
+        if names and hasattr(X, "columns") and set(names) <= set(X.columns):
+            X = X[names]
+        return validate_data(self, X, reset=False, dtype=np.float64)
+
+    def _named(self, X: np.ndarray) -> Any:
+        """The training rows, under their column names if they had any."""
+        if not hasattr(self, "feature_names_in_"):
+            return X
+        import pandas as pd
+
+        return pd.DataFrame(X, columns=list(self.feature_names_in_))
+
+    def _keep(self, result: Any) -> Self:
+        self.result_, self.model_, self.converged_ = result, result.model, result.converged
+        self.weights_, self.means_ = result.weights, result.means
+        self.covariances_ = result.covariances
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self.result_.predict(rows)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self.result_.predict_proba(rows)
+
+
+@exported
+class ConstrainedMixture(DensityMixin, _Estimator):
+    """A constrained Gaussian mixture, to use in place of `GaussianMixture`.
+
+    An integer `n_components` fits `model` as `fit` does. With "auto", or a list of values, `select`
+    chooses k and the model within `family` by `criterion`. The `Fit` is kept as `result_`, and
+    the `Selection`, if there is one, as `selection_`. A `tol` of None leaves each of those
+    functions its own default.
+    """
+
+    def __init__(
+        self,
+        n_components: Any = 1,
+        *,
+        model: Any = None,
+        max_components: int = 9,
+        family: str = "parsimonious",
+        criterion: str = "bic",
+        n_starts: int = 1000,
+        likelihood: str = "mixture",
+        trim: float = 0.0,
+        standardize: bool = False,
+        max_iter: int = 1000,
+        tol: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.model = model
+        self.max_components = max_components
+        self.family = family
+        self.criterion = criterion
+        self.n_starts = n_starts
+        self.likelihood = likelihood
+        self.trim = trim
+        self.standardize = standardize
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        table = self._named(validate_data(self, X, dtype=np.float64, ensure_min_samples=2))
+        names = ("n_starts", "trim", "standardize", "max_iter")
+        options = {name: getattr(self, name) for name in names}
+        options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
+        k, self.selection_ = self.n_components, None
+        if self.tol is not None:
+            options["tol"] = self.tol
+        if self.likelihood != "mixture":
+            options["likelihood"] = self.likelihood
+        if k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1:
+            if self.model is not None:
+                raise ValueError("a selected n_components also selects the model; use family")
+            ks = k if np.ndim(k) == 1 else self.max_components
+            self.selection_ = select(
+                table, ks, family=self.family, criterion=self.criterion, **options
+            )
+            result = self.selection_.best
+        else:
+            result = fit(table, k, self.model, **options)
+        self.n_components_, self.labels_, self.n_iter_ = result.k, result.labels, result.n_iter
+        return self._keep(result)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-density of each row."""
+        rows = self._rows(X)
+        return self.result_.log_density(rows)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-density."""
+        return float(self.score_samples(X).mean())
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The BIC on these rows, trimmed as in the fit. Lower is better."""
+        rows = self._rows(X)
+        result = self.result_
+        scores = result.working_density.score(rows).objective(result.likelihood)
+        kept, _ = trim_rows(scores, as_weights(sample_weight, len(rows)), result.trim)
+        return float(-2 * kept @ scores + result.n_parameters * np.log(kept.sum()))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Random rows, and the component of each."""
+        check_is_fitted(self)
+        return self.result_.sample(n_samples, _seed(self.random_state), return_labels=True)
+
+
+@exported
+class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
+    """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
+
+    def __init__(self, model: Any = None, *, priors: Any = None, standardize: bool = False) -> None:
+        self.model = model
+        self.priors = priors
+        self.standardize = standardize
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(y)
+        weights = as_weights(sample_weight, len(X))
+        # A class without weight is no class, just as if its rows had been dropped.
+        used = weights > 0
+        result = discriminant(
+            self._named(X[used]),
+            y[used],
+            self.model,
+            priors=self.priors,
+            sample_weight=weights[used],
+            standardize=self.standardize,
+        )
+        self.classes_ = np.unique(y[used])
+        return self._keep(result)
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]

@@ -1,0 +1,101 @@
+"""Fitting one model, or a grid of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._data.options import DEFAULT_TOL, Options, Reporter
+from .._models.base import CovarianceModel
+from .._results.fit import Fit, assemble
+from .._runtime.progress import reporting
+from .._search.driver import Plan, search
+from .advice import collapse_message, warn_of_components, warn_of_search
+from .problem import Problem, check_options
+
+# In a grid larger than this, the cells share the work of this many and seed one another.
+_FULL_CELLS = 16
+_FEWEST_STARTS = 16
+
+
+def fit(
+    X: Any,
+    k: int,
+    model: CovarianceModel | str | None = None,
+    *,
+    n_starts: int = 1000,
+    seed: int = 0,
+    likelihood: str = "mixture",
+    sample_weight: Any = None,
+    trim: float = 0.0,
+    init: Any = None,
+    search: str = "race",
+    max_iter: int = 1000,
+    tol: float = DEFAULT_TOL,
+    standardize: bool = False,
+    dtype: Any = None,
+    progress: bool | Reporter = False,
+    devices: Sequence[Any] | None = None,
+    sharding: str = "auto",
+    memory_budget: int | None = None,
+) -> Fit:
+    """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
+
+    Args:
+        model: The covariance model, or a name such as "VEV" or "2-CPC". The default, "VVV",
+            bounds the determinant ratio and the shapes between components by 128, and lets the
+            shapes within follow the units of the data.
+        n_starts: The number of random starts.
+        seed: The same seed gives the same result.
+        likelihood: "mixture" for EM, or "classification" for CEM.
+        sample_weight: A weight of 2 is the same as a repeated row.
+        trim: The share of the rows to leave out as outliers.
+        init: Labels (-1 to leave a row out) or a `Mixture`, used in place of random starts.
+        search: "race" drops poor starts early and breeds new ones from the leaders.
+            "exhaustive" runs every start for up to `max_iter` iterations.
+        max_iter: The most iterations for a start, and again for finishing it.
+        tol: Converged means that an iteration gained less log-likelihood than this per row.
+        standardize: Apply the constraints to columns of unit variance.
+        dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
+            default. The finish is always in float64.
+        progress: True for a bar, or a function of a stage's name and its share done.
+        devices: The JAX devices to use; all of them by default.
+        sharding: What several devices divide: "starts", "rows", or "auto" to go by size.
+        memory_budget: The bytes of working memory for one tile of starts on one device.
+    """
+    options = {name: value for name, value in locals().items() if name not in ("X", "k", "model")}
+    return fit_problem(Problem.of(X, Options(**options), [model]), k, [model])[0]
+
+
+def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
+    """Fit each model with `k` components; the options are those of `fit`.
+
+    The models share their starts and seed one another, and none ends below a model nested in it.
+    Up to 16 models get `n_starts` starts each, and more divide that much work among them.
+    """
+    if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
+        raise ValueError("models must be a list of at least one model; use fit for a single one")
+    return fit_problem(Problem.of(X, check_options(fit_options), models), k, models)
+
+
+def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
+    cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
+    if not quiet:
+        problem.warn_of_data()
+    n_starts = options.n_starts
+    if options.search == "race":
+        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
+    with reporting(options.progress) as report:
+        solutions = search(problem.data, cells, options, report, Plan(n_starts, init))
+    fits = []
+    for cell, solution in zip(cells, solutions):
+        if solution is None:
+            raise ValueError(collapse_message(cell.model, k))
+        fits.append(assemble(problem.data, problem.columns, options, solution))
+    if not quiet:
+        warn_of_search(fits)
+        if len(fits) == 1:
+            warn_of_components(fits[0], problem.data.X)
+    return fits
+
+
+def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:
+    return min(n_starts, max(n_starts * full_cells // n_cells, _FEWEST_STARTS))

@@ -1,0 +1,137 @@
+"""One user's table with the options of a call: checked once, then searched as often as needed."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data.dataset import SAMPLE, Dataset, prepare
+from .._data.diagnostics import RANK_TOLERANCE, correlation_spectrum, warn_of_degenerate_data
+from .._data.options import Options, check_integer
+from .._data.validation import as_table, as_weights, count_distinct
+from .._ecm.state import Mixture, Statistics
+from .._models import catalogue
+from .._models.base import CovarianceModel
+from .._runtime.population import Cell
+from .._warnings import warn
+
+DEFAULT_BOUND = 128
+# Beyond this, a covariance matrix cannot be told from a singular one in float64.
+LARGEST_SHAPE_BOUND = 2.0**40
+
+
+def check_options(options: dict[str, Any]) -> Options:
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in options.keys() - known:
+        raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
+    return Options(**options)
+
+
+def check_model(model: Any) -> CovarianceModel:
+    """The model with plain numbers for constants."""
+    if not isinstance(model, CovarianceModel):
+        raise ValueError(
+            f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
+        )
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
+        raise ValueError("a model's constants must be single numbers; use sweep for a grid of them")
+    return jax.tree.map(float, model)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    data: Dataset
+    columns: tuple[str, ...] | None
+    options: Options
+
+    @classmethod
+    def of(cls, X: Any, options: Options, models: Sequence[Any] = ()) -> "Problem":
+        table, columns = as_table(X)
+        weights = as_weights(options.sample_weight, len(table))
+        rescale = all(getattr(model, "is_scale_free", True) for model in models)
+        data = prepare(table, weights, options.standardize, rescale, options.trim, options.seed)
+        if not np.diag(data.covariance).any() and count_distinct(table, weights, 1) > 1:
+            raise ValueError("the values of X differ by too little to be squared; rescale the data")
+        return cls(data, columns, options)
+
+    def shape_bound(self) -> float:
+        """128 times the condition number of the data, rounded up to a power of two.
+
+        Directions in which the data do not vary at all are left out of that number.
+        """
+        _, correlations, _ = correlation_spectrum(self.data.covariance)
+        rank = int(np.sum(correlations >= RANK_TOLERANCE))
+        values = np.linalg.eigvalsh(self.data.covariance)[::-1][:rank]
+        if not rank:
+            return float(DEFAULT_BOUND)
+        bound = DEFAULT_BOUND * values[0] / max(values[-1], values[0] / LARGEST_SHAPE_BOUND)
+        return min(2.0 ** math.ceil(math.log2(bound) - 1e-9), LARGEST_SHAPE_BOUND)
+
+    def largest_k(self, wanted: int) -> int:
+        """`wanted`, or the most components for which the likelihood has a maximum."""
+        return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
+
+    def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
+        k = check_integer("k", k, 1)
+        distinct = self.largest_k(k) + 1
+        if k >= distinct:
+            raise ValueError(
+                f"k = {k} components need more than {k} distinct rows, but X has {distinct}; "
+                + (f"use k of at most {distinct - 1}" if distinct > 1 else "give more data")
+            )
+        kept = (1 - self.data.trim) * np.count_nonzero(self.data.weights)
+        if self.data.trim and np.ptp(self.data.weights) == 0 and kept < k + 0.5:
+            raise ValueError(f"trim leaves {kept:.0f} rows, too few for k = {k}; trim less")
+        return [Cell(k, self.model(model, k)) for model in models]
+
+    def model(self, model: Any, k: int) -> CovarianceModel:
+        """A checked model. `None` stands for the default one, and a string for one by name."""
+        if model is None or isinstance(model, str):
+            model = catalogue.Named(model or "VVV", {})
+        if isinstance(model, catalogue.Named):
+            model = catalogue.named(model.name, model.constants, DEFAULT_BOUND, self.shape_bound())
+        model = check_model(model)
+        model.check_components(k)
+        return model
+
+    def warn_of_data(self) -> None:
+        data = self.data
+        warn_of_degenerate_data(data.covariance, *data.take(slice(SAMPLE)), self.columns)
+        if (total := data.weights.sum()) <= 1 + 1e-9:
+            warn(
+                f"the sample weights sum to {total:.3g}, which the criteria take as the number of "
+                "rows; scale them to sum to the sample size"
+            )
+
+    def starts(self, k: int) -> Statistics | None:
+        """The user's `init` as a batch of statistics in working units."""
+        init = self.options.init
+        if init is None:
+            return None
+        if isinstance(init, Mixture):
+            return self._mixture_starts(jax.tree.map(lambda a: np.asarray(a, np.float64), init), k)
+        labels, n = np.asarray(init), len(self.data.X)
+        if labels.shape != (n,):
+            raise ValueError(f"init must be a Mixture or {n} labels, not of shape {labels.shape}")
+        left_out = labels == -1 if labels.dtype.kind in "if" else np.zeros(n, bool)
+        names, found = np.unique(labels[~left_out], return_inverse=True)
+        if len(names) != k:
+            raise ValueError(f"init has {len(names)} distinct labels, but k is {k}")
+        codes = np.full(n, -1)
+        codes[~left_out] = found
+        return jax.tree.map(lambda a: a[None], self.data.group_statistics(codes, k))
+
+    def _mixture_starts(self, init: Mixture, k: int) -> Statistics:
+        p, (centre, scale) = self.data.p, self.data.units
+        if init.means.shape[-2:] != (k, p):
+            raise ValueError(f"the means of init must have shape {(k, p)}, not {init.means.shape}")
+        if not all(np.isfinite(part).all() for part in init) or (init.weights < 0).any():
+            raise ValueError("init must be finite, and its weights must not be negative")
+        return Statistics(
+            init.weights.reshape(-1, k),
+            ((init.means - centre) / scale).reshape(-1, k, p),
+            (init.covariances / scale / scale[:, None]).reshape(-1, k, p, p),
+        )

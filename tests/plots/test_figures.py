@@ -1,0 +1,22 @@
+import pandas as pd
+from matplotlib import pyplot
+from oracles import blobs, quietly
+
+import cpmbc_jax as cp
+
+X, TRUTH = blobs()
+
+
+def test_the_figures_are_labelled():
+    frame = pd.DataFrame(X, columns=["$x_$", "=1+1", "[red]", r"$\frac$"])
+    selection = quietly(cp.select, frame, 3, c_max=4, c_shw_max=4, n_starts=16)
+    best, (own, ax) = selection.best, pyplot.subplots()
+    assert cp.plots.clusters(best, frame, ax=ax) is own
+    assert "principal component 1" in ax.get_xlabel()
+    figures = [cp.plots.criterion(selection), cp.plots.car_bike(selection), cp.plots.optima(best)]
+    for figure in (own, *figures, cp.plots.uncertainty(best, frame)):
+        figure.canvas.draw()
+        assert all([figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()])
+    pairs = cp.plots.clusters(best, frame)
+    pairs.canvas.draw()
+    assert pairs.axes[6].get_xlabel() == r"\$x_\$"

@@ -1,0 +1,103 @@
+import dataclasses
+import datetime
+import json
+import pickle
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import IRIS, ROOT, SPECIES, quietly
+
+import cpmbc_jax as cp
+from cpmbc_jax._results import saved
+
+FIXTURES = ROOT / "tests" / "saved"
+MODELS = [
+    cp.EigenRatio(np.inf),
+    cp.Parsimonious(2, np.inf, 1.5, "E"),
+    cp.GroupedCPC(2),
+    cp.GroupedProportional(2),
+]
+
+
+def round_trip(result, path):
+    result.save(path)
+    loaded = cp.load(path)
+    assert type(loaded) is type(result)
+    for name in (name for name in dir(result) if not name.startswith("_") and name != "table"):
+        if not callable(getattr(result, name)):
+            np.testing.assert_equal(getattr(loaded, name), getattr(result, name), name)
+    np.testing.assert_array_equal(loaded.predict_proba(IRIS), result.predict_proba(IRIS))
+    assert loaded.predict(IRIS).tolist() == result.predict(IRIS).tolist()
+    assert loaded.summary() == result.summary()
+    return loaded
+
+
+@pytest.mark.parametrize("model", MODELS, ids=str)
+def test_a_fit_round_trips_exactly(model, tmp_path):
+    round_trip(
+        cp.fit(cp.dataset("iris")[0], 3, model, init=SPECIES, standardize=True), tmp_path / "m"
+    )
+
+
+@pytest.mark.parametrize("labels", [["a", "é", "c"], [3, 2, 1], [(1, "x"), 2.5, "y"]])
+def test_a_rule_round_trips_exactly(labels, tmp_path):
+    rule = quietly(
+        cp.discriminant, IRIS, [labels[j] for j in SPECIES], MODELS[:2], priors=[1, 2, 3]
+    )
+    assert round_trip(rule, tmp_path / "m").table.equals(rule.table)
+
+
+def test_version_1_files_open():
+    fit = cp.load(FIXTURES / "fit_v1.json")
+    assert fit.model == cp.EigenRatio(128)
+    np.testing.assert_array_equal(fit.predict(IRIS), fit.labels)
+    assert fit.log_density(IRIS)[fit.labels >= 0].sum() == pytest.approx(fit.log_likelihood)
+    rule = cp.load(FIXTURES / "discriminant_v1.json")
+    assert np.mean(rule.predict(IRIS) != cp.dataset("iris")[1]) == rule.training_error
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: text.replace("0.3", "0.4", 1), "checksum does not match"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: "[1]", "not a model saved by"),
+    ],
+)
+def test_damaged_and_newer_files(spoil, message, tmp_path):
+    (tmp_path / "m").write_text(spoil((FIXTURES / "fit_v1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        cp.load(tmp_path / "m")
+
+
+@dataclasses.dataclass(frozen=True)
+class Floored(cp.CovarianceModel):
+    floor: float
+
+    def eigenvalues(self, variances, counts):
+        return jnp.maximum(variances, self.floor)
+
+    def n_covariance_parameters(self, k, p):
+        return k * p * (p + 1) / 2
+
+
+def test_a_pickle_holds_what_json_cannot(tmp_path):
+    days = [datetime.date(2020, 1, 1 + j) for j in SPECIES]
+    rule = cp.discriminant(IRIS, days, Floored(0.02))
+    with pytest.raises(ValueError, match="defined outside the package"):
+        rule.save(tmp_path / "m")
+    loaded = pickle.loads(pickle.dumps(rule))
+    assert loaded.model == Floored(0.02)
+    assert loaded.predict(IRIS).tolist() == rule.predict(IRIS).tolist()
+
+
+def test_a_pickle_is_versioned_and_names_no_file_of_the_results(monkeypatch):
+    fit = cp.load(FIXTURES / "fit_v1.json")
+    pickled = pickle.dumps([cp.Selection((fit,), "eigenratio", "bic"), cp.ConstrainedMixture()])
+    assert set(re.findall(rb"cpmbc_jax\.\w+", pickled)) == {b"cpmbc_jax._models"}
+    monkeypatch.setattr(saved, "VERSION", 0)
+    with pytest.raises(ValueError, match=r"the pickle has format version 1.*upgrade"):
+        pickle.loads(pickled)

@@ -1,0 +1,144 @@
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cpmbc_jax._tables.columns import choose
+from cpmbc_jax._tables.reading import Hints, read_table
+
+VALUES = np.array([[1234.5, 0.25], [2000.0, -1.5], [987.25, 3.0], [15000.75, 0.5]])
+NAMES = ["größe", "b"]
+CLEAN = "größe,b\n1234.5,0.25\n2000,-1.5\n987.25,3\n15000.75,0.5\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, wanted=None, drop_missing=False, **hints):
+        path = tmp_path / "data"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return choose(read_table(str(path), Hints(**hints)), wanted, None, drop_missing)
+
+    return read
+
+
+def saved(write):
+    stream = io.BytesIO()
+    write(stream)
+    return stream.getvalue()
+
+
+FRAME = pd.DataFrame(VALUES, columns=NAMES)
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "windows line ends": CLEAN.replace("\n", "\r\n"),
+    "old mac line ends": CLEAN.replace("\n", "\r"),
+    "decimal commas": EUROPEAN,
+    "european thousands": EUROPEAN.replace("1234", "1.234").replace("2000", "2.000"),
+    "spaced thousands": EUROPEAN.replace("15000", "15\u00a0000").replace("-", "−"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("2000", '"2,000"'),
+    "declared delimiter": "sep=;\n" + EUROPEAN,
+    "title": "Survey, 2024\n\nExported today\n" + CLEAN,
+    "padded title": "Survey,\n,\n" + CLEAN,
+    "comments": "# from the lab\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n", "\n\n,\n"),
+    "stray spaces": CLEAN.replace(",", " ,  ").replace("\n", " \n "),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "whitespace": CLEAN.replace(",", "  \t "),
+    "whitespace and decimal commas": EUROPEAN.replace(";", " "),
+    "R's write.csv": FRAME.set_axis([3, 8, 9, 20]).to_csv(quoting=2),
+    "R's write.table": FRAME.set_axis(list("1234")).to_csv(sep=" ", index_label=False, quoting=2),
+    "xlsx": saved(lambda stream: FRAME.to_excel(stream, startrow=2, startcol=1)),
+    "parquet": saved(FRAME.to_parquet),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_table(read, form):
+    found = read(SAME[form])
+    np.testing.assert_array_equal(found.X, VALUES)
+    assert found.names == NAMES
+
+
+@pytest.mark.parametrize(
+    "content",
+    [CLEAN.split("\n", 1)[1], EUROPEAN.split("\n", 1)[1], saved(lambda s: np.save(s, VALUES))],
+)
+def test_without_a_header(read, content):
+    np.testing.assert_array_equal(read(content).X, VALUES)
+
+
+def test_standard_input(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME["parquet"])))
+    np.testing.assert_array_equal(choose(read_table("-"), None, None, False).X, VALUES)
+
+
+def test_columns_that_are_left_out(read):
+    text = "n,day,town,x\n1,2024-01-05,Oslo,1.5\n2,06/01/2024,Rome,2\n3,7.1.2024,Bern,4\n"
+    assert read(text).left_out == {"n": "row numbers", "day": "dates", "town": "text"}
+    assert read("date,x\n45306,1.5\n45342,2\n").left_out == {"date": "dates"}
+    assert read(text, ["x", "n"]).X.tolist() == [[1.5, 1], [2, 2], [4, 3]]
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "hints", "first"),
+    [
+        ("a;b\n1.234;2\n3.456;7\n", "--decimal", {"decimal": ","}, [1234, 2]),
+        ("a\tb\n1,234\t2\n3,456\t7\n", "--decimal", {"decimal": ","}, [1.234, 2]),
+        ("a\n1,5\n2,25\n7,1\n", "--decimal , for one", {"decimal": ","}, [1.5]),
+        (
+            "2019,2020\n1.5,2.25\n3.5,1\n2.5,9\n",
+            "--header or --no-header",
+            {"header": True},
+            [1.5, 2.25],
+        ),
+    ],
+)
+def test_ambiguity_names_the_option_that_settles_it(read, content, option, hints, first):
+    with pytest.raises(ValueError, match=option):
+        read(content)
+    assert read(content, **hints).X[0].tolist() == first
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("987.25", "98x7"), "line 4, column 'größe': '98x7'"),
+        ("\n\n" + CLEAN.replace("0.25", "inf"), "line 4, column 'b': 'inf'"),
+        (CLEAN.replace("0.25", "oops"), "line 2, column 'b': 'oops'"),
+        ("a,g\noops,u\n1,v\n2,u\n5,v\n", "line 2, column 'a': 'oops'"),
+        ("a\noops\n1\n2\n3\n", "line 2, column 'a': 'oops'"),
+        (CLEAN.replace("-1.5", "1,2"), "line 3 has 3 cells"),
+        (
+            CLEAN.replace("-1.5", "NA").replace("987.25", ""),
+            "2 missing values.*line 3.*--drop-missing",
+        ),
+        ("", "no rows"),
+        ("a,b\nx,y\n", "no column holds numbers"),
+        (bytes(range(256)), "not text"),
+        (SAME["xlsx"][:200], "cannot be read as xlsx"),
+        (SAME["parquet"][:200], "cannot be read as parquet"),
+        (saved(lambda s: np.save(s, np.array([{}]))), "cannot be read as npy"),
+        (",".join(["1.5"] * 2001), "over the limit of 2000"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_errors_say_where(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_dropping_missing_rows(read):
+    assert read(CLEAN.replace("-1.5", "NA"), drop_missing=True).rows.tolist() == [0, 2, 3]
+
+
+def test_the_size_limit(read, monkeypatch):
+    monkeypatch.setattr("cpmbc_jax._tables.reading.MAX_TEXT_BYTES", 10)
+    with pytest.raises(ValueError, match="exceed the limit"):
+        read(CLEAN)
