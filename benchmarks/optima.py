@@ -3,6 +3,7 @@
 import argparse
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 from common import ROOT, standardized, timed
@@ -32,6 +33,23 @@ def olive() -> None:
         for k in (5, 6, 7):
             fit = cp.fit(X + 1e6, k, cp.EigenRatio(128), dtype=dtype)
             print(f"olive + 1e6, {dtype}, k = {k}: {fit.log_likelihood:.4f}")
+
+
+def multistart() -> None:
+    X = standardized("olive")
+    with jax.enable_x64(True):
+        for k in (5, 6, 7):
+
+            def call(seed: int, k: int = k) -> float:
+                _, info = cp.multistart(jax.random.key(seed), X, k, cp.EigenRatio(128), 1000)
+                return float(info.log_likelihood)
+
+            times, values = zip(*(timed(functools.partial(call, seed)) for seed in range(10)))
+            print(
+                f"multistart, olive k = {k}: {np.sum(np.array(values) > OLIVE[k] - 2e-3)} of 10 keys "
+                f"reach {OLIVE[k]}; {np.median(times):.1f} s a call, the first {times[0]:.0f} s",
+                flush=True,
+            )
 
 
 def mclust_grid() -> None:
@@ -65,7 +83,7 @@ def selections() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (olive, mclust_grid, selections)}
+    parts = {part.__name__: part for part in (olive, multistart, mclust_grid, selections)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -22,6 +22,7 @@ from ._results.discriminant import Discriminant as Discriminant
 from ._results.fit import Fit as Fit
 from ._results.loading import load as load
 from ._results.selection import Selection as Selection
+from ._search.multistart import multistart as multistart
 from ._tables.bundled import dataset as dataset
 from ._tasks.classifying import discriminant as discriminant
 from ._tasks.covariance_classes import classify_covariances as classify_covariances
@@ -29,6 +30,7 @@ from ._tasks.estimators import ConstrainedDiscriminant as ConstrainedDiscriminan
 from ._tasks.estimators import ConstrainedMixture as ConstrainedMixture
 from ._tasks.fitting import fit as fit
 from ._tasks.fitting import sweep as sweep
+from ._tasks.fitting_many import fit_many as fit_many
 from ._tasks.selecting import select as select
 from ._tasks.simulation import overlap as overlap
 from ._tasks.simulation import simulate as simulate

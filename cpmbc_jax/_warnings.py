@@ -14,9 +14,10 @@ class FitWarning(UserWarning):
     """A result was returned, but there is something about it that its user should know."""
 
 
-def warn(message: str) -> None:
+def warn(*messages: str) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=level)

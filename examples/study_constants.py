@@ -16,38 +16,37 @@ from sklearn.mixture import GaussianMixture
 import cpmbc_jax as cp
 
 
-def replicate(n: int, p: int, seed: int, n_starts: int) -> dict[str, float]:
-    X, truth = three_groups(n, p, seed)
+def scenario(n: int, p: int, replicates: int, n_starts: int) -> pd.DataFrame:
+    """A row for each replicate. All of them are one batch for each set of constants."""
+    tables, truths = zip(*(three_groups(n, p, seed) for seed in range(replicates)))
     true = cp.Parsimonious.named("VVV").ratios(VARIANCES[:, :p]).values()
     models = {name: [c * factor for c in true] for name, factor in zip("CDEFG", (1, 2, 4, 16, 256))}
-    models["U"] = [1e10] * 3
-    fits = cp.sweep(
-        X, 3, [cp.Parsimonious(*c) for c in models.values()], n_starts=n_starts, seed=seed
-    )
-    labels = {name: fit.labels for name, fit in zip(models, fits)}
+    labels = {}
+    for name, constants in (models | {"U": [1e10] * 3}).items():
+        fits = cp.fit_many(tables, 3, cp.Parsimonious(*constants), n_starts=n_starts)
+        labels[name] = [fit.labels for fit in fits]
     for name, init in (("sk-kmeans", "kmeans"), ("sk-random", "random_from_data")):
-        peer = GaussianMixture(3, n_init=n_starts, init_params=init, random_state=seed)
-        labels[name] = peer.fit_predict(X)
-    return {"n": n, "p": p} | {
-        name: adjusted_rand_score(truth, found) for name, found in labels.items()
-    }
+        peer = GaussianMixture(3, n_init=n_starts, init_params=init, random_state=0)
+        labels[name] = [peer.fit_predict(X) for X in tables]
+    scores = {name: list(map(adjusted_rand_score, truths, found)) for name, found in labels.items()}
+    return pd.DataFrame({"n": n, "p": p} | scores)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=20)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--starts", type=int, default=100)
     parser.add_argument("--figure", default="study_constants.png")
     parser.add_argument("--quick", action="store_true", help="one scenario, twice")
     arguments = parser.parse_args()
-    grid = itertools.product((90, 180), (3, 4), range(arguments.replicates))
+    grid = itertools.product((90, 180), (3, 4), [arguments.replicates], [arguments.starts])
     with warnings.catch_warnings(action="ignore"):  # the loose models find degenerate clusters
-        if arguments.quick:
-            results = pd.DataFrame([replicate(180, 4, seed, 16) for seed in range(2)])
-        else:
-            results = pd.DataFrame([replicate(*cell, arguments.starts) for cell in grid])
+        results = pd.concat(
+            scenario(*one) for one in ([(180, 4, 2, 16)] if arguments.quick else grid)
+        )
     scenarios = results.groupby(["n", "p"])
     print(f"Median ARI\n{scenarios.median().round(3).to_string()}")
+    print(f"Mean ARI\n{scenarios.mean().round(3).to_string()}")
     figure, axes = pyplot.subplots(
         len(scenarios), figsize=(8, 2.4 * len(scenarios)), squeeze=False, layout="constrained"
     )

@@ -4,6 +4,7 @@ Samples have 200 rows, 10 columns and an average overlap of 0.05, from each clas
 """
 
 import argparse
+import itertools
 import shutil
 import subprocess
 import tempfile
@@ -28,38 +29,47 @@ def mclust_k(X: np.ndarray, largest: int) -> int | None:
     return None if done.returncode else int(done.stdout)
 
 
-def replicate(name: str, seed: int, p: int, largest: int, n_starts: int) -> dict:
+def sample(name: str, seed: int, p: int) -> np.ndarray:
     free = cp.Parsimonious.named(name, 100)
     model = cp.Parsimonious(free.c_det, free.c_shw, min(free.c_shb, 10), free.rotation)
-    X = cp.simulate(200, 3, p, 0.05, model, seed=seed).X
-    row = {
-        "model": name,
-        "ours": cp.select(X, largest, c_shw_max=128, n_starts=n_starts).best.k == 3,
-    }
-    theirs = mclust_k(X, largest)
-    return row if theirs is None else row | {"mclust": theirs == 3}
+    return cp.simulate(200, 3, p, 0.05, model, seed=seed).X
+
+
+def our_k(tables: list[np.ndarray], ks: range, n_starts: int) -> np.ndarray:
+    """The first stage of the paper's selection, which settles k. Each cell is one batch."""
+    cells = list(itertools.product(ks, cp.CLASSICAL_NAMES))
+    criteria = [
+        [
+            fit.bic
+            for fit in cp.fit_many(tables, k, cp.Parsimonious.named(name, 128), n_starts=n_starts)
+        ]
+        for k, name in cells
+    ]
+    return np.array([cells[best][0] for best in np.argmin(criteria, 0)])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=5)
-    parser.add_argument("--starts", type=int, default=200)
-    parser.add_argument("--quick", action="store_true", help="one model, in 4 columns")
+    parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--starts", type=int, default=32)
+    parser.add_argument("--quick", action="store_true", help="one sample, in 4 columns")
     arguments = parser.parse_args()
+    names = list(cp.CLASSICAL_NAMES) * arguments.replicates
+    p, ks, n_starts = 10, range(1, 6), arguments.starts
+    if arguments.quick:
+        names, p, ks, n_starts = ["EEE"], 4, range(2, 4), 16
+    tables = [sample(name, seed, p) for seed, name in enumerate(names)]
     with warnings.catch_warnings(action="ignore"):  # the caps are the paper's
-        if arguments.quick:
-            rows = [replicate("EEE", 0, 4, 3, 32)]
-        else:
-            rows = [
-                replicate(name, 100 * seed + index, 10, 5, arguments.starts)
-                for index, name in enumerate(cp.CLASSICAL_NAMES)
-                for seed in range(arguments.replicates)
-            ]
-    counts = pd.DataFrame(rows).groupby("model", sort=False).sum().T
-    print(f"Samples in which k = 3 was chosen, of {len(rows) // counts.shape[1]} for each model")
-    print(counts.assign(total=counts.sum(axis=1)).to_string())
-    if "mclust" not in counts.index:
+        chosen = pd.DataFrame({"ours": our_k(tables, ks, n_starts)}, index=names)
+    theirs = [mclust_k(X, ks[-1]) for X in tables]
+    if None in theirs:
         print("mclust was skipped, since R or its mclust package is missing")
+    else:
+        chosen["mclust"] = theirs
+    counts = (chosen == 3).groupby(level=0, sort=False).sum().T
+    print(f"Samples in which k = 3 was chosen, of {len(names) // counts.shape[1]} for each model")
+    print(counts.assign(total=counts.sum(axis=1)).to_string())
+    print(f"Samples by the k chosen\n{chosen.apply(pd.Series.value_counts).T.to_string()}")
 
 
 if __name__ == "__main__":

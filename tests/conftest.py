@@ -40,7 +40,7 @@ def x64():
 @pytest.fixture
 def optimized(monkeypatch):
     """Compile the search kernels as users get them, for tests that run them for long."""
-    from cpmbc_jax._runtime.kernel import CPU_OPTIONS
+    from cpmbc_jax._runtime.compilation import CPU_OPTIONS
 
     monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 3)
 

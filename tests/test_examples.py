@@ -46,8 +46,9 @@ def test_custom_model(example):
         ("covariance_classes", "-1247.69", 0),
     ],
 )
-@pytest.mark.usefixtures("optimized")
-def test_quick_modes(example, name, printed, figures, capsys, tmp_path):
+def test_quick_modes(example, name, printed, figures, capsys, tmp_path, request):
+    if name == "olive_ranking":
+        request.getfixturevalue("optimized")
     example(name, "--quick")
     assert printed in capsys.readouterr().out
     assert len(list(tmp_path.glob("*.png"))) == figures

@@ -110,6 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit one model with K clusters")
     add = _add_input(fit)
     add("-k", type=_components, required=True, metavar="K", help="the number of clusters")
+    add("--by", metavar="COLUMN", help="fit the rows of each value of this column on their own")
     add("--likelihood", choices=("mixture", "classification"), default="mixture")
     add("--standard-errors", action="store_true", help="report them for weights and means")
     _add_search(fit)

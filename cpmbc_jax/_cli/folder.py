@@ -10,8 +10,9 @@ from .._atomic import replacing
 from .._tables.output import write_csv
 
 MODEL, ROWS, TABLE = "model.json", "rows.csv", "selection.csv"
+GROUPS, MODELS = "groups.csv", "models"
 _FIGURES = ("clusters", "uncertainty", "optima", "criterion", "car_bike")
-_FILES = (MODEL, ROWS, TABLE, *(f"{name}.png" for name in _FIGURES))
+_FILES = (MODEL, ROWS, TABLE, GROUPS, *(f"{name}.png" for name in _FIGURES))
 
 
 def check(folder: Path, source: Path | None) -> None:
@@ -50,3 +51,18 @@ def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:
         with replacing(folder / f"{name}.png") as temporary:
             figure.savefig(temporary, dpi=130)
         pyplot.close(figure)
+
+
+def write_groups(
+    folder: Path, fits: dict[str, Any], summary: list[dict[str, Any]], rows: Any
+) -> None:
+    """Models are filed by number, since a group's name need not be one that a file can have."""
+    (folder / MODELS).mkdir(parents=True, exist_ok=True)
+    lines: list[list[Any]] = [["group", *summary[0], "model"]]
+    for number, ((name, fit), line) in enumerate(zip(fits.items(), summary), 1):
+        path = None if fit is None else f"{MODELS}/{number}.json"
+        if path is not None:
+            fit.save(folder / path)
+        lines.append([name, *line.values(), path])
+    write_csv(folder / ROWS, rows)
+    write_csv(folder / GROUPS, lines)

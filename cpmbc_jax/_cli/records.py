@@ -45,6 +45,11 @@ def of_fitted(fitted: Any) -> dict[str, Any]:
     return record
 
 
+def of_standard_errors(fit: Any) -> dict[str, Any]:
+    weights, means, _ = fit.standard_errors()
+    return {"standard_errors": {"weights": weights.tolist(), "means": means.tolist()}}
+
+
 def of_selection(selection: Any) -> dict[str, Any]:
     ranked = [
         {"k": entry.k, "model": _of_model(entry.fit.model), selection.criterion: entry.criterion}

@@ -1,10 +1,8 @@
 """What is odd about the data, and the warnings that say so."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-
-from .._warnings import warn
 
 # Correlation matrices with an eigenvalue below this are singular up to rounding.
 RANK_TOLERANCE = 1e-12
@@ -24,21 +22,21 @@ def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
     )
 
 
-def warn_of_degenerate_data(
+def oddities(
     covariance: np.ndarray, rows: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None
-) -> None:
-    """`rows` are the distinct rows of the data or a sample of them."""
+) -> Iterator[str]:
+    """Each in the words of a warning. `rows` are the distinct rows of the data or a sample of them."""
     p = len(covariance)
     held = "there the constraints, and not the data, set the variances and the likelihood"
     varying, values, vectors = correlation_spectrum(covariance)
     if len(varying) < p:
         names = column_names(columns, np.setdiff1d(np.arange(p), varying))
-        warn(f"constant columns ({names}): {held}. Consider dropping them.")
+        yield (f"constant columns ({names}): {held}. Consider dropping them.")
     if len(rows) <= len(varying):
-        warn(f"{len(rows)} distinct rows cannot span {p} columns: {held}.")
+        yield (f"{len(rows)} distinct rows cannot span {p} columns: {held}.")
     elif (values < RANK_TOLERANCE).any():
         involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
-        warn(
+        yield (
             f"duplicated or linearly dependent columns ({column_names(columns, varying[involved])})"
             f": {held}. Consider dropping one of them."
         )
@@ -51,13 +49,13 @@ def warn_of_degenerate_data(
         if level.max() < 10 or np.bincount(level, shares).max() > 0.5:
             coarse.append(column)
     if coarse and weights.sum() >= 30:
-        warn(
+        yield (
             "columns with few distinct values or mostly one value "
             f"({column_names(columns, np.array(coarse))}): components may lock on to identical "
             "values. Tighter constraints limit that."
         )
     elif shares.max() > 0.1 and weights.max() >= 10:
-        warn(
+        yield (
             f"identical rows carry {shares.max():.0%} of the data: a component may shrink on to "
             "them as far as the constraints allow."
         )

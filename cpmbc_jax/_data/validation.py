@@ -14,7 +14,7 @@ from .diagnostics import column_names
 _LARGEST = 1e150
 
 
-def _is_frame(X: Any) -> bool:
+def is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and hasattr(X, "to_numpy")
 
 
@@ -23,7 +23,7 @@ def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
     if sparse.issparse(X):
         raise ValueError("X is a sparse matrix; pass X.toarray()")
     columns = None
-    if _is_frame(X):
+    if is_frame(X):
         if all(isinstance(name, str) for name in X.columns):
             columns = tuple(X.columns)
         repeated = [name for name, count in Counter(X.columns).items() if count > 1]
@@ -89,7 +89,7 @@ def _check_finite(X: np.ndarray, columns: Sequence[str] | None) -> None:
 
 def matching_table(X: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
     """New rows for a fitted model. Frames are matched to its columns by name."""
-    if columns and _is_frame(X) and any(isinstance(name, str) for name in X.columns):
+    if columns and is_frame(X) and any(isinstance(name, str) for name in X.columns):
         missing = [name for name in columns if name not in list(X.columns)]
         if missing:
             raise ValueError(

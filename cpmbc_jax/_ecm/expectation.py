@@ -1,19 +1,21 @@
 """The E-step."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.lanes import one_hot_max
+from .._numerics.lanes import epsilon, one_hot_max, over_lanes
 from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, unresolved
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 from .trimming import kept_shares
 
-# With this margin the expanded form has ten correct digits in float64.
-_ACCURATE = 1e-6
+# Above this many columns, building the products of columns costs more than it saves.
+WIDEST_EXPANDED = 32
 
 
 class Scheme(NamedTuple):
@@ -23,6 +25,11 @@ class Scheme(NamedTuple):
     form: str = "centred"  # or "expanded", or "either": expanded while that is accurate
     diagonal: bool = False  # the covariances are, so that products of columns can be skipped
     axis_name: str | None = None  # the mesh axis along which the rows are sharded
+    rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
+
+    def margin(self, x: Array) -> float:
+        """The least variance, as a share of its second moment, that the expanded form may see."""
+        return 300 * epsilon(x) if self.rough or self.form == "expanded" else epsilon(x) ** 0.4
 
 
 def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, Array]:
@@ -38,20 +45,79 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
 
 
 def expect(
-    rows: Rows, components: Components, scheme: Scheme
+    rows: Rows, components: Components, scheme: Scheme, wanted: ArrayLike = True
 ) -> tuple[Statistics, Float[Array, "..."]]:
-    """The statistics of the rows under the components, and the log-likelihood."""
-    if scheme.form == "either":
-        return lax.cond(
-            unresolved(components, _ACCURATE).any(),
-            lambda: expect(rows, components, scheme._replace(form="centred")),
-            lambda: expect(rows, components, scheme._replace(form="expanded")),
-        )
+    """The statistics of the rows under the components, and the log-likelihood.
+
+    Lanes that are not `wanted` may be inaccurate.
+    """
+    if rows.x.ndim == 4:
+        return _by_units(rows, components, scheme, wanted)
+    if scheme.form != "either":
+        return _in_form(rows, components, scheme, None)
+    origin = _middle(components, wanted)
+    return lax.cond(
+        _cancels(components, origin, wanted, scheme),
+        lambda: _in_form(rows, components, scheme._replace(form="centred"), None),
+        lambda: _in_form(rows, components, scheme._replace(form="expanded"), origin),
+    )
+
+
+def _by_units(
+    rows: Rows, components: Components, scheme: Scheme, wanted: ArrayLike
+) -> tuple[Statistics, Array]:
+    """Each unit of lanes on its own rows, and all of them in the same form."""
+    wanted = jnp.broadcast_to(wanted, components.weights.shape[1:])
+    components, wanted = jax.tree.map(
+        lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], len(rows.x), -1), -2, 0),
+        (components, wanted),
+    )
+
+    def each(form: str, origins: Array | None) -> tuple[Statistics, Array]:
+        def one(own: Rows, components: Components, origin: Array | None) -> tuple:
+            own = own._replace(n_tiles=rows.n_tiles)
+            return _in_form(own, components, scheme._replace(form=form), origin)
+
+        found = jax.vmap(one, out_axes=-2)(rows._replace(n_tiles=None), components, origins)
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), found)
+
+    if scheme.form != "either":
+        return each(scheme.form, None)
+    origins = jax.vmap(_middle)(components, wanted)
+    cancels = jax.vmap(functools.partial(_cancels, scheme=scheme))(
+        components, origins, wanted
+    ).any()
+    return lax.cond(cancels, lambda: each("centred", None), lambda: each("expanded", origins))
+
+
+def _middle(components: Components, wanted: ArrayLike) -> Float[Array, " p"]:
+    """The mean of the lanes' mixtures, which neither a failed lane nor a trimmed row moves."""
+    centres = (components.weights[:, None] * components.means).sum(0)
+    sound = (jnp.isfinite(centres).all(0) & wanted).ravel()
+    centres = jnp.where(sound, centres.reshape(len(centres), -1), 0)
+    return centres.sum(1) / jnp.maximum(sound.sum(dtype=centres.dtype), 1)
+
+
+def _moved(components: Components, origin: Array) -> Components:
+    return components._replace(
+        means=components.means - over_lanes(origin, components.means.ndim - 2)
+    )
+
+
+def _cancels(components: Components, origin: Array, wanted: ArrayLike, scheme: Scheme) -> Array:
+    return (unresolved(_moved(components, origin), scheme.margin(origin)) & wanted).any()
+
+
+def _in_form(
+    rows: Rows, components: Components, scheme: Scheme, origin: Array | None
+) -> tuple[Statistics, Array]:
+    if origin is not None:
+        components = _moved(components, origin)
     expanded = scheme.form == "expanded"
     form: Any = Expanded(components, scheme.diagonal) if expanded else Centred(components)
 
     def assign(i: Any) -> tuple[Array, PerRow, Array, Array]:
-        features = form.features(rows.x[i])
+        features = form.features(rows.x[i] if origin is None else rows.x[i] - origin[:, None])
         joint = form.log_joint(features)
         if rows.labels is not None:
             component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
@@ -74,4 +140,9 @@ def expect(
         return form.moments(features, shares * (weights / total)), (weights * score).sum(-1)
 
     moments, objective = sum_tiles(rows, sums, scheme.axis_name)
-    return form.statistics(moments), objective
+    statistics = form.statistics(moments)
+    if origin is not None:
+        # An empty component keeps its place, as it does in the centred form.
+        means = jnp.where(statistics.counts[:, None] > 0, statistics.means, components.means)
+        statistics = statistics._replace(means=means + over_lanes(origin, means.ndim - 2))
+    return statistics, objective

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._models.base import CovarianceModel
-from .._numerics.lanes import choose, diagonal, epsilon
-from .._numerics.spectrum import Spectrum
+from .._numerics.batching import FOREVER
+from .._numerics.lanes import choose, diagonal
+from .._numerics.spectrum import Spectrum, distance
 from .expectation import Scheme, expect
 from .gaussians import unresolved
 from .maximization import improve
@@ -38,6 +39,7 @@ class State(NamedTuple):
     change: Float[Array, "..."]  # by the run's measure, in the last plain iteration
     n_iter: Int[Array, "..."]
     status: Int[Array, "..."]
+    reach: Float[Array, "..."]  # the longest stride that the next leap may take
 
 
 class Controls(NamedTuple):
@@ -53,20 +55,29 @@ def gain_per_row(old: State, new: State) -> Array:
     return jnp.abs(new.objective - old.objective) / new.statistics.counts.sum(0)
 
 
-def run(
-    rows: Rows,
-    model: CovarianceModel,
-    statistics: Statistics,
-    previous: Spectrum,
-    controls: Controls,
-    scheme: Scheme,
-    exact: bool,
-    measure: Callable[[State, State], Array] = gain_per_row,
-) -> State:
-    """Alternate M-steps and E-steps until `measure` falls below the tolerance in every lane."""
+def movement(old: State, new: State) -> Array:
+    """The largest change of a parameter, in units of its component's spread."""
+    before, after = old.components, new.components
+    values, rotations = before.spectrum
+    shift = (rotations * (after.means - before.means)[:, :, None]).sum(1) / jnp.sqrt(values)
+    moves = jnp.maximum(jnp.abs(shift).max(1), distance(before.spectrum, after.spectrum))
+    move = (jnp.sqrt(after.weights) * moves + jnp.abs(after.weights - before.weights)).max(0)
+    # Ill-conditioned data have a floor of rounding noise, at which neither measure improves.
+    stalled = (new.objective <= old.objective) & (move >= old.change)
+    return jnp.where(stalled, 0, move)
+
+
+class Method(NamedTuple):
+    """The static choices of a run."""
+
+    scheme: Scheme
+    exact: bool  # whether the M-steps are, or only cheap and feasible
+    measure: Callable[[State, State], Array] = gain_per_row
+
+
+def begin(statistics: Statistics, previous: Spectrum) -> State:
     nothing = jnp.zeros_like(statistics.counts[0])
-    margin = 300 * epsilon(nothing) if scheme.form == "expanded" else 0
-    first = State(
+    return State(
         source=statistics,
         components=Components(statistics.counts, statistics.means, previous),
         statistics=statistics,
@@ -74,20 +85,46 @@ def run(
         change=nothing + jnp.inf,
         n_iter=jnp.zeros(nothing.shape, jnp.int32),
         status=jnp.full(nothing.shape, int(Status.MAX_ITER), jnp.int32),
+        reach=nothing + 4,
     )
 
-    def iteration(carry: tuple[Array, State, Statistics, Array]) -> tuple:
-        count, old, earlier, reach = carry
-        leaping, source, stride = jnp.array(False), old.statistics, reach
+
+def pending(state: State, controls: Controls, count: ArrayLike) -> Array:
+    """The lanes that will take iteration number `count`."""
+    return (state.status == Status.MAX_ITER.value) & jnp.less(count, controls.max_iter)
+
+
+def run(
+    rows: Rows,
+    model: CovarianceModel,
+    state: State,
+    controls: Controls,
+    method: Method,
+    first: ArrayLike = 0,
+    last: ArrayLike = FOREVER,
+) -> State:
+    """Alternate M-steps and E-steps until the measure falls below the tolerance in every lane.
+
+    A run may pause before iteration `last`, a multiple of three, and go on from there as `first`.
+    """
+    scheme, exact, measure = method
+    margin = scheme.margin(state.objective) if scheme.form == "expanded" else 0
+
+    def iteration(carry: tuple[Array, State, Statistics]) -> tuple:
+        count, old, earlier = carry
+        running = pending(old, controls, count)
+        leaping, source, stride = jnp.array(False), old.statistics, old.reach
         if controls.accelerate is not None:
-            leaping = jnp.logical_and(controls.accelerate, count % 3 == 2)
+            leaping = jnp.any(controls.accelerate) & (count % 3 == 2)
             source, stride = lax.cond(
-                leaping, _leap, lambda *a: a[2:], earlier, old.source, source, reach
+                leaping, _leap, lambda *a: a[2:], earlier, old.source, source, old.reach
             )
-        sweeps = jnp.where(count == 0, controls.first_sweeps, 1)
+        sweeps = jnp.where(count == 0, jnp.max(controls.first_sweeps), 1).astype(jnp.int32)
         components = improve(model, source, old.components.spectrum, sweeps, exact)
-        statistics, objective = expect(rows, components, scheme)
-        new = State(source, components, statistics, objective, old.change, count + 1, old.status)
+        statistics, objective = expect(rows, components, scheme, running)
+        new = State(
+            source, components, statistics, objective, old.change, count + 1, old.status, old.reach
+        )
         change = jnp.where(leaping | (count == 0), old.change, measure(old, new))
         status = jnp.where(change < controls.tol, int(Status.CONVERGED), old.status)
         new = new._replace(change=change, status=status)
@@ -95,15 +132,14 @@ def run(
         sound = jnp.isfinite(objective) & ~unresolved(components, margin)
         accepted = sound & (~leaping | (objective >= old.objective))
         refused = old._replace(status=jnp.where(leaping, old.status, int(Status.COLLAPSED)))
-        running = old.status == Status.MAX_ITER.value
         state = choose(running & accepted, new, choose(running, refused, old))
-        adapted = jnp.where(accepted, jnp.maximum(reach, 4 * stride), jnp.maximum(stride / 2, 2))
-        return count + 1, state, old.source, jnp.where(leaping, adapted, reach)
+        reach = jnp.where(accepted, jnp.maximum(old.reach, 4 * stride), jnp.maximum(stride / 2, 2))
+        return count + 1, state._replace(reach=jnp.where(leaping, reach, old.reach)), old.source
 
-    def unfinished(carry: tuple[Array, State, Statistics, Array]) -> Array:
-        return (carry[0] < controls.max_iter) & (carry[1].status == Status.MAX_ITER.value).any()
+    def unfinished(carry: tuple[Array, State, Statistics]) -> Array:
+        return (carry[0] < last) & pending(carry[1], controls, carry[0]).any()
 
-    return lax.while_loop(unfinished, iteration, (jnp.int32(0), first, statistics, nothing + 4))[1]
+    return lax.while_loop(unfinished, iteration, (jnp.int32(first), state, state.source))[1]
 
 
 def _leap(

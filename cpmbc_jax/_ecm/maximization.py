@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel
-from .._models.maximize import maximize
+from .._models.maximize import maximize, step_once
 from .._numerics.lanes import epsilon, one_hot_max
 from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
@@ -46,8 +46,13 @@ def improve(
 
 
 def best_components(
-    model: CovarianceModel, statistics: Statistics, previous: Spectrum | None
+    model: CovarianceModel, statistics: Statistics, previous: Spectrum | None, conditional: bool
 ) -> Components:
-    """The whole M-step for one problem. It is differentiable."""
+    """The whole M-step for one problem, or one conditional step. It is differentiable."""
     counts, (means, scatters, previous) = stand_in(statistics.counts, (*statistics[1:], previous))
-    return Components(counts / counts.sum(0), means, maximize(model, counts, scatters, previous))
+    if conditional:
+        assert previous is not None
+        spectrum = step_once(model, counts, scatters, previous)
+    else:
+        spectrum = maximize(model, counts, scatters, previous)
+    return Components(counts / counts.sum(0), means, spectrum)

@@ -13,28 +13,55 @@ Total = TypeVar("Total")
 _LONGEST_TILE = 4096
 
 
+class Observed(NamedTuple):
+    """The data of one problem. The fields that are None cost nothing."""
+
+    X: Float[Array, "n p"]
+    weights: Float[Array, " n"]
+    labels: Int[Array, " n"] | None = None  # the known component, or -1
+    trim: Float[Array, ""] | None = None  # the share of the weight to leave out
+    n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
+
+
 class Rows(NamedTuple):
-    """Padding has weight zero. The fields that are None cost nothing."""
+    """`Observed` in tiles, padded with weight zero. Weights, labels and trim may vary by lane.
+
+    Where the lanes fall into units with rows of their own, those four have the units first.
+    """
 
     x: Float[Array, "tiles p rows"]
-    weights: Float[Array, "tiles rows"]
-    labels: Int[Array, "tiles rows"] | None = None  # the known component, or -1
-    trim: Float[Array, ""] | None = None  # the share of the weight to leave out
+    weights: Float[Array, "tiles ... rows"]
+    labels: Int[Array, "tiles ... rows"] | None = None
+    trim: Float[Array, "..."] | None = None
     n_tiles: Int[Array, ""] | None = None  # read only this many tiles
 
 
-def as_rows(
-    X: Float[Array, "n p"], weights: Array, labels: Array | None, trim: Array | None
-) -> Rows:
-    n_tiles = -(-len(X) // _LONGEST_TILE)
+def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
+    """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
+    X, weights, labels, trim, n_rows = observed
+    n_tiles = -(-len(X) // longest)
     length = -(-len(X) // n_tiles)
+    if n_tiles > 1:
+        length += -length % 16  # whole vector registers
 
     def tiled(a: Array, mode: str) -> Array:
-        padding = [(0, n_tiles * length - len(a))] + [(0, 0)] * (a.ndim - 1)
-        return jnp.pad(a, padding, mode).reshape(n_tiles, length, *a.shape[1:])
+        padding = [(0, 0)] * (a.ndim - 1) + [(0, n_tiles * length - len(X))]
+        return jnp.moveaxis(jnp.pad(a, padding, mode).reshape(*a.shape[:-1], -1, length), -2, 0)
 
     known = None if labels is None else tiled(labels, "edge")
-    return Rows(jnp.swapaxes(tiled(X, "edge"), 1, 2), tiled(weights, "constant"), known, trim)
+    used = None if n_rows is None or n_tiles == 1 else -(-n_rows.max() // length)
+    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used)
+
+
+def rows_of_tile(observed: Observed, longest: int) -> Rows:
+    """`as_rows` for arrays with leading axes of units and lanes, of size 1 where shared."""
+    observed = jax.tree.map(lambda a: a[:, 0] if a.shape[1] == 1 else a, observed)
+    n_units = max(len(a) for a in jax.tree.leaves(observed))
+    if n_units == 1:
+        return as_rows(jax.tree.map(lambda a: a[0], observed), longest)
+    each = jax.tree.map(lambda a: jnp.broadcast_to(a, (n_units, *a.shape[1:])), observed)
+    rows = jax.vmap(lambda one: as_rows(one, longest))(each)
+    return rows if rows.n_tiles is None else rows._replace(n_tiles=rows.n_tiles.max())
 
 
 def fold_tiles(rows: Rows, step: Callable[[Any, Total], Total], start: Total) -> Total:

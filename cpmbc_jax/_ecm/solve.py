@@ -2,23 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._models.base import CovarianceModel
 from .._models.derivative import linearize
+from .._numerics.batching import Target
 from .._numerics.krylov import solve_linear
-from .._numerics.lanes import einsum, epsilon, matmul, transpose
-from .._numerics.spectrum import distance
+from .._numerics.lanes import einsum, matmul, transpose
 from .expectation import Scheme, expect
-from .loop import Controls, State, Status, run
+from .loop import Controls, Method, State, Status, movement
+from .mapped import Start, settle
 from .maximization import stand_in
-from .rows import Rows
+from .rows import Observed, Rows, as_rows
 from .state import Components, Mixture, Statistics, to_mixture
 from .steps import checked_components, checked_model, checked_rows, is_classification
 
@@ -49,30 +49,36 @@ def solve(
     default is about 1e-9 in float64 and 1e-4 in float32. After a collapse the mixture is the
     last sound one. The derivative is that of the fixed point, so `start` has none.
     """
-    rows = checked_rows(X, sample_weight, labels, trim)
-    dtype = rows.x.dtype
-    weights, means, spectrum = checked_components(start, rows.x.shape[1], dtype)
+    observed = checked_rows(X, sample_weight, labels, trim)
+    dtype = observed.X.dtype
+    weights, means, spectrum = checked_components(start, observed.X.shape[1], dtype)
     model = checked_model(model, len(weights), dtype)
-    scheme = Scheme(is_classification(likelihood))
-    tol = jnp.asarray(epsilon(rows.x) ** 0.575 if tol is None else tol, dtype)
-    controls = Controls(max_iter + 1, tol)
-    problem = (rows, model, Statistics(weights, means, spectrum.matrices), spectrum, controls)
-    state = run(*lax.stop_gradient(problem), scheme, exact=True, measure=_movement)
-    components, objective = _fixed_point(scheme, rows, model, state)
+    method = solving(model, likelihood)
+    statistics = Statistics(weights, means, spectrum.matrices)
+    begun = Start(model, statistics, spectrum, until_still(max_iter, tol, dtype))
+    return solution(observed, model, settle(observed, begun, method, Target()), method)
+
+
+def solving(model: CovarianceModel, likelihood: str) -> Method:
+    """Exact steps, measured by how far the parameters move."""
+    scheme = Scheme(is_classification(likelihood), "either", diagonal=model.rotation == "I")
+    return Method(scheme, exact=True, measure=movement)
+
+
+def until_still(max_iter: ArrayLike, tol: ArrayLike | None, dtype: Any) -> Controls:
+    default = float(jnp.finfo(dtype).eps) ** 0.575
+    return Controls(max_iter + 1, jnp.asarray(default if tol is None else tol, dtype))
+
+
+def solution(
+    observed: Observed, model: CovarianceModel, state: State, method: Method
+) -> tuple[Mixture, SolveInfo]:
+    """What a run found, with the derivative of its fixed point."""
+    scheme = Scheme(method.scheme.classification)
+    components, objective = _fixed_point(scheme, as_rows(observed), model, state)
     converged = state.status == Status.CONVERGED.value
     info = SolveInfo(objective, jnp.maximum(state.n_iter - 1, 0), converged, state.status)
     return to_mixture(components), info
-
-
-def _movement(old: State, new: State) -> Array:
-    before, after = old.components, new.components
-    values, rotations = before.spectrum
-    shift = einsum("kab,ka->kb", rotations, after.means - before.means) / jnp.sqrt(values)
-    moves = jnp.maximum(jnp.abs(shift).max(1), distance(before.spectrum, after.spectrum))
-    move = (jnp.sqrt(after.weights) * moves + jnp.abs(after.weights - before.weights)).max()
-    # Ill-conditioned data have a floor of rounding noise, at which neither measure improves.
-    stalled = (new.objective <= old.objective) & (move >= old.change)
-    return jnp.where(stalled, 0, move)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -20,7 +20,7 @@ from .steps import floating
 _KINDS = 4
 
 
-def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: float = 0.0) -> Statistics:
+def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None) -> Statistics:
     """Statistics with a leading axis of starts, from uniform numbers of shape (starts, k, p + 1).
 
     `xp` is `numpy`, with which the host needs no compilation, or `jax.numpy`.
@@ -49,14 +49,14 @@ def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: float = 0.0)
     deviations = subsets - means[:, :, None]
     scatters = xp.swapaxes(deviations, 2, 3) @ deviations / (p + 1)
     # A little of the whole covariance keeps repeated rows from giving a singular start.
-    parts.append((means, scatters + (1e-6 if trim else 1e-2) * (whole @ whole.T)))
+    parts.append((means, scatters + (1e-2 if trim is None else 1e-6) * (whole @ whole.T)))
 
     order = np.argsort(np.concatenate([np.arange(i, n_starts, _KINDS) for i in range(_KINDS)]))
     means, scatters = (xp.concatenate(pieces)[order] for pieces in zip(*parts))
     return Statistics(xp.full((n_starts, k), 1 / k, dtype=X.dtype), means, scatters)
 
 
-def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: float) -> tuple:
+def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:
     """The rows that k-means++ picks for each start, and the variance that they leave."""
     norms = (points**2).sum(1)
     chances = xp.broadcast_to(weights, (len(uniforms), len(points)))
@@ -66,11 +66,16 @@ def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: float
         seed = (running < uniform[:, None] * running[:, -1:]).sum(1)
         squares = norms - 2 * points[seed] @ points.T + norms[seed, None]
         nearest = xp.clip(squares, 0, nearest)
-        # The rows that will be trimmed must not attract the seeds.
-        cap = xp.quantile(nearest, 1 - trim, axis=1, keepdims=True) if trim else None
-        chances = weights * (nearest if cap is None else xp.where(nearest > cap, 0, nearest))
+        chances = weights * (nearest if trim is None else _trimmed(xp, nearest, weights, trim))
         seeds.append(seed)
     return xp.stack(seeds, 1), chances.sum(1) / points.shape[1]
+
+
+def _trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
+    """Zero for the rows that will be trimmed, which must not attract the seeds."""
+    ordered = xp.sort(xp.where(weights > 0, nearest, xp.inf), 1)
+    last = xp.floor((1 - trim) * ((weights > 0).sum(dtype=nearest.dtype) - 1)).astype("int32")
+    return xp.where(nearest > ordered[:, last, None], 0, nearest)
 
 
 @functools.partial(jax.jit, static_argnames=("k", "n_starts"))

@@ -9,10 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._models.base import CovarianceModel
 from .._numerics.lanes import epsilon
-from .expectation import Scheme, expect, posterior
+from .expectation import posterior
 from .gaussians import Centred
+from .mapped import expectation
 from .maximization import best_components
-from .rows import Rows, as_rows
+from .rows import Observed, as_rows
 from .state import Components, Mixture, Statistics, to_components, to_mixture
 
 Tree = TypeVar("Tree")
@@ -35,7 +36,9 @@ def is_classification(likelihood: str) -> bool:
     return likelihood == "classification"
 
 
-def checked_rows(X: ArrayLike, sample_weight: Any, labels: Any = None, trim: Any = None) -> Rows:
+def checked_rows(
+    X: ArrayLike, sample_weight: Any, labels: Any = None, trim: Any = None
+) -> Observed:
     """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly."""
     X = floating(X)
     if X.ndim != 2 or X.size == 0:
@@ -49,7 +52,7 @@ def checked_rows(X: ArrayLike, sample_weight: Any, labels: Any = None, trim: Any
         if sample_weight is None:
             trim = jnp.ceil(n * trim * (1 - 4 * epsilon(X))) / n
     weights = jnp.ones(n, X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
-    return as_rows(X, weights, None if labels is None else jnp.asarray(labels, jnp.int32), trim)
+    return Observed(X, weights, None if labels is None else jnp.asarray(labels, jnp.int32), trim)
 
 
 def checked_components(mixture: Mixture, p: int, dtype: Any) -> Components:
@@ -72,7 +75,7 @@ def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel
 @jax.jit
 def log_density(mixture: Mixture, X: Float[ArrayLike, "n p"]) -> Float[Array, " n"]:
     """The logarithm of the mixture's density at each row."""
-    tiles = checked_rows(X, None).x
+    tiles = as_rows(checked_rows(X, None)).x
     form = Centred(checked_components(mixture, tiles.shape[1], tiles.dtype))
     scores = jax.lax.map(lambda x: posterior(form.log_joint(form.features(x)), False)[-1], tiles)
     return scores.ravel()[: jnp.shape(X)[0]]
@@ -92,9 +95,9 @@ def e_step(
 
     `labels` ties each row to a component, or leaves it free with -1.
     """
-    rows = checked_rows(X, sample_weight, labels, trim)
-    components = checked_components(mixture, rows.x.shape[1], rows.x.dtype)
-    return expect(rows, components, Scheme(is_classification(likelihood)))
+    observed = checked_rows(X, sample_weight, labels, trim)
+    components = checked_components(mixture, observed.X.shape[1], observed.X.dtype)
+    return expectation(observed, components, is_classification(likelihood))
 
 
 @jax.jit
@@ -106,6 +109,12 @@ def m_step(
     Shared axes and classes have local optima. They are improved from `previous`, so that the
     result is never worse than a feasible `previous`, or else searched from many starts.
     """
+    return _m_step(statistics, model, previous, conditional=False)
+
+
+def _m_step(
+    statistics: Statistics, model: CovarianceModel, previous: Mixture | None, conditional: bool
+) -> Mixture:
     dtype = floating(statistics.scatters).dtype
     counts, means, scatters = statistics = cast(Statistics(*statistics), dtype)
     k, p = len(scatters), scatters.shape[-1]
@@ -115,10 +124,11 @@ def m_step(
             f"found {counts.shape}, {scatters.shape} and {means.shape}"
         )
     spectrum = None if previous is None else checked_components(previous, p, dtype).spectrum
-    return to_mixture(best_components(checked_model(model, k, dtype), statistics, spectrum))
+    model = checked_model(model, k, dtype)
+    return to_mixture(best_components(model, statistics, spectrum, conditional))
 
 
-@functools.partial(jax.jit, static_argnames="likelihood")
+@functools.partial(jax.jit, static_argnames=("likelihood", "conditional"))
 def ecm_step(
     X: Float[ArrayLike, "n p"],
     mixture: Mixture,
@@ -128,12 +138,18 @@ def ecm_step(
     likelihood: str = "mixture",
     trim: ArrayLike | None = None,
     labels: ArrayLike | None = None,
+    conditional: bool = False,
 ) -> tuple[Mixture, Float[Array, ""]]:
-    """An E-step and an M-step: the next mixture, and the log-likelihood of the given one."""
+    """An E-step and an M-step: the next mixture, and the log-likelihood of the given one.
+
+    Shared axes, classes and pooled shapes need many steps to reach the M-step's optimum. With
+    `conditional` they take one, as inside `solve`. That is far cheaper, has the same fixed points,
+    and never lowers the objective of a feasible mixture.
+    """
     statistics, objective = e_step(
         X, mixture, sample_weight, likelihood=likelihood, trim=trim, labels=labels
     )
-    return m_step(statistics, model, mixture), objective
+    return _m_step(statistics, model, mixture, conditional), objective
 
 
 def constrain(

@@ -39,7 +39,7 @@ def kept_shares(
             axis_name,
         )
 
-    amount = rows.trim * sum_tiles(rows, lambda i: rows.weights[i].sum(), axis_name)
+    amount = rows.trim * sum_tiles(rows, lambda i: rows.weights[i].sum(-1), axis_name)
 
     def bisect(_: Array, bracket: tuple[Array, Array, Array, Array]) -> tuple:
         low, high, below_low, below_high = bracket

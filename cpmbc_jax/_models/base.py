@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import rotations as axes
+from .._numerics.eigenvectors import eigenvectors
 from .._numerics.lanes import diagonal, epsilon, identity_like
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.spectrum import Spectrum, spherical_like
@@ -148,12 +149,17 @@ class CovarianceModel:
     ) -> Variances:
         """`eigenvalues` over lanes, or a step from `previous` whose fixed point they are.
 
-        Unless `exact`, any good feasible point will do.
+        An `exact` step reads only the volumes of `previous`. Otherwise any good feasible
+        point will do.
         """
         function = type(self).eigenvalues
         for _ in range(variances.ndim - 2):
             function = jax.vmap(function, -1, -1)
         return function(self, variances, counts)
+
+    def _needs_one_step(self) -> Any:
+        """Whether an exact step is the whole M-step: for all lanes, or in each."""
+        return self.rotation in ("I", "V")
 
     def _members(self, counts: PerComponent, spectrum: Spectrum) -> Members | None:
         """Which components share their axes; None if none do."""
@@ -161,7 +167,7 @@ class CovarianceModel:
 
     def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
         """Lanes to start shared axes from: the pooled eigenvectors, and each component's."""
-        own = axes.eigenvectors(scatters[:_MOST_GUESSES])
+        own = eigenvectors(scatters[:_MOST_GUESSES])
         # Spherical lanes turn to the pooled eigenvectors; these are held by each one's variances.
         values = jnp.stack([axes.variances_along(scatters, r[None]) for r in own], -1)
         turned = jnp.broadcast_to(jnp.moveaxis(own, 0, -1), (*scatters.shape, len(own)))
@@ -197,7 +203,7 @@ def better_axes(
     if rotation == "E":
         return _shared_axes(counts, scatters, previous, sweeps, exact)
     if exact or scatters.shape[1] > _WIDEST_JACOBI:
-        rotations = axes.eigenvectors(scatters)
+        rotations = eigenvectors(scatters)
         return rotations, axes.variances_along(scatters, rotations)
     return axes.diagonalize(scatters, previous.rotations, sweeps)
 

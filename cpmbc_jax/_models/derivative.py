@@ -7,7 +7,7 @@ derivative of R Λ R′ is thus always right, though that of R alone means nothi
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,45 +25,74 @@ def _differences(x: Float[Array, "k p"]) -> Float[Array, "k p p"]:
     return x[:, :, None] - x[:, None]
 
 
-def _eigenvalue_slopes(
-    model: CovarianceModel, counts: Array, variances: Array, solution: Spectrum, members: Any
-) -> tuple[Array, Float[Array, "k p k p"], Float[Array, "k p others"]]:
-    """The eigenvalues, and their Jacobians by the variances and by the constants and counts.
+class _Slopes(NamedTuple):
+    """The Jacobians of the eigenvalues. Dense, they are compiled once and not at every use."""
 
-    As dense matrices these are compiled once, where a linear function would be at every use.
-    """
-    flat, unravel = ravel_pytree((variances, model, counts))
+    values: Float[Array, "k p"]
+    by_variances: Float[Array, "k p k p"]
+    by_others: Float[Array, "k p others"]  # the constants, the counts, the previous log-volumes
+
+
+def _eigenvalue_slopes(
+    model: CovarianceModel,
+    counts: Array,
+    variances: Array,
+    previous: Array,
+    members: Any,
+    rest: bool,
+) -> _Slopes:
+    """Of one step from the `previous` eigenvalues or, with `rest`, of its fixed point there."""
+    k = len(counts)
+    flat, unravel = ravel_pytree((variances, model, counts, jnp.zeros_like(counts)))
 
     def eigenvalues(flat: Array) -> tuple[Array, Array]:
-        variances, model, counts = unravel(flat)
-        found = model._eigenvalues(positive(variances), counts, solution.eigenvalues, members, True)
+        variances, model, counts, growth = unravel(flat)
+        before = previous * jnp.exp(growth)[:, None]
+        found = model._eigenvalues(positive(variances), counts, before, members, True)
         return found, found
 
     slopes, values = jax.jacfwd(eigenvalues, has_aux=True)(flat)
-    return values, slopes[..., : values.size].reshape(values.shape * 2), slopes[..., values.size :]
+    if rest:
+        volumes = (slopes / values[..., None]).mean(1)
+        # The margin keeps this finite where volumes and shapes can trade freely.
+        unit = (1 + 16 * epsilon(values)) * jnp.eye(k, dtype=values.dtype)
+        feedback = jnp.linalg.solve(unit - volumes[:, -k:], volumes)
+        slopes += einsum("kpj,jm->kpm", slopes[..., -k:], feedback)
+    size = values.size
+    return _Slopes(values, slopes[..., :size].reshape(values.shape * 2), slopes[..., size:])
 
 
 def linearize(
-    model: CovarianceModel, counts: Array, scatters: Array, solution: Spectrum
-) -> Callable[[CovarianceModel, Array, Array], Spectrum]:
-    """The linear map from changes of the model, counts and scatters to that of `solution`."""
+    model: CovarianceModel,
+    counts: Array,
+    scatters: Array,
+    solution: Spectrum,
+    previous: Array | None = None,
+) -> Callable[..., Spectrum]:
+    """The linear map from changes of the model, counts and scatters to that of `solution`.
+
+    Given the `previous` eigenvalues, the solution is one step from those, with axes that are not
+    shared, and the map also takes the change of their log-volumes.
+    """
     members = model._members(counts, solution)
     turned = in_axes(scatters, solution.rotations)
     variances = diagonal(turned)
+    before = solution.eigenvalues if previous is None else previous
     values, by_variances, by_others = _eigenvalue_slopes(
-        model, counts, variances, solution, members
+        model, counts, variances, before, members, rest=previous is None
     )
 
     def respond(d_variances: Array, *others: Any) -> Array:
-        """The change of the eigenvalues; `others` are those of the model and the counts."""
+        """The change of the eigenvalues; `others` are the first few of `by_others`."""
         change = einsum("kpjl,jl->kp", by_variances, d_variances)
-        return (
-            change + einsum("kpm,m->kp", by_others, ravel_pytree(others)[0]) if others else change
-        )
+        if not others:
+            return change
+        flat = ravel_pytree(others)[0]
+        return change + einsum("kpm,m->kp", by_others[..., : len(flat)], flat)
 
     if model.rotation == "I":
-        return lambda d_model, d_counts, d_scatters: Spectrum(
-            respond(diagonal(d_scatters), d_model, d_counts), jnp.zeros_like(scatters)
+        return lambda d_model, d_counts, d_scatters, *growth: Spectrum(
+            respond(diagonal(d_scatters), d_model, d_counts, *growth), jnp.zeros_like(scatters)
         )
     tolerance = epsilon(values) ** 0.45
     # A class counts as one whatever its size; an empty component follows its class.
@@ -112,9 +141,11 @@ def linearize(
     steps = _differences(probe)
     follows = jnp.where(tied & (steps != 0), split / jnp.where(steps != 0, steps, 1), 0)
 
-    def apply(d_model: CovarianceModel, d_counts: Array, d_scatters: Array) -> Spectrum:
+    def apply(
+        d_model: CovarianceModel, d_counts: Array, d_scatters: Array, *growth: Array
+    ) -> Spectrum:
         d_turned = in_axes((d_scatters + transpose(d_scatters)) / 2, solution.rotations)
-        d_values = respond(diagonal(d_turned), d_model, d_counts)
+        d_values = respond(diagonal(d_turned), d_model, d_counts, *growth)
         if members is None:
             angles = compliance * contrast * d_turned
         else:

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import rotations as axes
+from .._numerics.eigenvectors import eigenvectors
 from .._numerics.lanes import einsum, one_hot_max, over_lanes
 from .._numerics.shapes import (
     Members,
@@ -25,7 +26,6 @@ from .._numerics.shapes import (
     class_totals,
     from_classes,
     pooled_shapes,
-    settled_volumes,
     volumes_of,
 )
 from .._numerics.spectrum import Spectrum
@@ -123,7 +123,6 @@ class _Classes(CovarianceModel):
         if self.proportional:
             assert members is not None
             volumes = volumes_of(previous)
-            volumes = settled_volumes(variances, volumes, counts, members, self.c_vol, self.c_sh)
             shapes = pooled_shapes(variances, volumes, counts, members, self.c_sh)
         else:
             shapes = best_shapes(variances, self.c_sh)
@@ -132,7 +131,7 @@ class _Classes(CovarianceModel):
     def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
         """Lanes in which randomly chosen matrices found the classes."""
         k = len(scatters)
-        rotations = axes.eigenvectors(scatters)
+        rotations = eigenvectors(scatters)
         values = positive(axes.variances_along(scatters, rotations))
         shapes = best_shapes(values, jnp.minimum(self.c_sh, 1e6))
         rng = np.random.default_rng(0)

@@ -1,12 +1,14 @@
-"""The covariance M-step carried to its end, with its derivative."""
+"""The covariance M-step, carried to its end or for one step, with its derivative."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._numerics.batching import FOREVER, Batch, Target, batchable, differentiated_as
 from .._numerics.lanes import epsilon, iterate
 from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
 from .base import CovarianceModel
@@ -21,6 +23,20 @@ class Effort(NamedTuple):
 
 
 ROUGH, FINE, FULL = Effort(60, 0.25), Effort(2000, 0.5), Effort(2000, 0.7)
+
+
+class _Problem(NamedTuple):
+    model: CovarianceModel
+    counts: Float[Array, "k ..."]
+    scatters: Float[Array, "k p p ..."]
+    start: Spectrum
+
+
+class Descent(NamedTuple):
+    spectrum: Spectrum
+    deviance: Float[Array, "..."]
+    move: Float[Array, "..."]  # in the last step
+    moving: Bool[Array, "..."]
 
 
 def maximize(
@@ -40,15 +56,16 @@ def _best(
     if previous is None and model.rotation in ("I", "V"):
         previous = spherical_like(scatters)
     elif previous is None:
-        guesses = model.starting_guesses(scatters)
-        n_guesses = guesses.eigenvalues.shape[-1]
-        problem = jax.tree.map(
-            lambda x: jnp.repeat(x[..., None], n_guesses, -1), (model, counts, scatters)
-        )
-        guesses, values, _ = descend(problem[0], problem[1], problem[2], guesses, ROUGH, False)
+        guesses, values, _, _ = jax.vmap(
+            lambda guess: _descend_any(_Problem(model, counts, scatters, guess), ROUGH, False), -1
+        )(model.starting_guesses(scatters))
         winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-        previous = jax.tree.map(lambda x: x[..., winner], guesses)
-    return descend(model, counts, scatters, previous, FULL, exact=True)[0]
+        previous = jax.tree.map(lambda x: x[winner], guesses)
+    assert previous is not None
+    problem = _Problem(model, counts, scatters, previous)
+    if model._needs_one_step() is True:
+        return _step_any(problem)
+    return _descend_any(problem, FULL, True).spectrum
 
 
 def descend(
@@ -58,25 +75,74 @@ def descend(
     start: Spectrum,
     effort: Effort,
     exact: bool,
-) -> tuple[Spectrum, Array, Array]:
-    """Repeat the model's step until the covariances rest, or only rounding moves them.
+) -> Descent:
+    """Repeat the model's step until the covariances rest, or only rounding moves them."""
+    problem = _Problem(model, counts, scatters, start)
+    return _advance(effort, exact, None, problem, _begin(problem), 0, FOREVER)
 
-    Returns them with their deviance, and whether they came to rest in time.
-    """
+
+def _begin(problem: _Problem) -> Descent:
+    unknown = jnp.full_like(problem.counts[0], jnp.inf)
+    return Descent(problem.start, unknown, unknown, unknown > 0)
+
+
+def _advance(
+    effort: Effort,
+    exact: bool,
+    _: None,
+    problem: _Problem,
+    state: Descent,
+    first: Any,
+    last: ArrayLike,
+) -> Descent:
+    model, counts, scatters = problem[:3]
     tolerance = epsilon(scatters) ** effort.digits
+    unfinished = jnp.logical_not(exact and model._needs_one_step())
 
-    def step(state: tuple[Spectrum, Array, Array]) -> tuple[tuple[Spectrum, Array, Array], Array]:
-        old, old_value, old_move = state
-        new = model.conditional_step(counts, scatters, old, 1, exact)
-        value, move = deviance(new, counts, scatters), distance(old, new).max(0)
-        improving = (value < old_value) | (move < old_move)
-        return (new, value, move), jnp.isinf(old_value) | ((move > tolerance) & improving)
+    def step(old: Descent) -> tuple[Descent, Array]:
+        new = model.conditional_step(counts, scatters, old.spectrum, 1, exact)
+        value, move = deviance(new, counts, scatters), distance(old.spectrum, new).max(0)
+        improving = (value < old.deviance) | (move < old.move)
+        moving = unfinished & (jnp.isinf(old.deviance) | ((move > tolerance) & improving))
+        return Descent(new, value, move, moving), moving
 
-    unknown = jnp.full_like(counts[0], jnp.inf)
-    (spectrum, value, _), moving = iterate(
-        step, (start, unknown, unknown), unknown > 0, effort.max_steps
-    )
-    return spectrum, value, ~moving
+    return iterate(step, state, state.moving, jnp.minimum(last, effort.max_steps) - first)[0]
+
+
+def _width(problem: _Problem, target: Target) -> int:
+    k, p, _ = problem.scatters.shape[-3:]
+    return target.width(min(32, 19200 // (k * p * p)), 32 * k * p * p * problem.scatters.itemsize)
+
+
+def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
+    """`descend` for one problem, or under `vmap`."""
+
+    def single(_: None, problem: _Problem) -> Descent:
+        return descend(*problem, effort, exact)
+
+    def tiled(batch: Batch, target: Target) -> Descent:
+        return batch.iterate(
+            _width(batch.own, target),
+            _begin,
+            functools.partial(_advance, effort, exact),
+            lambda _, state, count: state.moving & (count < effort.max_steps),
+        )
+
+    return batchable(single, tiled, Target())(None, problem)
+
+
+@jax.jit
+def _step(_: None, problem: _Problem) -> Spectrum:
+    return problem.model.conditional_step(*problem[1:], 1, True)
+
+
+def _step_any(problem: _Problem) -> Spectrum:
+    """An exact conditional step for one problem, or under `vmap`."""
+
+    def tiled(batch: Batch, target: Target) -> Spectrum:
+        return batch.map(_width(batch.own, target), _step)
+
+    return batchable(_step, tiled, Target())(None, problem)
 
 
 @jax.custom_jvp
@@ -89,3 +155,30 @@ def _differentiable(
 @_differentiable.defjvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Spectrum, Spectrum]:
     return _differentiable(*primals), linearize(*primals)(*tangents[:3])
+
+
+def step_once(
+    model: CovarianceModel,
+    counts: Float[Array, " k"],
+    scatters: Float[Array, "k p p"],
+    previous: Spectrum,
+) -> Spectrum:
+    """One exact conditional step, with the derivative of that one step."""
+    problem = _Problem(model, counts, scatters, previous)
+    if model.rotation in ("I", "V"):
+        return _own_axes(problem)
+    return differentiated_as(functools.partial(_step, None), _step_any)(problem)
+
+
+@jax.custom_jvp
+def _own_axes(problem: _Problem) -> Spectrum:
+    return _step_any(problem)
+
+
+@_own_axes.defjvp
+def _own_axes_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[Spectrum, Spectrum]:
+    """The derivative of eigenvectors is infinite at a tie, where `linearize` is right."""
+    (problem,), (change,) = primals, tangents
+    solution, previous = _own_axes(problem), problem.start.eigenvalues
+    growth = (change.start.eigenvalues / previous).mean(1)
+    return solution, linearize(*problem[:3], solution, previous)(*change[:3], growth)

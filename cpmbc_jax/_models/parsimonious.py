@@ -19,7 +19,6 @@ from .._numerics.shapes import (
     best_shapes,
     best_volumes,
     pooled_shapes,
-    settled_volumes,
     volumes_of,
 )
 from .._numerics.spectrum import Spectrum
@@ -120,6 +119,9 @@ class Parsimonious(CovarianceModel):
         sort, unsort = _sorting(keys)
         return unsort(self._by_axis(sort(variances), counts, sort(previous), exact))
 
+    def _needs_one_step(self) -> Any:
+        return self.rotation != "E" and self.c_shb != 1
+
     def _sort_keys(self, variances: Variances) -> Variances | None:
         """Free axes are compared between components in the order of their variances."""
         return variances if self.rotation == "V" else None
@@ -145,7 +147,6 @@ class Parsimonious(CovarianceModel):
             else:
                 problem = (shapes, variances, counts, previous, widths, c_volume)
                 squeezed = lax.cond(binds.any(), self._squeeze, lambda *same: same[0], *problem)
-            volumes = settled_volumes(variances, volumes, counts, everyone, c_volume, self.c_shw)
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
         return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes
@@ -195,6 +196,9 @@ class _TracedRotation(Parsimonious):
 
         fixed = better_axes("I", counts, scatters, previous, sweeps, exact)
         return of_kind("V", of_kind("E", fixed))
+
+    def _needs_one_step(self) -> Any:
+        return (self.kind != _ROTATIONS.index("E")) & (self.c_shb != 1)
 
     def _sort_keys(self, variances: Variances) -> Variances:
         return jnp.where(self.kind == _ROTATIONS.index("V"), variances, 0)

@@ -10,6 +10,8 @@ Slacks are unknowns of their own and the duals are regularized, so that a width 
 leaves no interior, needs no special case. A Newton step costs O(k p² + p³).
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,9 +19,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .lanes import einsum, epsilon, fold, identity_like, invert, iterate, over_lanes
+from .lanes import (
+    einsum,
+    epsilon,
+    fold,
+    has_many_lanes,
+    identity_like,
+    invert,
+    iterate,
+    largest,
+    over_lanes,
+    total,
+)
 
 _MAX_STEPS = 100
+_MOST_UNROLLED = 12
 _WIDEST = 100.0  # stands in for the logarithm of an infinite constant
 
 
@@ -98,6 +112,13 @@ def _margins(problem: _Problem, primal: _Primal) -> Array:
     return jnp.stack([primal.heights, problem.widths - primal.heights])
 
 
+def _outer_sum(a: Float[Array, "3 k q ..."], b: Float[Array, "3 k q ..."]) -> Array:
+    if not has_many_lanes(a, 3) or a.shape[1] > _MOST_UNROLLED:
+        return einsum("ika...,ikb...->ab...", a, b)
+    a, b = (x.reshape(-1, *x.shape[2:]) for x in (a, b))
+    return functools.reduce(jnp.add, (u[:, None] * v for u, v in zip(a, b)))
+
+
 def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callable[..., _Primal]:
     """Factor the Newton system: eliminate x, then each row's r, nu and v, which leaves (q, u).
 
@@ -125,7 +146,7 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
     pivots = jnp.stack([rr, nn, vv])[:, :, None]
     border = eliminate(with_u(rq, zero), with_u(between * inverse, zero), with_u(qq, -volume))
     weighted = weights[:, None] * border / pivots
-    system = -einsum("ika...,ikb...->ab...", weighted, border)
+    system = -_outer_sum(weighted, border)
     system += identity_like(system[None])[0] * (weights[:, None] * with_u(qq, volume)).sum(0)
     response = invert(system)
 
@@ -159,49 +180,50 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     violation = _margins(problem, primal) - slacks
     # Closing the violation no faster than the gap keeps the duals bounded at zero width.
     closing = (1 - centring) * violation
-    damped = slacks + delta * duals
-    drift = (target - duals * (slacks + closing)) / damped
+    yielding = 1 / (slacks + delta * duals)
+    drift = (target - duals * (slacks + closing)) * yielding
     curvature = jnp.exp(problem.targets - primal.x)
-    forces = (sides * (duals + drift)).sum(0)
-    move = _newton_solver(curvature, (duals / damped).sum(0), problem.weights)(
+    forces = fold(jnp.add, sides * (duals + drift), 1)
+    move = _newton_solver(curvature, fold(jnp.add, duals * yielding, 1), problem.weights)(
         curvature - problem.slopes - primal.nu[:, None],
         forces,
         primal.x.shape[1] * primal.nu,
         jnp.zeros_like(forces),
     )
     rise = sides * move.heights
-    move_duals = drift - duals / damped * rise
+    move_duals = drift - duals * yielding * rise
     move_slacks = rise + delta * move_duals + closing
-    blocked = fold(jnp.maximum, jnp.maximum(-move_slacks / slacks, -move_duals / duals), 2)
+    shrinking = jnp.minimum(move_slacks * duals, move_duals * slacks) / (slacks * duals)
+    blocked = -fold(jnp.minimum, shrinking, 2)
     # Stop short of the boundary, and of where the exponential leaves its quadratic model.
-    length = 1 / jnp.maximum(blocked / 0.99, jnp.abs(move.x) / 2).max((0, 1), initial=1)
+    length = 1 / jnp.maximum(largest(jnp.maximum(blocked / 0.99, jnp.abs(move.x) / 2)), 1)
     new = _Point(
         jax.tree.map(lambda a, b: a + length * b, primal, move),
         slacks + length * move_slacks,
         duals + length * move_duals,
         jnp.clip((1 - length) ** 2, 0.02, 0.5),
     )
-    return new, _error(problem, point) > 3 * finest
+    return new, _error(problem, point, gap) > 3 * finest
 
 
 def _gap(point: _Point) -> Array:
-    return fold(jnp.add, point.slacks * point.duals, 2).mean((0, 1)) / 6
+    return total(fold(jnp.add, point.slacks * point.duals, 2)) / math.prod(point.slacks.shape[:4])
 
 
-def _error(problem: _Problem, point: _Point) -> Array:
+def _error(problem: _Problem, point: _Point, gap: Array) -> Array:
     """How far a point is from the optimality conditions, on the scale of the duality gap."""
     primal, slacks, duals, _ = point
     forces = duals[0] - duals[1]
     gradient = problem.slopes - jnp.exp(problem.targets - primal.x) + primal.nu[:, None]
     unbalanced = jnp.abs(gradient - forces[0] - forces[1])
     violation = fold(jnp.maximum, jnp.abs(_margins(problem, primal) - slacks), 2)
-    return jnp.maximum(_gap(point), jnp.maximum(violation / 10, unbalanced**2).max((0, 1)))
+    return jnp.maximum(gap, largest(jnp.maximum(violation / 10, unbalanced**2)))
 
 
 def _solve(problem: _Problem, start: Array, active: Array) -> tuple[Array, _Point]:
     first = _first_point(problem, start)
     point, _ = iterate(lambda point: _step(problem, point), first, active, _MAX_STEPS)
-    failed = active & ~(_error(problem, point) < epsilon(start) ** 0.5)
+    failed = active & ~(_error(problem, point, _gap(point)) < epsilon(start) ** 0.5)
     return jnp.where(failed, jnp.nan, point.primal.x), point
 
 

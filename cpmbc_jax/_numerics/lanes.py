@@ -6,9 +6,10 @@ memory and a per-lane scalar broadcasts by itself. With no such axes the code so
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +29,23 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def has_many_lanes(x: Array, n_axes: int) -> bool:
+    """Whether code that is written for a CPU's vector units would repay its compilation."""
+    return math.prod(x.shape[n_axes:]) >= 16
+
+
 def over_lanes(x: ArrayLike, lanes: int) -> Array:
     """Append unit axes, so that a constant broadcasts over that many lane axes."""
     return jnp.reshape(x, jnp.shape(x) + (1,) * lanes)
+
+
+def lanes_last(batch: State) -> State:
+    """Turn the first axis of every array into lanes."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), batch)
+
+
+def lanes_first(batch: State) -> State:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), batch)
 
 
 def matmul(a: Float[Array, "k p q ..."], b: Float[Array, "k q r ..."]) -> Float[Array, "k p r ..."]:
@@ -73,8 +88,28 @@ def invert(matrix: Float[Array, "p p ..."]) -> Float[Array, "p p ..."]:
 
 def fold(operation: Callable[[Array, Array], Array], x: Array, n_axes: int) -> Array:
     """Reduce the first few short axes element-wise: XLA vectorizes that, and not a reduction."""
-    parts = x.reshape(-1, *x.shape[n_axes:])
-    return lax.optimization_barrier(functools.reduce(operation, list(parts)))
+    return functools.reduce(operation, list(x.reshape(-1, *x.shape[n_axes:])))
+
+
+def largest(x: Float[Array, "k p ..."]) -> Float[Array, "..."]:
+    """The maximum in each lane, of an array that is costly to compute."""
+    return _over_components(jnp.maximum, x).max(0)
+
+
+def total(x: Float[Array, "k p ..."]) -> Float[Array, "..."]:
+    """The sum in each lane, likewise."""
+    return _over_components(jnp.add, x).sum(0)
+
+
+def _over_components(operation: Any, x: Array) -> Array:
+    """A CPU computes the input of a reduction one number at a time, and that of a loop in bulk."""
+    if not has_many_lanes(x, 2):
+        return operation.reduce(x)
+
+    def in_a_loop(x: Array) -> Array:
+        return lax.fori_loop(1, len(x), lambda j, found: operation(found, x[j]), x[0])
+
+    return lax.platform_dependent(x, cpu=in_a_loop, default=operation.reduce)
 
 
 def one_hot_max(x: Float[Array, "m ..."]) -> Bool[Array, "m ..."]:

@@ -1,6 +1,7 @@
-"""Choosing orthogonal axes: eigenvectors, and sweeps of plane rotations from given axes."""
+"""Choosing orthogonal axes: sweeps of plane rotations from given axes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,12 +25,6 @@ def variances_along(scatters: Matrices, rotations: Matrices) -> Float[Array, "k 
     return (rotations * matmul(scatters, rotations)).sum(1)
 
 
-def eigenvectors(scatters: Matrices) -> Matrices:
-    """Eigenvectors as columns, by decreasing eigenvalue."""
-    _, vectors = jnp.linalg.eigh(jnp.moveaxis(scatters, (1, 2), (-2, -1)))
-    return jnp.moveaxis(vectors[..., ::-1], (-2, -1), (1, 2))
-
-
 def reorthogonalize(rotations: Matrices) -> Matrices:
     """One Newton-Schulz step, which squares the departure from orthogonality."""
     excess = matmul(transpose(rotations), rotations) - identity_like(rotations)
@@ -51,7 +46,7 @@ def align(
 
 
 def _sweep(
-    scatters: Matrices, rotations: Matrices, sweeps: ArrayLike, precisions: Array | None, pool: Pool
+    scatters: Matrices, rotations: Matrices, sweeps: Any, precisions: Array | None, pool: Pool
 ) -> tuple[Matrices, Float[Array, "k p ..."]]:
     """The new axes and the variances along them.
 
@@ -78,7 +73,7 @@ def _sweep(
 
     state = (in_axes(scatters, rotations), rotations, precisions)
     if p > 1:
-        state = lax.fori_loop(0, jnp.int32(sweeps) * (p - fixed), play, state)
+        state = lax.fori_loop(0, sweeps * (p - fixed), play, state)
     return state[1], diagonal(state[0])
 
 

@@ -1,12 +1,8 @@
 """Best volumes and shapes for given variances, where truncations alone find them."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .lanes import epsilon
 from .truncation import truncate
 
 Variances = Float[Array, "k p ..."]
@@ -49,37 +45,3 @@ def pooled_shapes(
     """For fixed volumes, the best shape that the members of each class can share."""
     pooled = class_totals(members, (counts / volumes)[:, None] * variances)
     return from_classes(members, best_shapes(jnp.where(pooled > 0, pooled, 1), c_shape))
-
-
-def settled_volumes(
-    variances: Variances,
-    volumes: PerComponent,
-    counts: PerComponent,
-    members: Members,
-    c_volume: Array,
-    c_shape: Array,
-) -> PerComponent:
-    """`volumes`, differentiated as the point where `pooled_shapes` and `best_volumes` agree."""
-    return _fixed_point((variances, counts, members, c_volume, c_shape), volumes)
-
-
-def _alternate(problem: tuple, log_volumes: Array) -> Array:
-    variances, counts, members, c_volume, c_shape = problem
-    shapes = pooled_shapes(variances, jnp.exp(log_volumes), counts, members, c_shape)
-    return jnp.log(best_volumes(variances, shapes, counts, c_volume))
-
-
-@jax.custom_jvp
-def _fixed_point(problem: tuple, volumes: Array) -> Array:
-    return volumes
-
-
-@_fixed_point.defjvp
-def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    problem, volumes = primals
-    logs = jnp.log(volumes)
-    _, push = jax.jvp(lambda inputs: _alternate(inputs, logs), (problem,), (tangents[0],))
-    slope = jax.jacfwd(functools.partial(_alternate, problem))(logs)
-    # The margin keeps this finite where the shapes are not pooled, and it goes unused.
-    unit = (1 + 16 * epsilon(logs)) * jnp.eye(len(logs), dtype=logs.dtype)
-    return volumes, volumes * jnp.linalg.solve(unit - slope, push)

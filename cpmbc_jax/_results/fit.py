@@ -10,7 +10,7 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._data.validation import as_weights
 from .._exported import exported
-from .._search.driver import Optimum, Solution
+from .._search.solutions import Optimum, Solution
 from .base import Fitted
 from .density import Density, trim_rows
 from .influence import Sample, Sensitivity, influence, standard_errors

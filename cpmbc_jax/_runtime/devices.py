@@ -53,6 +53,14 @@ class Tiling(NamedTuple):
     rows: int  # rows in one tile, over all devices
 
 
+def chosen_devices(given: Sequence[Any] | None) -> tuple[Any, ...]:
+    """The user's devices, or those that `jax.default_device` names, or all."""
+    default = jax.default_device.value
+    if given is None and default is not None:
+        return tuple(jax.devices(default)) if isinstance(default, str) else (default,)
+    return tuple(jax.devices() if given is None else given)
+
+
 def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
     """The devices themselves, or the host's CPU where they have no float64."""
     if devices[0].platform in ("cpu", "gpu"):
@@ -109,15 +117,17 @@ def choose_tiling(
     else:
         rows = BLOCK * min(math.gcd(n // BLOCK, 8), 8) if n > BLOCK else 768
         lanes = 1024 if not exact else 32 if n <= SAMPLE else 4
-    if budget is None:
-        budget = _CPU_BUDGET if placement.on_cpu else _device_budget(placement)
+    budget = memory_budget(placement, budget)
     per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * p * p + trimmed * n)
     lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1
     count = len(placement.devices)
     return Tiling(lanes, rows * count) if placement.by_rows else Tiling(lanes * count, rows)
 
 
-def _device_budget(placement: Placement) -> int:
+def memory_budget(placement: Placement, given: float | None) -> float:
+    """The bytes of working memory for a tile on one device."""
+    if given is not None or placement.on_cpu:
+        return given or _CPU_BUDGET
     # Several processes must agree on the tiling, and each can ask only its own devices.
     statistics = placement.devices[0].memory_stats() if jax.process_count() == 1 else None
     return statistics["bytes_limit"] // 8 if statistics else _FALLBACK_BUDGET

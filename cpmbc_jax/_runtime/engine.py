@@ -11,17 +11,16 @@ import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
-from .._ecm.expectation import Scheme
+from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
+from .compilation import is_compiled
 from .devices import BLOCK, Placement
-from .kernel import Signature, compiled, is_compiled
+from .kernel import Signature, compiled
 from .population import Cell, Population
 from .transfer import advance_tile, tile_rows
 
-# Above this many columns, building the products of columns costs more than it saves.
-_WIDEST_EXPANDED = 32
 # Below this n k p², compiling takes longer than screening does in any precision.
 _FLOAT32_WORK = 1e5
 _FLOAT32_RANGE = math.log(4096)
@@ -43,7 +42,7 @@ class Engine:
     ) -> None:
         self.data, self.cells, self.options, self.report = data, cells, options, report
         self.stage = "starting"
-        self.devices = tuple(options.devices or jax.devices())
+        self.devices = devices.chosen_devices(options.devices)
         self._has_float64 = devices.float64_devices(self.devices) == self.devices
         self.ks = np.array([cell.k for cell in cells])
         largest = max(int(self.ks.max()), width)
@@ -183,7 +182,7 @@ class Engine:
         placement = Placement(chosen, wanted and len(chosen) > 1)
         diagonal = not exact and structure.unflatten([0] * structure.num_leaves).rotation == "I"
         form = "either" if exact else "expanded"
-        if p > _WIDEST_EXPANDED and not diagonal:
+        if p > WIDEST_EXPANDED and not diagonal:
             form = "centred"
         scheme = Scheme(
             classification=options.likelihood == "classification",

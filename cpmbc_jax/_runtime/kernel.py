@@ -1,7 +1,6 @@
 """The compiled unit of work: one tile of starts, run for many iterations on the device."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,17 +10,14 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from .._ecm.expectation import Scheme
-from .._ecm.loop import Controls, run
+from .._ecm.loop import Controls, Method, begin, run
 from .._ecm.rows import Rows
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
+from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
+from .compilation import compile_for, once
 from .devices import AXIS, Placement, Tiling
-
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 10):
-    # The older emitters, since removed, compile a third sooner and run as fast.
-    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Lanes(NamedTuple):
@@ -86,41 +82,21 @@ def run_tile(rows: Rows, lanes: Lanes, controls: Controls, scheme: Scheme, exact
         # Devices that share the starts must stop together, so they begin from the same bits.
         first = lax.axis_index(scheme.axis_name) == 0
         lanes = lax.psum(jax.tree.map(lambda a: jnp.where(first, a, 0), lanes), scheme.axis_name)
-    model, statistics, previous = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), lanes)
-    state = run(rows, model, statistics, previous, controls, scheme, exact)
+    model, statistics, previous = lanes_last(lanes)
+    state = run(rows, model, begin(statistics, previous), controls, Method(scheme, exact))
     outcome = Outcome(*(getattr(state, name) for name in Outcome._fields))
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), outcome)
-
-
-_compiled: dict[Signature, Callable[..., Outcome]] = {}
-_locks: dict[Signature, threading.Lock] = {}
-
-
-def is_compiled(signature: Signature) -> bool:
-    return signature in _compiled
+    return lanes_first(outcome)
 
 
 def compiled(signature: Signature) -> Callable[..., Outcome]:
-    """The kernel, compiled once even when several threads ask at the same time."""
-    with _locks.setdefault(signature, threading.Lock()):
-        if signature not in _compiled:
-            _compiled[signature] = _compile(signature)
-        return _compiled[signature]
-
-
-def _compile(signature: Signature) -> Callable[..., Outcome]:
     placement, specs = signature.placement, signature.specs()
-    function: Any = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
-    if len(placement.devices) > 1:
-        function = jax.shard_map(
-            function, mesh=placement.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-        )
-    # Every process gets every result, so that all of them make the same choices.
-    jitted = jax.jit(
-        function,
-        in_shardings=jax.tree.map(placement.sharding, specs),
-        out_shardings=placement.sharding(PartitionSpec()),
-    )
-    options = CPU_OPTIONS if placement.on_cpu else None
-    with jax.enable_x64(signature.dtype == "float64"):
-        return jitted.lower(*signature.arguments()).compile(options)
+
+    def build() -> Callable[..., Outcome]:
+        function: Any = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
+        if len(placement.devices) > 1:
+            function = jax.shard_map(
+                function, mesh=placement.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+            )
+        return compile_for(placement, signature.dtype, function, signature.arguments(), specs)
+
+    return once(signature, build)

@@ -11,6 +11,7 @@ from .._ecm.maximization import stand_in
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
 from .._models.maximize import FINE, Effort, descend
+from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
 from .devices import float64_scope, padded_components
 from .population import padded
@@ -24,15 +25,13 @@ class Maximized(NamedTuple):
 
 @jax.jit
 def _descend_tile(model: CovarianceModel, statistics: Any, start: Any, effort: Effort) -> Maximized:
-    model, statistics, start = jax.tree.map(
-        lambda a: jnp.moveaxis(a, 0, -1), (model, statistics, start)
-    )
+    model, statistics, start = lanes_last((model, statistics, start))
     counts, (means, scatters, start) = stand_in(statistics.counts, (*statistics[1:], start))
-    spectrum, deviance, converged = descend(model, counts, scatters, start, effort, exact=True)
+    spectrum, deviance, _, moving = descend(model, counts, scatters, start, effort, exact=True)
     components = Components(counts / counts.sum(0), means, spectrum)
     sound = jnp.isfinite(deviance) & ~unresolved(components, 0)
-    found = Maximized(components, jnp.where(sound, deviance, jnp.inf), converged)
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+    found = Maximized(components, jnp.where(sound, deviance, jnp.inf), ~moving)
+    return lanes_first(found)
 
 
 def maximize_batch(

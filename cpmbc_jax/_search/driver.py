@@ -2,55 +2,29 @@
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from .._data.dataset import SAMPLE, Dataset
-from .._data.options import DEFAULT_TOL, Options, Reporter
-from .._ecm.loop import Status
+from .._data.options import Options, Reporter
 from .._ecm.state import Statistics
 from .._runtime.engine import Engine
 from .._runtime.population import Cell, Population, join, padded, starting
 from . import grid
 from .evolution import evolve
 from .finishing import finish, grow, respect_nesting
-from .race import (
-    SAME_SCREENED,
-    SCREENING_TOL,
-    converge,
-    exhaust,
-    keep_best,
-    n_finalists,
-    race,
-    screen,
-)
+from .race import SAME_SCREENED, SCREENING_TOL, n_finalists
+from .screening import converge, exhaust, keep_best, screen, screen_starts
+from .solutions import Optimum as Optimum
+from .solutions import Solution, solution_of
 
 _N_CONTENDERS = 6
 _N_SEEDS = 3
 # Enough for the cells that cannot win: their log-likelihoods are right to about 1e-4 per row.
 _COARSE_TOL = 1e-6
-
-
-class Optimum(NamedTuple):
-    """A local optimum that the search found, and how many finalists ended there."""
-
-    log_likelihood: float
-    n_finalists: int
-
-
-class Solution(NamedTuple):
-    """The best candidate of a cell, in working units."""
-
-    cell: Cell
-    statistics: Any
-    components: Any
-    converged: bool
-    n_iter: int
-    optima: tuple[Optimum, ...]
-    n_collapsed: int
 
 
 class Plan(NamedTuple):
@@ -86,7 +60,7 @@ def search(
     population, _ = population.ranked()
     ends = np.searchsorted(population.cell, np.arange(len(distinct) + 1))
     return [
-        _solution(cell, population.take(slice(*ends[i : i + 2])), tol, int(collapsed[i]))
+        solution_of(cell, population.take(slice(*ends[i : i + 2])), tol, int(collapsed[i]))
         for cell, i in zip(cells, position)
     ]
 
@@ -103,7 +77,9 @@ def _candidates(engine: Engine, plan: Plan, collapsed: np.ndarray) -> Population
         if plan.known:
             population = _seeded(engine, plan.known)
         else:
-            population = evolve(engine, rng, race(engine, rng, n_starts, collapsed), n_starts)
+            population = evolve(
+                engine, rng, screen_starts(engine, rng, n_starts, collapsed), n_starts
+            )
         if plan.competing and not plan.known:
             contenders = _contenders(engine, population, engine.sample)
             population = evolve(engine, rng, population, options.n_starts // 2, contenders)
@@ -158,21 +134,6 @@ def _seeded(engine: Engine, known: Sequence[Solution]) -> Population:
     )
     population = keep_best((screen(engine, batch, 4, cold=True) for batch in batches), 1)
     return converge(engine, population, 9, engine.sample, SCREENING_TOL)
-
-
-def _solution(cell: Cell, candidates: Population, tol: float, n_collapsed: int) -> Solution | None:
-    if not candidates.size:
-        return None
-    converged = (candidates.status == Status.CONVERGED) | (candidates.change < DEFAULT_TOL)
-    optima = tuple(
-        Optimum(float(candidates.objective[i]), int(candidates.hits[i]))
-        for i in range(candidates.size)
-        if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
-    )
-    parameters = (candidates.statistics, candidates.components)
-    statistics, components = jax.tree.map(lambda a: a[0, : cell.k].copy(), parameters)
-    n_iter = int(candidates.n_iter[0])
-    return Solution(cell, statistics, components, bool(converged[0]), n_iter, optima, n_collapsed)
 
 
 def _check_agreement(engine: Engine, n_starts: int) -> None:

@@ -5,11 +5,21 @@ import numpy as np
 from .._runtime.engine import Engine
 from .._runtime.population import Population, join
 from . import grid
-from .moves import mutate, regroup
-from .race import SAME_SCREENED, SCREENING_TOL, converge, keep_best, n_finalists, screen
+from .moves import Orders, breed, n_uniforms
+from .race import (
+    MAX_GENERATIONS,
+    N_PARENTS,
+    SAME_SCREENED,
+    SCREENING_TOL,
+    Heat,
+    heats_of_children,
+    n_children,
+    n_finalists,
+    patience,
+    race,
+)
+from .screening import converge, keep_best, screen
 
-_MAX_GENERATIONS = 20
-_N_PARENTS = 4
 _BATCH_BYTES = 32 << 20
 
 
@@ -23,8 +33,7 @@ def evolve(
     """Breed until each cell, or each `chosen` one, has gone some generations without a gain."""
     cells, p = engine.cells, engine.data.p
     same = SAME_SCREENED * engine.weight(engine.sample)
-    n_children, finalists = max(n_starts // 4, 4), n_finalists(n_starts)
-    survivors = max(finalists // 4, 1)
+    first, *middle, last = heats_of_children(n_starts)
     chosen = np.arange(len(cells)) if chosen is None else chosen
     chosen = chosen[engine.ks[chosen] > 1]
     near = [grid.nearest([cells[i] for i in chosen], cells, p, step) for step in (0, -1, 1)]
@@ -32,16 +41,20 @@ def evolve(
     rows = engine.data.take(slice(engine.sample))[0]
     room = max(_BATCH_BYTES // (16 * engine.width * (p + 32) * (p + 1)), 1)
 
+    def advance(young: Population, heat: Heat) -> Population:
+        # A child that only returns to a known optimum must not take a novel one's place.
+        return _novel(screen(engine, young, heat.n_iter), population, 5 * same)
+
     population = population.distinct(same)
     spent = np.zeros(len(cells))
-    for generation in range(_MAX_GENERATIONS):
+    for generation in range(MAX_GENERATIONS):
         records = population.records(len(cells))
-        # Where finalists disagree the landscape is rough, and the search goes on for longer.
         variety = np.bincount(population.cell, minlength=len(cells))
-        patience = np.clip(variety // 4, 1, 6)
-        hopeful = chosen[(spent < patience)[chosen]]
-        parents, _ = population.best(_N_PARENTS).ranked()
-        targets, sources = _pair(rng, parents, len(cells), hopeful, n_children, neighbours)
+        hopeful = chosen[(spent < patience(variety))[chosen]]
+        parents, _ = population.best(N_PARENTS).ranked()
+        targets, sources = _pair(
+            rng, parents, len(cells), hopeful, n_children(n_starts), neighbours
+        )
         if not len(targets):
             break
         engine.stage = f"improving the leaders, round {generation + 1}"
@@ -49,19 +62,16 @@ def evolve(
             _breed(engine, rng, parents, targets[at : at + room], sources[at : at + room], rows)
             for at in range(0, len(targets), room)
         )
-        children = (screen(engine, brood, 4, cold=True) for brood in broods)
-        young = keep_best(children, max(n_children // 3, 2))
-        # A child that only returns to a known optimum must not take a novel one's place.
-        for n_iter, keep in ((6, 3 * survivors), (9, survivors)):
-            young = _novel(screen(engine, young, n_iter), population, 5 * same).best(keep)
+        children = (screen(engine, brood, first.n_iter, cold=True) for brood in broods)
+        young = race(keep_best(children, first.keep), middle, advance)
         # Only a child that could still become a parent is worth converging.
         worst = np.full(len(cells), np.inf)
         np.minimum.at(worst, parents.cell, parents.objective)
-        full = np.bincount(parents.cell, minlength=len(cells)) == _N_PARENTS
+        full = np.bincount(parents.cell, minlength=len(cells)) == N_PARENTS
         reach = young.objective + 50 * young.change * engine.weight(engine.sample)
         young = young.take(~full[young.cell] | (reach > worst[young.cell] - same))
-        young = converge(engine, young, 48, engine.sample, SCREENING_TOL)
-        population = join([population, young]).distinct(same).best(finalists)
+        young = converge(engine, young, last.n_iter, engine.sample, SCREENING_TOL)
+        population = join([population, young]).distinct(same).best(n_finalists(n_starts))
         spent = np.where(population.records(len(cells)) > records + 10 * same, 0, spent + 1)
     return population
 
@@ -71,7 +81,7 @@ def _pair(
     parents: Population,
     n_cells: int,
     cells: np.ndarray,
-    n_children: int,
+    count: int,
     neighbours: dict[int, tuple[np.ndarray, ...]],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cell of each child, and its parent: from the cell itself, or a neighbour's leader."""
@@ -83,9 +93,9 @@ def _pair(
         for near in neighbours[cell]:
             others = near[(sizes[near] > 0) & (near != cell)]
             if len(others):
-                picks += list(firsts[rng.choice(others, max(n_children // 5, 2))])
+                picks += list(firsts[rng.choice(others, max(count // 5, 2))])
         if sizes[cell]:
-            places = rng.geometric(0.5, n_children - min(len(picks), n_children - 1)) - 1
+            places = rng.geometric(0.5, count - min(len(picks), count - 1)) - 1
             picks += list(firsts[cell] + places % sizes[cell])
         targets.append(np.full(len(picks), cell))
         sources.append(np.array(picks, int))
@@ -102,18 +112,13 @@ def _breed(
 ) -> Population:
     chosen, k = parents.take(sources), engine.ks[targets]
     donors = parents.take(rng.permutation(sources))
-    children = mutate(rng, chosen, donors, targets, k, rows)
     # A neighbour's leader is offered once as it is.
     offered = np.zeros(len(targets), bool)
     offered[np.unique(targets * parents.size + sources, return_index=True)[1]] = True
     offered &= (chosen.cell != targets) & (engine.ks[chosen.cell] == k)
-    children.put(offered, chosen.take(offered).offered_to(targets[offered]))
-    shared = np.array([engine.cells[cell].model.rotation not in "IV" for cell in targets])
-    again = shared & ~offered & (rng.random(len(targets)) < 0.25)
-    whole = again & (chosen.cell == targets) & (rng.random(len(targets)) < 0.5)
-    children.put(whole, chosen.take(whole).offered_to(targets[whole]))
-    children.put(again, regroup(rng, children.take(again), k[again]))
-    return children
+    shared = np.array([model.rotation not in "IV" for _, model in engine.cells])[targets]
+    uniforms = rng.random((len(targets), n_uniforms(engine.width, engine.data.p)))
+    return breed(chosen, donors, Orders(targets, k, offered, shared), rows, len(rows), uniforms)
 
 
 def _novel(young: Population, known: Population, tolerance: float) -> Population:

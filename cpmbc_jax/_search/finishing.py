@@ -6,10 +6,9 @@ from .._ecm.loop import Status
 from .._runtime.engine import Engine
 from .._runtime.population import Population, join
 from . import grid
-from .race import SAME_SCREENED, SCREENING_TOL, converge
+from .race import SAME_FINISHED, SAME_SCREENED, SCREENING_TOL
+from .screening import converge
 
-# Finished objectives per unit of weight that are closer than this are one optimum.
-_SAME = 1e-6
 _RUNNER_UP_ITERATIONS = 96
 _MAX_NESTING_PASSES = 50
 
@@ -37,7 +36,7 @@ def finish(engine: Engine, population: Population, tol: float, cold: bool = Fals
     """The distinct optima of each cell. Only its leader may use all the iterations allowed."""
     engine.stage = "finishing"
     options, n_rows = engine.options, len(engine.data)
-    same = _SAME * engine.weight(n_rows)
+    same = SAME_FINISHED * engine.weight(n_rows)
     budget = min(_RUNNER_UP_ITERATIONS, options.max_iter + 1)
     population = converge(engine, population, budget, n_rows, tol, exact=True, cold=cold)
     left = options.max_iter + 1 - budget
@@ -55,7 +54,7 @@ def finish(engine: Engine, population: Population, tol: float, cold: bool = Fals
 def respect_nesting(engine: Engine, population: Population, tol: float) -> Population:
     """Restart each cell that a tighter one beats from that one, which exact steps only improve."""
     n_cells, weight = len(engine.cells), engine.weight(len(engine.data))
-    population = population.distinct(_SAME * weight)
+    population = population.distinct(SAME_FINISHED * weight)
     inside = grid.nesting(engine.cells, engine.data.p) | np.eye(n_cells, dtype=bool)
     tried = np.full(n_cells, -np.inf)
     for _ in range(_MAX_NESTING_PASSES):
@@ -68,5 +67,5 @@ def respect_nesting(engine: Engine, population: Population, tol: float) -> Popul
         tried[beaten] = records[source[beaten]]
         leaders = population.best(1)
         seeds = leaders.take(np.searchsorted(leaders.cell, source[beaten])).offered_to(beaten)
-        population = join([population, finish(engine, seeds, tol)]).distinct(_SAME * weight)
+        population = join([population, finish(engine, seeds, tol)]).distinct(SAME_FINISHED * weight)
     return population

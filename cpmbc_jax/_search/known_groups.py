@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._ecm.state import Statistics
 from .._models.base import CovarianceModel
 from .._models.maximize import ROUGH
+from .._numerics.lanes import lanes_first
 from .._numerics.spectrum import Spectrum
 from .._runtime.devices import float64_scope
 from .._runtime.m_steps import Maximized, maximize_batch
@@ -19,7 +19,7 @@ _FINALISTS = 4
 
 @jax.jit
 def _guesses(model: CovarianceModel, scatters: Any) -> Spectrum:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), model.starting_guesses(scatters))
+    return lanes_first(model.starting_guesses(scatters))
 
 
 def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized:

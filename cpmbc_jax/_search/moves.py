@@ -3,143 +3,198 @@
 EM cannot move a component across a valley of the likelihood, and these moves do. A component is
 freed by merging a pair or by dropping one. It is reused to split another, to cover the
 neighbourhood of a row, or as a copy of a component from another solution.
+
+Each move is a pure function of uniform numbers, on NumPy or JAX arrays with one child to a row.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._runtime.population import Population, starting
+from .._ecm.state import Statistics
+from .._numerics.spectrum import Spectrum
+from .._runtime.population import Population, cold_axes, namespace, pick, starting, take
+
+_N_ROWS_TRIED = 32
+_N_CHOICES = 9
 
 
-def _draw(rng: np.random.Generator, scores: np.ndarray) -> np.ndarray:
-    """An index along the last axis, with chances in proportion to exp(scores)."""
-    return np.argmax(scores + rng.gumbel(size=scores.shape), -1)
+class Orders(NamedTuple):
+    """What each child is to be."""
+
+    cell: Any
+    k: Any  # its parent may have one more component, or any fewer
+    unchanged: Any  # a copy of its parent, on offer to another cell
+    shared: Any  # its model has shared axes or classes
 
 
-def _log(x: np.ndarray) -> np.ndarray:
-    return np.log(x, out=np.full(x.shape, -np.inf), where=x > 0)
+class _Parts(NamedTuple):
+    """The components of each child, or one of them."""
+
+    counts: Any
+    means: Any
+    scatters: Any
+    values: Any
+    rotations: Any
 
 
-def mutate(
-    rng: np.random.Generator,
-    parents: Population,
-    donors: Population,
-    cell: np.ndarray,
-    k: np.ndarray,
-    rows: np.ndarray,
+class _Luck(NamedTuple):
+    choices: Any
+    order: Any
+    radii: Any
+    angles: Any
+    rows: Any
+
+
+def n_uniforms(width: int, p: int) -> int:
+    """How many uniform numbers a child needs."""
+    return _N_CHOICES + width + 2 * p + _N_ROWS_TRIED
+
+
+def breed(
+    parents: Population, donors: Population, orders: Orders, rows: Any, n_rows: Any, uniforms: Any
 ) -> Population:
-    """A child of each parent with `k` components; the parent may have one more or any fewer."""
-    children = jax.tree.map(np.array, parents.offered_to(cell))
-    used = (children.statistics.counts > 0).sum(1)
-    _apply(children, (used >= k) & (used > 1), lambda some: _free(rng, some))
+    """A child of each parent. Of `rows`, only the first `n_rows` are data."""
+    xp, (_, width, p) = namespace(uniforms), parents.statistics.means.shape
+    ends = np.cumsum([_N_CHOICES, width, p, p]).tolist()
+    luck = _Luck(*xp.split(uniforms, ends, 1))
+    way, again, whole = luck.choices[:, -3:].T
+    # Shared axes and classes have optima of their own, which a new order and cold axes can find.
+    regrouped = orders.shared & ~orders.unchanged & (again < 0.25)
+    mutated = ~orders.unchanged & ~(regrouped & (parents.cell == orders.cell) & (whole < 0.5))
+
+    parts = _Parts(*map(xp.array, (*parents.statistics, *parents.components.spectrum)))
+    used = (parts.counts > 0).sum(1)
+    parts = _for_some(mutated & (used >= orders.k) & (used > 1), _free, parts, luck.choices)
     # The components in use come first, so the next place is the one to fill.
-    order = np.argsort(children.statistics.counts <= 0, 1, stable=True)
-    parameters = jax.tree.map(
-        lambda a: a[np.arange(len(k))[:, None], order],
-        (children.statistics, children.components.spectrum),
-    )
-    children = starting(cell, *parameters)
-    wanting = (children.statistics.counts > 0).sum(1) < k
-    way = rng.choice(3, len(k), p=(0.5, 0.3, 0.2))
-    _apply(children, wanting & (way == 0), lambda some: _split(rng, some))
-    _apply(children, wanting & (way == 1), lambda some: _respawn(rng, some, rows))
-    _apply(
-        children,
-        wanting & (way == 2),
-        lambda some: _graft(rng, some, donors.take(wanting & (way == 2))),
-    )
-    return children
+    parts = _reordered(parts, parts.counts <= 0)
+    wanting = mutated & ((parts.counts > 0).sum(1) < orders.k)
+    parts = _for_some(wanting & (way < 0.5), _split, parts, luck)
+    respawn = functools.partial(_respawn, rows=rows, n_rows=n_rows)
+    parts = _for_some(wanting & (way >= 0.5) & (way < 0.8), respawn, parts, luck)
+    parts = _for_some(wanting & (way >= 0.8), _graft, parts, donors.statistics, luck.choices)
+    keys = xp.where(xp.arange(width) < orders.k[:, None], luck.order, 2)
+    parts = _for_some(regrouped, _regroup, parts, keys)
+    return starting(orders.cell, Statistics(*parts[:3]), Spectrum(*parts[3:]))
 
 
-def _apply(population: Population, mask: np.ndarray, move: Callable[[Population], None]) -> None:
-    some = population.take(mask)
-    if some.size:
-        move(some)
-        # `components` shares its weights and means with `statistics`, which alone are current.
-        population.put(mask, starting(some.cell, some.statistics, some.components.spectrum))
+def _for_some(mask: Any, move: Callable[..., _Parts], parts: _Parts, *others: Any) -> _Parts:
+    """`move` for the children in `mask`. NumPy computes it for those alone, in place."""
+    if namespace(mask) is not np:
+        return pick(mask, move(parts, *others), parts)
+    if mask.any():
+        for whole, moved in zip(parts, move(*take((parts, *others), mask))):
+            whole[mask] = moved
+    return parts
 
 
-def _free(rng: np.random.Generator, population: Population) -> None:
-    counts, means, scatters = population.statistics
-    values, rotations = population.components.spectrum
-    each = np.arange(population.size)
-    gone = _draw(rng, np.where(counts > 0, -_log(counts + (counts <= 0)) / 2, -np.inf))
+def _draw(uniform: Any, chances: Any) -> Any:
+    """An index along the last axis, in proportion to `chances`."""
+    running = namespace(chances).cumsum(chances, -1)
+    return (running > uniform[:, None] * running[:, -1:]).argmax(-1)
+
+
+def _at(parts: Any, index: Any) -> Any:
+    """One component of each child."""
+    return take(parts, (namespace(index).arange(len(index)), index))
+
+
+def _with(parts: _Parts, index: Any, component: _Parts) -> _Parts:
+    xp = namespace(index)
+    here = index[:, None] == xp.arange(parts.counts.shape[1])
+
+    def put(a: Any, value: Any) -> Any:
+        return xp.where(here.reshape(here.shape + (1,) * (a.ndim - 2)), value[:, None], a)
+
+    return _Parts(*map(put, parts, component))
+
+
+def _adding(parts: _Parts, component: _Parts) -> _Parts:
+    return _with(parts, (parts.counts > 0).sum(1), component)
+
+
+def _reordered(parts: _Parts, keys: Any) -> _Parts:
+    xp = namespace(keys)
+    return take(parts, (xp.arange(len(keys))[:, None], xp.argsort(keys, 1, stable=True)))
+
+
+def _distances(parts: _Parts, points: Any) -> Any:
+    """The squared distance of each point under each component; infinite for an empty one."""
+    xp = namespace(points)
+    offsets = (points[:, None] - parts.means[:, :, None]) @ parts.rotations
+    far = (offsets**2 / xp.where(parts.values > 0, parts.values, 1)[:, :, None]).sum(-1)
+    return xp.where(parts.counts[..., None] > 0, far, xp.inf)
+
+
+def _free(parts: _Parts, choices: Any) -> _Parts:
+    xp, counts = namespace(choices), parts.counts
+    first = _draw(choices[:, 0], (counts > 0) / xp.sqrt(xp.where(counts > 0, counts, 1)))
+    gone = _at(parts, first)
     # Its partner is likely to be a component under which its mean is not far out.
-    offsets = np.einsum("mkab,mka->mkb", rotations, means[each, gone, None] - means)
-    far = (offsets**2 / np.where(values > 0, values, 1)).sum(-1)
-    scores = np.where(counts > 0, -2 * np.log1p(far), -np.inf)
-    scores[each, gone] = -np.inf
-    kept = _draw(rng, scores)
-    merged = counts[each, gone] * (rng.random(len(each)) < 0.6)
-    share = (merged / (merged + counts[each, kept]))[:, None]
-    gap = means[each, gone] - means[each, kept]
+    far = 1 + _distances(parts, gone.means[:, None])[..., 0]
+    far = xp.where(xp.arange(counts.shape[1]) == first[:, None], xp.inf, far)
+    second = _draw(choices[:, 1], (far.min(1, keepdims=True) / far) ** 2)
+    kept = _at(parts, second)
+    merged = xp.where(choices[:, 2] < 0.6, gone.counts, 0)
+    share, gap = (merged / (merged + kept.counts))[:, None], gone.means - kept.means
     between = (1 - share)[..., None] * gap[:, None] * gap[:, :, None]
-    scatters[each, kept] += share[..., None] * (
-        scatters[each, gone] - scatters[each, kept] + between
+    union = kept._replace(
+        counts=kept.counts + merged,
+        means=kept.means + share * gap,
+        scatters=kept.scatters + share[..., None] * (gone.scatters - kept.scatters + between),
     )
-    means[each, kept] += share * gap
-    counts[each, kept] += merged
-    counts[each, gone] = 0
+    parts = _with(parts, second, union)
+    emptied = xp.arange(counts.shape[1]) == first[:, None]
+    return parts._replace(counts=xp.where(emptied, 0, parts.counts))
 
 
-def _twin(population: Population, original: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Copy a component into the first free place, and return the index of that place."""
-    each = np.arange(population.size)
-    place = (population.statistics.counts > 0).sum(1)
-    for array in (*population.statistics, *population.components.spectrum):
-        array[each, place] = array[each, original]
-    return each, place
+def _one_of(uniform: Any, *values: float) -> Any:
+    xp = namespace(uniform)
+    return xp.asarray(values, uniform.dtype)[(uniform * len(values)).astype("int32")]
 
 
-def _split(rng: np.random.Generator, population: Population) -> None:
-    counts, means, scatters = population.statistics
-    whole = _draw(rng, _log(counts))
-    each, place = _twin(population, whole)
-    values, rotations = (a[each, whole] for a in population.components.spectrum)
+def _split(parts: _Parts, luck: _Luck) -> _Parts:
+    xp = namespace(luck.choices)
+    index = _draw(luck.choices[:, 3], parts.counts)
+    whole = _at(parts, index)
+    normal = xp.sqrt(-2 * xp.log1p(-luck.radii)) * xp.cos(2 * np.pi * luck.angles)
     # The cut leans towards the long axes to a random degree.
-    lean = rng.choice([0, 0.5, 2], (len(each), 1))
-    normal = rng.normal(size=values.shape) * (values / values.max(1, keepdims=True)) ** lean
-    normal = np.einsum("mab,mb->ma", rotations, normal / np.sqrt(values))
-    shift = np.einsum("mab,mb->ma", scatters[each, whole], normal)
-    shift *= 0.8 / np.sqrt(np.maximum((shift * normal).sum(1, keepdims=True), 1e-12))
-    for index, sign in ((whole, 1), (place, -1)):
-        counts[each, index] /= 2
-        means[each, index] += sign * shift
-        scatters[each, index] -= shift[:, None] * shift[:, :, None]
+    lean = _one_of(luck.choices[:, 4:5], 0, 0.5, 2)
+    normal *= (whole.values / whole.values.max(1, keepdims=True)) ** lean / xp.sqrt(whole.values)
+    normal = (whole.rotations * normal[:, None]).sum(2)
+    shift = (whole.scatters * normal[:, None]).sum(2)
+    shift *= 0.8 / xp.sqrt(xp.maximum((shift * normal).sum(1, keepdims=True), 1e-12))
+    half = whole._replace(
+        counts=whole.counts / 2, scatters=whole.scatters - shift[:, None] * shift[:, :, None]
+    )
+    parts = _with(parts, index, half._replace(means=whole.means + shift))
+    return _adding(parts, half._replace(means=whole.means - shift))
 
 
-def _respawn(rng: np.random.Generator, population: Population, rows: np.ndarray) -> None:
+def _respawn(parts: _Parts, luck: _Luck, rows: Any, n_rows: Any) -> _Parts:
     """Start a small component at a row, preferring rows that the others fit badly."""
-    counts, means, scatters = population.statistics
-    values, rotations = population.components.spectrum
-    picks = rows[rng.integers(len(rows), size=(population.size, 32))]
-    offsets = (picks[:, None] - means[:, :, None]) @ rotations
-    far = (offsets**2 / np.where(values > 0, values, 1)[:, :, None]).sum(-1)
-    far = np.where(counts[..., None] > 0, far, np.inf)
-    pick = _draw(rng, rng.choice([0, 4], (population.size, 1)) * np.log1p(far.min(1)))
-    each, place = _twin(population, far.argmin(1)[np.arange(population.size), pick])
-    means[each, place] = picks[each, pick]
-    scatters[each, place] *= rng.choice([0.25, 0.5, 1], (len(each), 1, 1))
-    counts[each, place] /= 8
+    xp = namespace(luck.rows)
+    tried = rows[xp.minimum((luck.rows * n_rows).astype("int32"), n_rows - 1)]
+    far = _distances(parts, tried)
+    misfit = 1 + far.min(1)
+    chances = (misfit / misfit.max(1, keepdims=True)) ** _one_of(luck.choices[:, 3:4], 0, 4)
+    row = _draw(luck.choices[:, 4], chances)
+    nearest = _at(parts, _at(far.argmin(1), row))
+    scatters = nearest.scatters * _one_of(luck.choices[:, 5, None, None], 0.25, 0.5, 1)
+    new = nearest._replace(counts=nearest.counts / 8, means=_at(tried, row), scatters=scatters)
+    return _adding(parts, new)
 
 
-def _graft(rng: np.random.Generator, population: Population, donors: Population) -> None:
-    counts, means, scatters = population.statistics
-    theirs = donors.statistics
+def _graft(parts: _Parts, donors: Any, choices: Any) -> _Parts:
+    xp = namespace(choices)
     # The donor's component is likely to be one that has no counterpart here.
-    apart = np.linalg.norm(theirs.means[:, :, None] - means[:, None], axis=-1)
-    novelty = np.where(counts[:, None] > 0, apart, np.inf).min(-1) + 1e-12
-    chosen = _draw(rng, np.where(theirs.counts > 0, 2 * np.log(novelty), -np.inf))
-    each, place = _twin(population, counts.argmax(1))
-    for mine, other in zip((counts, means, scatters), theirs):
-        mine[each, place] = other[each, chosen]
+    apart = ((donors.means[:, :, None] - parts.means[:, None]) ** 2).sum(-1)
+    novelty = xp.where(parts.counts[:, None] > 0, apart, xp.inf).min(-1) + 1e-24
+    chosen = _at(donors, _draw(choices[:, 3], xp.where(donors.counts > 0, novelty, 0)))
+    return _adding(parts, _Parts(*chosen, *_at(parts, parts.counts.argmax(1))[3:]))
 
 
-def regroup(rng: np.random.Generator, parents: Population, k: np.ndarray) -> Population:
-    """The same statistics in a new order with cold axes, to find other shared axes and classes."""
-    width = parents.statistics.counts.shape[1]
-    keys = np.where(np.arange(width) < k[:, None], rng.random((parents.size, width)), 2)
-    order = np.arange(parents.size)[:, None], np.argsort(keys, 1)
-    return starting(parents.cell, jax.tree.map(lambda a: a[order], parents.statistics))
+def _regroup(parts: _Parts, keys: Any) -> _Parts:
+    return _Parts(*_reordered(parts, keys)[:3], *cold_axes(parts.means))

@@ -1,134 +1,78 @@
-"""Screening: many cheap starts, of which ever fewer run for ever longer."""
+"""The race: many cheap starts, of which ever fewer run for ever longer.
 
+`fit` runs it on a population that the host holds, and `multistart` and `fit_many` inside JAX.
+"""
+
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
-from .._ecm.loop import Status
-from .._ecm.starts import draw_starts
-from .._ecm.state import Statistics
-from .._runtime.devices import BLOCK
-from .._runtime.engine import Engine
-from .._runtime.population import Population, join, padded, starting
+from .._runtime.population import Population, namespace
 
 SCREENING_TOL = 1e-7
-# Objectives per unit of weight that are closer than this after screening count as one optimum.
-SAME_SCREENED = 2e-5
+# Objectives per unit of weight that are closer than these are one optimum.
+SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
+MAX_GENERATIONS = 20
+N_PARENTS = 4
 
-_BATCH_BYTES = 64 << 20
-_LARGEST_BATCH = 4096
-_CALL_ITERATIONS = 24
+
+class Heat(NamedTuple):
+    """Some iterations of every candidate, after which the best of each cell go on."""
+
+    n_iter: Any
+    keep: Any
+    cold: Any = False  # the axes do not yet belong to the statistics
+    accelerate: Any = False
 
 
 def n_finalists(n_starts: int) -> int:
     return int(np.clip(math.ceil(n_starts / 32), 3, 32))
 
 
-def screen(engine: Engine, population: Population, n_iter: int, cold: bool = False) -> Population:
-    """A few plain iterations on the sample."""
-    n_iter = min(n_iter, engine.options.max_iter + 1)
-    return engine.advance(population, n_iter, engine.sample, SCREENING_TOL, cold=cold)
+def n_children(n_starts: int) -> int:
+    """How many new starts the leaders breed in a generation."""
+    return max(n_starts // 4, 4)
 
 
-def converge(
-    engine: Engine,
-    population: Population,
-    n_iter: int,
-    n_rows: int,
-    tol: float,
-    *,
-    exact: bool = False,
-    accelerate: bool = True,
-    cold: bool = False,
-) -> Population:
-    """Run to convergence in short calls, repacking the tiles with the lanes that still move."""
-    left = min(n_iter, engine.options.max_iter + 1)
-    moving = np.arange(population.size)
-    while len(moving) and left > 0:
-        steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
-        whole = len(moving) == population.size
-        some = population if whole else population.take(moving)
-        some = engine.advance(
-            some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold
-        )
-        if whole:
-            population = some
-        else:
-            population.put(moving, some)
-        moving, left, cold = moving[some.status == Status.MAX_ITER], left - steps, False
-    return population
+def heats_of_starts(n_starts: int) -> list[Heat]:
+    finalists = n_finalists(n_starts)
+    return [
+        Heat(4, max(n_starts // 4, 2 * finalists), cold=True),
+        Heat(5, max(n_starts // 16, 2 * finalists)),
+        Heat(12, finalists),
+        Heat(72, finalists, accelerate=True),
+    ]
 
 
-def batches(
-    engine: Engine, rng: np.random.Generator, n_starts: int, cells: np.ndarray
-) -> Iterator[Population]:
-    """Random starts, the same for all cells with one k, in batches of bounded memory."""
-    data = engine.data
-    rows, weights = data.take(slice(max(min(engine.sample, 2 * BLOCK), engine.sample // 2)))
-    room = min(_BATCH_BYTES // (16 * engine.width * (data.p + 1) ** 2), _LARGEST_BATCH)
-    for k in np.unique(engine.ks[cells]):
-        sharing = cells[engine.ks[cells] == k]
-        count = 1 if k == 1 and not data.trim else n_starts
-        step = 4 * max(room // (4 * len(sharing)), 1)
-        for start in range(0, count, step):
-            uniforms = rng.random((min(step, count - start), k, data.p + 1))
-            drawn = padded(draw_starts(np, rows, weights, uniforms, data.trim), engine.width)
-            copies: Statistics = jax.tree.map(lambda a: np.concatenate([a] * len(sharing)), drawn)  # noqa: B023
-            yield starting(np.repeat(sharing, len(uniforms)), copies)
+def heats_of_children(n_starts: int) -> list[Heat]:
+    survivors = max(n_finalists(n_starts) // 4, 1)
+    return [
+        Heat(4, max(n_children(n_starts) // 3, 2), cold=True),
+        Heat(6, 3 * survivors),
+        Heat(9, survivors),
+        Heat(48, survivors, accelerate=True),
+    ]
 
 
-def count_collapsed(population: Population, collapsed: np.ndarray) -> Population:
-    np.add.at(collapsed, population.cell[population.status == Status.COLLAPSED], 1)
-    return population
-
-
-def keep_best(batches: Iterable[Population], count: int) -> Population:
-    """The best `count` of each cell, without ever holding all the batches."""
-    settled, current = [], None
-    for batch in batches:
-        if current is not None and np.isin(batch.cell[0], current.cell):
-            batch = join([current, batch])
-        elif current is not None:
-            settled.append(current)
-        current = batch.best(count)
-    assert current is not None
-    return join([*settled, current]).best(count)
+def patience(n_distinct: Any) -> Any:
+    """The generations without a gain that end a search: more where the finalists disagree."""
+    return namespace(n_distinct).clip(n_distinct // 4, 1, 6)
 
 
 def race(
-    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
+    population: Population, heats: Sequence[Heat], advance: Callable[[Population, Heat], Population]
 ) -> Population:
-    """The finalists of each cell, converged on the sample."""
-    finalists = n_finalists(n_starts)
-    engine.stage = f"screening {n_starts} starts"
-    n_rows = engine.sample if engine.sample == len(engine.data) else engine.sample // 2
-    n_iter = min(4, engine.options.max_iter + 1)
-    first = (
-        count_collapsed(engine.advance(batch, n_iter, n_rows, SCREENING_TOL, cold=True), collapsed)
-        for batch in batches(engine, rng, n_starts, np.arange(len(engine.cells)))
-    )
-    population = keep_best(first, max(n_starts // 4, 2 * finalists))
-    engine.stage = "racing the best starts"
-    for n_iter, keep in ((5, max(n_starts // 16, 2 * finalists)), (12, finalists)):
-        population = count_collapsed(screen(engine, population, n_iter), collapsed).best(keep)
-    population = converge(engine, population, 72, engine.sample, SCREENING_TOL)
-    return count_collapsed(population, collapsed)
+    """The candidates that are left after the heats. JAX compiles `advance` once for them all."""
 
+    def run(population: Population, heat: Heat) -> Population:
+        return advance(population, heat).best(heat.keep)
 
-def exhaust(
-    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
-) -> Population:
-    """Every start runs plain iterations on all rows. The best, and the best that converged."""
-    options, n_rows = engine.options, len(engine.data)
-    engine.stage = f"running {n_starts} starts"
-
-    def run(batch: Population) -> Population:
-        n_iter = options.max_iter + 1
-        batch = converge(engine, batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
-        return count_collapsed(batch, collapsed)
-
-    everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))
-    population, places = keep_best(map(run, everyone), n_finalists(n_starts)).ranked()
-    return population.take((places == 0) | (population.status == Status.CONVERGED))
+    if (xp := namespace(population.objective)) is np:
+        return functools.reduce(run, heats, population)
+    table = jax.tree.map(lambda *column: xp.asarray(column), *heats)
+    return lax.scan(lambda *state: (run(*state), None), population, table)[0]

@@ -23,6 +23,7 @@ class Chosen(NamedTuple):
     rows: np.ndarray  # which rows of the table X holds
     left_out: dict[str, str]  # the other columns, each with the reason
     labels: np.ndarray | None  # for those rows; None where a label is missing
+    groups: np.ndarray | None = None  # for those rows, the text of the column to fit by
 
 
 def resolve(table: Table, wanted: str) -> str:
@@ -75,16 +76,21 @@ def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
 
 
 def choose(
-    table: Table, wanted: Sequence[str] | None, label: str | None, drop_missing: bool
+    table: Table,
+    wanted: Sequence[str] | None,
+    label: str | None,
+    drop_missing: bool,
+    by: str | None = None,
 ) -> Chosen:
-    """The `wanted` columns, or all that hold measurements, apart from the `label`."""
+    """The `wanted` columns, or all that hold measurements, apart from `label` and `by`."""
     columns = dict(zip(table.names, table.columns))
-    if wanted is not None and label in wanted:
-        raise ValueError(f"{label!r} is the label, so it cannot also be one of the columns")
+    roles = {by: "group", label: "label"}
+    for name in set(wanted or ()) & roles.keys():
+        raise ValueError(f"{name!r} is the {roles[name]}, so it cannot also be one of the columns")
     left_out, used = {}, {}
     for name, column in columns.items():
-        if name == label:
-            left_out[name] = "label"
+        if name in roles:
+            left_out[name] = roles[name]
         elif wanted is not None and name not in wanted:
             left_out[name] = "not chosen"
         elif wanted is None and (reason := _not_numeric(name, column)):
@@ -106,17 +112,31 @@ def choose(
             f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{columns[names[j]][row]}' is "
             f"not a finite number; mend it, or leave the column out with --columns{hint}"
         )
-    missing = np.isnan(X)
+    missing, checked = np.isnan(X), names
+    groups = None if by is None else _group_names(columns[by])
+    if by is not None and groups is not None:
+        missing, checked = np.column_stack([missing, groups == ""]), [*names, by]
     rows = np.flatnonzero(~missing.any(1))
     if len(rows) < len(X) and not (drop_missing and len(rows)):
         row, j = np.argwhere(missing)[0]
         remedy = "pass --drop-missing to leave those rows out" if len(rows) else "choose --columns"
         raise ValueError(
             f"{missing.sum()} missing values (NaN) in {len(X) - len(rows)} rows, the first at "
-            f"{table.unit} {table.lines[row]}, column {names[j]!r}; {remedy}"
+            f"{table.unit} {table.lines[row]}, column {checked[j]!r}; {remedy}"
         )
     labels = None if label is None else _labels(columns[label][rows])
-    return Chosen(X if len(rows) == len(X) else X[rows], names, rows, left_out, labels)
+    groups = None if groups is None else groups[rows]
+    return Chosen(X if len(rows) == len(X) else X[rows], names, rows, left_out, labels, groups)
+
+
+def _group_names(column: np.ndarray) -> np.ndarray:
+    """The text of each cell, or "" where it is missing."""
+
+    def text(cell: object) -> str:
+        whole = isinstance(cell, float) and cell.is_integer()
+        return "" if cell is None else f"{cell:.0f}" if whole else str(cell)
+
+    return np.array([text(cell) for cell in _labels(column)], object)
 
 
 def _labels(column: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """What is doubtful about a finished search, in words that name the remedy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._models.base import CovarianceModel
 from .._results.fit import Fit
 from .._results.summaries import describe_model
-from .._warnings import warn
 from .problem import LARGEST_SHAPE_BOUND
 
 
@@ -26,24 +25,26 @@ def collapse_message(model: CovarianceModel, k: int) -> str:
     )
 
 
-def warn_of_search(fits: Sequence[Fit]) -> None:
+def doubts_of_search(fits: Sequence[Fit]) -> Iterator[str]:
     unconverged = [describe_model(fit.model) for fit in fits if not fit.converged]
     if unconverged:
         others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
-        warn(f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
+        yield (f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
     if n_collapsed := sum(fit.n_collapsed for fit in fits):
-        warn(
+        yield (
             f"{n_collapsed} starts collapsed to a singular covariance and were discarded, so the "
             "best of the rest may be spurious; finite constraints prevent that"
         )
 
 
-def warn_of_components(fit: Fit, X: np.ndarray) -> None:
+def doubts_of_components(fit: Fit, X: np.ndarray) -> Iterator[str]:
     """Components that the data do not determine."""
     sizes = np.bincount(fit.labels[fit.labels >= 0], minlength=fit.k)
     empty = np.flatnonzero(fit.weights < 1e-8 / len(fit.labels))
     if len(empty):
-        warn(f"{len(empty)} of the {fit.k} components emptied and have no weight; try a smaller k")
+        yield (
+            f"{len(empty)} of the {fit.k} components emptied and have no weight; try a smaller k"
+        )
     if not fit.binding:
         return
     p = fit.p
@@ -52,7 +53,7 @@ def warn_of_components(fit: Fit, X: np.ndarray) -> None:
     flat = (sizes > 0) & ((sizes <= p) | (2 * ranks <= _rank(X, np.arange(len(X)))))
     if flat.any():
         j = flat.argmax()
-        warn(
+        yield (
             f"{flat.sum()} of the {fit.k} clusters are degenerate, so that the constraints set "
             f"their smallest variances: the {sizes[j]} rows of cluster {j} span {ranks[j]} of "
             f"{p} dimensions"

@@ -58,7 +58,7 @@ def discriminant(
     training = Training(problem.data, codes, as_priors(priors, classes))
     sizes = np.bincount(codes[training.labelled], minlength=k)
     models = _candidates(problem, sizes) if model is None else [problem.model(m, k) for m in models]
-    problem.warn_of_data()
+    warn(*problem.doubts())
 
     rules = []
     with reporting(progress) as report:

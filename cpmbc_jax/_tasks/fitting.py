@@ -8,7 +8,8 @@ from .._models.base import CovarianceModel
 from .._results.fit import Fit, assemble
 from .._runtime.progress import reporting
 from .._search.driver import Plan, search
-from .advice import collapse_message, warn_of_components, warn_of_search
+from .._warnings import warn
+from .advice import collapse_message, doubts_of_components, doubts_of_search
 from .problem import Problem, check_options
 
 # In a grid larger than this, the cells share the work of this many and seed one another.
@@ -79,7 +80,7 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
 def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
     cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
     if not quiet:
-        problem.warn_of_data()
+        warn(*problem.doubts())
     n_starts = options.n_starts
     if options.search == "race":
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
@@ -91,9 +92,9 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
             raise ValueError(collapse_message(cell.model, k))
         fits.append(assemble(problem.data, problem.columns, options, solution))
     if not quiet:
-        warn_of_search(fits)
+        warn(*doubts_of_search(fits))
         if len(fits) == 1:
-            warn_of_components(fits[0], problem.data.X)
+            warn(*doubts_of_components(fits[0], problem.data.X))
     return fits
 
 

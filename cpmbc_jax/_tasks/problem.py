@@ -2,21 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset, prepare
-from .._data.diagnostics import RANK_TOLERANCE, correlation_spectrum, warn_of_degenerate_data
+from .._data.diagnostics import RANK_TOLERANCE, correlation_spectrum, oddities
 from .._data.options import Options, check_integer
 from .._data.validation import as_table, as_weights, count_distinct
 from .._ecm.state import Mixture, Statistics
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._runtime.population import Cell
-from .._warnings import warn
 
 DEFAULT_BOUND = 128
 # Beyond this, a covariance matrix cannot be told from a singular one in float64.
@@ -49,7 +48,16 @@ class Problem:
 
     @classmethod
     def of(cls, X: Any, options: Options, models: Sequence[Any] = ()) -> "Problem":
-        table, columns = as_table(X)
+        return cls.of_table(*as_table(X), options, models)
+
+    @classmethod
+    def of_table(
+        cls,
+        table: np.ndarray,
+        columns: tuple[str, ...] | None,
+        options: Options,
+        models: Sequence[Any],
+    ) -> "Problem":
         weights = as_weights(options.sample_weight, len(table))
         rescale = all(getattr(model, "is_scale_free", True) for model in models)
         data = prepare(table, weights, options.standardize, rescale, options.trim, options.seed)
@@ -72,10 +80,17 @@ class Problem:
 
     def largest_k(self, wanted: int) -> int:
         """`wanted`, or the most components for which the likelihood has a maximum."""
+        if len(self.data.X) <= SAMPLE:  # its equal rows are merged already
+            return min(wanted, len(self.data) - 1)
         return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
 
     def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
         k = check_integer("k", k, 1)
+        self.check_rows(k)
+        return [Cell(k, self.model(model, k)) for model in models]
+
+    def check_rows(self, k: int) -> None:
+        """Raise if the rows are too few for the likelihood of k components to have a maximum."""
         distinct = self.largest_k(k) + 1
         if k >= distinct:
             raise ValueError(
@@ -85,7 +100,6 @@ class Problem:
         kept = (1 - self.data.trim) * np.count_nonzero(self.data.weights)
         if self.data.trim and np.ptp(self.data.weights) == 0 and kept < k + 0.5:
             raise ValueError(f"trim leaves {kept:.0f} rows, too few for k = {k}; trim less")
-        return [Cell(k, self.model(model, k)) for model in models]
 
     def model(self, model: Any, k: int) -> CovarianceModel:
         """A checked model. `None` stands for the default one, and a string for one by name."""
@@ -97,11 +111,12 @@ class Problem:
         model.check_components(k)
         return model
 
-    def warn_of_data(self) -> None:
+    def doubts(self) -> Iterator[str]:
+        """What a warning should say of the data."""
         data = self.data
-        warn_of_degenerate_data(data.covariance, *data.take(slice(SAMPLE)), self.columns)
+        yield from oddities(data.covariance, *data.take(slice(SAMPLE)), self.columns)
         if (total := data.weights.sum()) <= 1 + 1e-9:
-            warn(
+            yield (
                 f"the sample weights sum to {total:.3g}, which the criteria take as the number of "
                 "rows; scale them to sum to the sample size"
             )

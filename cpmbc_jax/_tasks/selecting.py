@@ -16,9 +16,10 @@ from .._results.fit import Fit, assemble
 from .._results.selection import Selection, criterion_of
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
-from .._search.driver import Plan, Solution, search
+from .._search.driver import Plan, search
+from .._search.solutions import Solution
 from .._warnings import warn
-from .advice import collapse_message, warn_of_components
+from .advice import collapse_message, doubts_of_components
 from .fitting import starts_per_cell
 from .problem import Problem, check_options
 
@@ -68,7 +69,7 @@ def select(
     ks = _values_of_k(problem, max_components)
     c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
     cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
-    problem.warn_of_data()
+    warn(*problem.doubts())
 
     with reporting(options.progress) as report:
         n_starts = options.n_starts
@@ -81,7 +82,7 @@ def select(
             fits = _in_order(problem, _refine(problem, found, fits[0], report, plan), criterion)
     selection = Selection(tuple(fits), family, criterion)
     _warn_of_limits(selection, ks, c_max, c_shape)
-    warn_of_components(selection.best, problem.data.X)
+    warn(*doubts_of_components(selection.best, problem.data.X))
     return selection
 
 
@@ -93,7 +94,7 @@ def _values_of_k(problem: Problem, max_components: Any) -> list[int]:
         ks = sorted({check_integer("each of max_components", k, 1) for k in max_components})
     if not ks:
         raise ValueError("max_components is empty; give a number, or a list of values of k")
-    problem.cells(ks[-1], [])
+    problem.check_rows(ks[-1])
     return ks
 
 

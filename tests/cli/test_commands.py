@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from oracles import blobs
 
+import cpmbc_jax as cp
 from cpmbc_jax._cli.main import main
 
 X, TRUTH = blobs()
@@ -93,6 +94,7 @@ def test_the_input_is_never_overwritten(table, tmp_path, capsys):
         ("fit iris -k 2 --model XYZ", "unknown model 'XYZ'"),
         ("fit iris -k 2 --c-det 0.5", "at least 1"),
         ("fit iris -k 2 --model VVV --c-vol 2", "no constant c_vol"),
+        ("fit iris -k 2 --by 1 --columns 1,2", "is the group"),
         ("fit iris -k 2 --label kind", "no column 'kind'"),
         ("fit iris -k 2 --columns 1,Species", "line 2, column 'Species'"),
         ("classify iris --label Species --model 4-CPC", "4 classes"),
@@ -132,3 +134,29 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops():
     os.close(terminal)
     assert process.returncode == 130
     assert b"Traceback" not in shown
+
+
+def test_fit_by_a_column(tmp_path, capsys):
+    frame = pd.DataFrame(X, columns=list("abcd")).assign(kind=TRUTH, site=["../x", "=y"] * 60)
+    frame.loc[7, "site"], frame.loc[9, "site"] = "lone", None
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    command = ["fit", str(tmp_path / "in.csv"), "-k", "3", "--by", "site", "--label", "kind"]
+    command += ["--c", "128", "--starts", "16"]
+    assert main(command) == 1
+    assert "line 11, column 'site'; pass --drop-missing" in capsys.readouterr().err
+
+    assert main([*command, "--drop-missing", "--out", str(tmp_path / "out")]) == 0
+    printed = capsys.readouterr()
+    assert printed.out.splitlines()[-1].split() == ["lone", "1", "-", "-", "-", "-"]
+    assert "warning: no fit (None) for table 'lone'" in printed.err
+    expected = np.where(np.isin(np.arange(120), [7, 9]), np.nan, TRUTH)
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "out" / "rows.csv").cluster, expected)
+    groups = pd.read_csv(tmp_path / "out" / "groups.csv")
+    assert list(groups.group) == ["../x", "'=y", "lone"]
+    assert cp.load(tmp_path / "out" / groups.model[1]).bic == pytest.approx(groups.bic[1])
+
+    assert main([*command, "--drop-missing", "--json", "--standard-errors"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    np.testing.assert_array_equal(np.array(record["labels"], float), expected)
+    assert (record["groups"]["=y"]["ari"], record["groups"]["lone"]) == (1, None)
+    assert len(record["groups"]["../x"]["standard_errors"]["weights"]) == 3

@@ -1,0 +1,93 @@
+"""The pure level under `vmap`, beside `fit`, on standardized olive with k = 7 in float64.
+
+Each figure is CPU time, over all cores, for one iteration of one start.
+"""
+
+import argparse
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from common import standardized, timed
+
+import cpmbc_jax as cp
+
+ITERATIONS = 20
+MODELS = {
+    "EigenRatio": (cp.EigenRatio(128), "c", [16.0, 32, 64, 128]),
+    "V": (cp.Parsimonious(8, 16, 2, "V"), "c_det", [2.0, 4, 8, 16]),
+    "E": (cp.Parsimonious(8, 16, 2, "E"), "c_det", [2.0, 4, 8, 16]),
+}
+
+
+def cpu_seconds(function: Callable[[], Any]) -> float:
+    start = time.process_time()
+    jax.block_until_ready(function())
+    return time.process_time() - start
+
+
+def per_iteration(name: str) -> None:
+    X, (model, constant, values) = standardized("olive"), MODELS[name]
+    starts = cp.random_starts(jax.random.key(0), X, 7, 256)
+    options = {"search": "exhaustive", "max_iter": ITERATIONS, "tol": 0, "dtype": "float64"}
+    print(model)
+
+    def fit() -> float:
+        return cp.fit(X, 7, model, n_starts=1024, **options).bic
+
+    fit()
+
+    def show(label: str, one: Callable[[Any, Any, Any], tuple[Any, Any]], repeats: int = 3) -> None:
+        """`one` gives its whole result, so that none is optimized away, and its iterations."""
+
+        def cell(X: Any, start: Any, value: Any) -> Any:
+            return one(X, start, dataclasses.replace(model, **{constant: value}))
+
+        grid = jax.jit(jax.vmap(jax.vmap(cell, (None, 0, None)), (None, None, 0)))
+        arguments, results = (X, starts, jnp.array(values)), []
+        first, compiled = timed(lambda: grid.lower(*arguments).compile())
+
+        def call() -> Any:
+            results[:] = compiled(*arguments)
+            return results
+
+        # The two take turns, since the speed of a shared machine drifts.
+        turns = [(cpu_seconds(fit), cpu_seconds(call)) for _ in range(repeats)]
+        unit, cost = np.median(turns, 0) / [1024 * (ITERATIONS + 1), int(results[1].sum())]
+        print(
+            f"  {label:<36} {1e6 * cost:5.0f} µs, {cost / unit:.2f} times fit's {1e6 * unit:.0f} µs; "
+            f"compiled in {first:.0f} s",
+            flush=True,
+        )
+
+    def solved(X: Any, start: Any, model: Any, **options: Any) -> tuple[Any, Any]:
+        mixture, info = cp.solve(X, start, model, **options)
+        return (mixture, info), info.n_iter + 1
+
+    def stepped(X: Any, start: Any, model: Any, conditional: bool, length: int) -> tuple[Any, Any]:
+        def step(mixture: Any, _: None) -> Any:
+            return cp.ecm_step(X, mixture, model, conditional=conditional)
+
+        return jax.lax.scan(step, start, length=length), length
+
+    show("solve, 20 iterations", functools.partial(solved, max_iter=ITERATIONS, tol=0))
+    show("solve, to convergence", solved, 1)
+    show(
+        "ecm_step, conditional, 20 in a scan",
+        functools.partial(stepped, conditional=True, length=20),
+    )
+    length = 1 if name == "E" else ITERATIONS
+    whole = functools.partial(stepped, conditional=False, length=length)
+    show(f"ecm_step, {length} in a scan", whole, 1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    jax.config.update("jax_enable_x64", True)
+    for name in parser.parse_args().models:
+        per_iteration(name)

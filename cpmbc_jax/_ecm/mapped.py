@@ -1,0 +1,95 @@
+"""The E-step and the loop for one problem, which `vmap` turns into tiles of lanes."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, ArrayLike
+
+from .._models.base import CovarianceModel
+from .._numerics.batching import Batch, Target, batchable, differentiated_as
+from .._numerics.spectrum import Spectrum
+from .expectation import WIDEST_EXPANDED, Scheme, expect
+from .loop import Controls, Method, State, begin, pending, run
+from .rows import Observed, as_rows, rows_of_tile
+from .state import Components, Statistics
+
+_CPU_LANES, _CPU_ROWS, _ACCELERATOR_ROWS = 32, 96, 768
+
+
+class Start(NamedTuple):
+    """What a run has of its own."""
+
+    model: CovarianceModel
+    statistics: Statistics
+    previous: Spectrum
+    controls: Controls
+
+
+def _tiling(observed: Observed, k: int, scheme: Scheme, target: Target) -> tuple[int, int, Scheme]:
+    """The lanes and the rows of a tile, and the scheme that suits them."""
+    n, p = observed.X.shape[-2:]
+    if p > WIDEST_EXPANDED and not scheme.diagonal:
+        scheme = scheme._replace(form="centred")
+    length = min(_ACCELERATOR_ROWS if target.accelerator else _CPU_ROWS, n)
+    # Whole columns are held for each lane that has its own, and for trimming.
+    columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed[1:3]))
+    columns += (observed.trim is not None) + p * (observed.X.size > n * p)
+    cells = 3 * k * length * (1 if scheme.form == "expanded" else p) + 32 * k * p * p
+    on_cpu = min(_CPU_LANES, 19200 // (k * p * p))
+    return target.width(on_cpu, observed.X.itemsize * (cells + 2 * columns * n)), length, scheme
+
+
+def expectation(
+    observed: Observed, components: Components, classification: bool
+) -> tuple[Statistics, Array]:
+    """The E-step. It is differentiable."""
+
+    def single(observed: Observed, components: Components) -> tuple[Statistics, Array]:
+        return expect(as_rows(observed), components, Scheme(classification))
+
+    def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
+        k = batch.own.weights.shape[-1]
+        width, length, scheme = _tiling(batch.data, k, Scheme(classification, "either"), target)
+        return batch.map(width, lambda data, own: expect(rows_of_tile(data, length), own, scheme))
+
+    return differentiated_as(single, batchable(single, tiled, Target()))(observed, components)
+
+
+def settle(observed: Observed, start: Start, method: Method, target: Target) -> State:
+    """A whole run, which has no derivative. Alone it uses the centred form."""
+
+    def single(observed: Observed, start: Start) -> State:
+        alone = method._replace(scheme=Scheme(method.scheme.classification))
+        return run(as_rows(observed), start.model, _begin(start), start.controls, alone)
+
+    def tiled(batch: Batch, target: Target) -> State:
+        k = batch.own.statistics.counts.shape[-1]
+        width, length, scheme = _tiling(batch.data, k, method.scheme, target)
+        return batch.iterate(
+            width,
+            _begin,
+            functools.partial(_advance, method._replace(scheme=scheme), length),
+            lambda start, state, count: pending(state, start.controls, count),
+        )
+
+    return batchable(single, tiled, target)(observed, start)
+
+
+def _begin(start: Start) -> State:
+    return begin(start.statistics, start.previous)
+
+
+# Each depth of nesting asks for this again, and `jit` remembers the trace.
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _advance(
+    method: Method,
+    length: int,
+    observed: Observed,
+    start: Start,
+    state: State,
+    first: ArrayLike,
+    last: ArrayLike,
+) -> State:
+    rows = rows_of_tile(observed, length)
+    return run(rows, start.model, state, start.controls, method, first, last)

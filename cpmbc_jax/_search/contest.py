@@ -1,0 +1,67 @@
+"""The race and the breeding of one cell as a pure function, which `vmap` takes to many."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from .._ecm.loop import Status
+from .._runtime.population import Population
+from .moves import Orders
+from .race import Heat, heats_of_children, heats_of_starts, n_children, n_finalists, patience, race
+from .resident import Arena, Roles, next_generation
+
+
+class _Season(NamedTuple):
+    number: Array
+    population: Population
+    record: Array
+    spent: Array  # generations since the record last rose
+    n_collapsed: Array
+    going: Array
+
+
+def contest(
+    key: PRNGKeyArray, arena: Arena, starts: Population, n_generations: int, max_iter: ArrayLike
+) -> tuple[Population, Array]:
+    """The finalists after up to `n_generations` of breeding, and how many starts collapsed."""
+    n_starts, k = starts.statistics.counts.shape
+    finalists, same = n_finalists(n_starts), arena.same()
+    places = jnp.arange(finalists + n_children(n_starts), dtype=jnp.int32)
+    orders = Orders(0 * places, 0 * places + k, places < 0, arena.model.rotation not in "IV")
+    roles = Roles(orders, jnp.where(places < finalists, places, n_starts), orders.cell)
+    everyone = jnp.arange(max(n_starts, len(places)))
+    # The leaders stay among their children, and so take places in those heats.
+    later = [heat._replace(keep=heat.keep + finalists) for heat in heats_of_children(n_starts)]
+
+    def advance(population: Population, heat: Heat) -> Population:
+        return arena.screen(
+            population, heat._replace(n_iter=jnp.minimum(heat.n_iter, max_iter + 1))
+        )
+
+    def resized(population: Population) -> Population:
+        last = population.size - 1
+        return population.take(jnp.minimum(everyone, last)).dropping(everyone > last)
+
+    def generation(season: _Season) -> _Season:
+        first = season.number == 0
+        heats = jax.tree.map(lambda *two: jnp.where(first, *two), heats_of_starts(n_starts), later)
+        raced = race(season.population, heats, advance)
+        failed = ((raced.status == Status.COLLAPSED.value) & first).sum(dtype=jnp.int32)
+        bred = next_generation(jax.random.fold_in(key, season.number), arena, raced, roles)
+        is_leader, record = bred.objective > -jnp.inf, raced.objective.max()
+        spent = jnp.where(record > season.record + 10 * same, 0, season.spent + 1)
+        # No neighbouring cell lends a hand here, so the search waits one generation longer.
+        going = (spent <= patience(is_leader.sum())) & (season.number < n_generations) & (k > 1)
+        going &= is_leader.any()
+        population = resized(bred.dropping(~going & ~is_leader))
+        return _Season(
+            season.number + 1, population, record, spent, season.n_collapsed + failed, going
+        )
+
+    zero: Any = jnp.int32(0)
+    opening = _Season(zero, resized(starts), starts.objective.max(), zero, zero, zero == 0)
+    closing = lax.while_loop(lambda season: season.going, generation, opening)
+    return closing.population, closing.n_collapsed

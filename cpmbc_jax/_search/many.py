@@ -1,0 +1,203 @@
+"""One cell for each of many tables: the whole search, mapped over a batch of them in two calls."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._data.dataset import SAMPLE, Dataset
+from .._data.options import Options, Reporter
+from .._ecm.expectation import Scheme
+from .._ecm.loop import Method, Status
+from .._ecm.rows import Observed
+from .._models.base import CovarianceModel
+from .._numerics.batching import Target
+from .._runtime import devices
+from .._runtime.compilation import kernel_for
+from .._runtime.devices import Placement
+from .._runtime.population import Cell, Population, starting, take
+from .contest import contest
+from .driver import Plan, search
+from .race import MAX_GENERATIONS, SAME_FINISHED, Heat, n_finalists
+from .resident import Arena, drawn, leaders, screening
+from .solutions import Solution, solution_of
+
+# Tables are padded to one of these lengths. The padding is never read.
+_CAPACITIES = (SAMPLE // 16, SAMPLE // 4, SAMPLE)
+_CPU_LANES, _CPU_TABLES = 2048, 32
+_ACCELERATOR_LANES, _ACCELERATOR_TABLES = 16384, 512
+
+
+class Entry(NamedTuple):
+    """A table, and what to fit to it."""
+
+    data: Dataset
+    cell: Cell
+    init: Any  # the `Statistics` of given starts, or None
+
+
+class _Setting(NamedTuple):
+    classification: bool
+    exhaustive: bool
+    target: Target
+
+
+def search_many(
+    entries: Sequence[Entry], options: Options, report: Reporter
+) -> Iterator[tuple[int, Solution | None]]:
+    """The number of each entry with its solution, as the batches finish."""
+    if not entries:
+        return
+    chosen = devices.chosen_devices(options.devices)
+    places = [Placement((d,)) for d in chosen if d.process_index == jax.process_index()]
+    batches, alone = _batches(entries, options, places[0])
+    done = 0
+    pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))
+    try:
+        tasks = [
+            pool.submit(
+                _run, [entries[i] for i in batch], size, options, places[turn % len(places)]
+            )
+            for turn, (batch, size) in enumerate(batches)
+        ]
+        for (batch, _), task in zip(batches, tasks):
+            report(f"fitting {len(entries)} tables", done / len(entries))
+            yield from zip(batch, task.result())
+            done += len(batch)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    for done, index in enumerate(alone, len(entries) - len(alone)):
+        report(f"fitting {len(entries)} tables", done / len(entries))
+        data, cell, init = entries[index]
+        yield index, search(data, [cell], options, lambda *_: None, Plan(options.n_starts, init))[0]
+
+
+def _capacity(data: Dataset) -> int:
+    return next((length for length in _CAPACITIES if len(data) <= length), 0)
+
+
+def _batches(
+    entries: Sequence[Entry], options: Options, place: Placement
+) -> tuple[list[tuple[list[int], int]], list[int]]:
+    """Batches of like tables, each with its padded size, and the tables too large for one."""
+    alike = defaultdict(list)
+    for index in sorted(range(len(entries)), key=lambda index: len(entries[index].data)):
+        data, _, init = entries[index]
+        n_starts = options.n_starts if init is None else len(init.counts)
+        alike[_capacity(data), n_starts, init is None].append(index)
+    lanes, tables = (
+        (_CPU_LANES, _CPU_TABLES) if place.on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
+    )
+    k, p = entries[0].cell.k, entries[0].data.p
+    batches, alone = [], []
+    for (capacity, n_starts, _), members in alike.items():
+        table_bytes = 8 * (n_starts * (12 * k * (p + 1) ** 2 + capacity) + 8 * capacity * p)
+        room = devices.memory_budget(place, options.memory_budget) // table_bytes
+        if not capacity or not room:
+            alone += members
+            continue
+        size = 1 << int(min(max(lanes // n_starts, 1), tables, room)).bit_length() - 1
+        batches += [(members[at : at + size], size) for at in range(0, len(members), size)]
+    return batches, alone
+
+
+def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
+    length, p = _capacity(entries[0].data), entries[0].data.p
+    X, weights = np.zeros((len(entries), length, p), dtype), np.zeros((len(entries), length), dtype)
+    for i, (data, _, _) in enumerate(entries):
+        X[i, : len(data)], weights[i, : len(data)] = data.take(slice(None))
+    trim = np.array([data.trim for data, _, _ in entries], dtype)
+    n_rows = np.array([len(data) for data, _, _ in entries], np.int32)
+    return Observed(X, weights, None, trim if trim.any() else None, n_rows)  # type: ignore[arg-type]
+
+
+def _cast(tree: Any, dtype: str) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
+
+
+def _run(
+    entries: list[Entry], size: int, options: Options, place: Placement
+) -> list[Solution | None]:
+    (k, _), p, n_tables = entries[0].cell, entries[0].data.p, len(entries)
+    filled = entries + entries[-1:] * (size - n_tables)
+    observed, real = _observed(filled, "float64"), np.arange(size) < n_tables
+    models = jax.tree.map(
+        lambda *c: np.array(c), *(e.cell.model.for_shared_kernel(k, p) for e in filled)
+    )
+    limits = np.int32(options.max_iter), np.float64(options.tol)
+
+    def call(function: Callable[..., Any], dtype: str, *arguments: Any) -> Any:
+        where = Placement(devices.float64_devices(place.devices)) if dtype == "float64" else place
+        target = Target(not where.on_cpu, devices.memory_budget(where, options.memory_budget))
+        exhaustive = options.search == "exhaustive" and function is _screen
+        setting = _Setting(options.likelihood == "classification", exhaustive, target)
+        arguments = _cast((observed, models, real, *limits, *arguments), dtype)
+        return jax.device_get(kernel_for(where, dtype, function, setting, *arguments)(*arguments))
+
+    n_collapsed = np.zeros(size, int)
+    if entries[0].init is None:
+        dtype = np.dtype(options.dtype or ("float64" if place.on_cpu else "float32")).name
+        # These are the numbers from which `fit` would draw the starts of each table.
+        rng = np.random.default_rng([options.seed, 1])
+        uniforms = rng.random((1 if k == 1 and not options.trim else options.n_starts, k, p + 1))
+        finalists, n_collapsed = call(_screen, dtype, uniforms, rng.integers(2**31, dtype=np.int32))
+    else:
+        each = (starting(np.zeros(len(e.init.counts), np.int32), e.init) for e in filled)
+        finalists = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    finished = call(_finish, "float64", finalists, np.bool_(entries[0].init is not None))
+    return [
+        solution_of(entry.cell, take(finished, i).ranked()[0], options.tol, int(n_collapsed[i]))
+        for i, entry in enumerate(entries)
+    ]
+
+
+def _screen(
+    setting: _Setting,
+    observed: Observed,
+    models: CovarianceModel,
+    real: Array,
+    max_iter: Array,
+    tol: Array,
+    uniforms: Array,
+    seed: Array,
+) -> tuple[Population, Array]:
+    """For each table, the candidates worth finishing and the number of starts that collapsed."""
+
+    def one(observed: Observed, model: CovarianceModel, real: Array) -> tuple[Population, Array]:
+        arena = Arena(observed, model, screening(model, setting.classification), setting.target)
+        starts = drawn(observed.X, observed.weights, uniforms, observed.trim).dropping(~real)
+        if setting.exhaustive:
+            found = arena.screen(starts, Heat(max_iter + 1, None, cold=True), tol)
+            n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)
+        else:
+            key = jax.random.key(seed)
+            found, n_collapsed = contest(key, arena, starts, MAX_GENERATIONS, max_iter)
+        return leaders(found, arena.same(), n_finalists(len(uniforms)) // 2), n_collapsed
+
+    return jax.vmap(one)(observed, models, real)
+
+
+def _finish(
+    setting: _Setting,
+    observed: Observed,
+    models: CovarianceModel,
+    real: Array,
+    max_iter: Array,
+    tol: Array,
+    finalists: Population,
+    cold: Array,
+) -> Population:
+    method = Method(Scheme(setting.classification, "either"), exact=True)
+
+    def one(observed: Observed, model: CovarianceModel, real: Array, own: Population) -> Population:
+        arena = Arena(observed, model, method, setting.target)
+        found = arena.screen(own.dropping(~real), Heat(max_iter + 1, None, cold, True), tol)
+        return found.distinct(arena.same(SAME_FINISHED))
+
+    return jax.vmap(one)(observed, models, real, finalists)

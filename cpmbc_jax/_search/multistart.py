@@ -1,0 +1,69 @@
+"""From random starts to the best fit, as one pure function."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from .._data.options import check_integer
+from .._ecm.loop import Status
+from .._ecm.solve import SolveInfo, solution, solving, until_still
+from .._ecm.state import Mixture
+from .._ecm.steps import checked_model, checked_rows
+from .._models.base import CovarianceModel
+from .._numerics.batching import FOREVER, Target
+from .._runtime.population import take
+from .contest import contest
+from .race import n_finalists
+from .resident import Arena, advanced, drawn, leaders, screening
+
+# Starts are drawn from a sample of this many rows, so that their memory is bounded.
+_MOST_SEEDING_ROWS = 3072
+# Breeding mends the races that miss. Few generations keep the cost of a call predictable.
+_N_GENERATIONS = 2
+
+
+@functools.partial(jax.jit, static_argnames=("k", "n_starts", "likelihood"))
+def multistart(
+    key: PRNGKeyArray,
+    X: Float[ArrayLike, "n p"],
+    k: int,
+    model: CovarianceModel,
+    n_starts: int,
+    sample_weight: Float[ArrayLike, " n"] | None = None,
+    *,
+    likelihood: str = "mixture",
+    trim: ArrayLike | None = None,
+    labels: ArrayLike | None = None,
+    max_iter: ArrayLike = 2000,
+    tol: ArrayLike | None = None,
+) -> tuple[Mixture, SolveInfo]:
+    """Draw random starts, race and breed them as `fit` does, and `solve` the few distinct leaders.
+
+    The result is that of the best, with the derivative of its fixed point. `max_iter`, `tol` and
+    the `n_iter` of the result belong to that last stage. `k` and `n_starts` are static.
+    """
+    k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
+    observed = checked_rows(X, sample_weight, labels, trim)
+    (n, p), dtype = observed.X.shape, observed.X.dtype
+    model = checked_model(model, k, dtype)
+    method = solving(model, likelihood)
+    rough = screening(model, method.scheme.classification)
+    arena = Arena(*lax.stop_gradient((observed, model)), method=rough, target=Target())
+
+    rows, weights, _, trim, _ = arena.observed
+    for_rows, for_starts, for_children = jax.random.split(key, 3)
+    if n > _MOST_SEEDING_ROWS:
+        rows = jax.random.choice(for_rows, rows, (_MOST_SEEDING_ROWS,), p=weights / weights.sum())
+        weights = jnp.ones(len(rows), dtype)
+    starts = drawn(rows, weights, jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype), trim)
+    raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1)
+
+    finalists = leaders(raced, arena.same(), max(n_finalists(n_starts) // 4, 2))
+    # If every start collapsed, one of them runs all the same, and reports how it ends.
+    finalists = finalists._replace(status=finalists.status.at[0].set(Status.MAX_ITER.value))
+    states = arena._replace(method=method).run(finalists, until_still(max_iter, tol, dtype))
+    winner = take(states, advanced(finalists, states).objective.argmax())
+    return solution(observed, model, winner, method)

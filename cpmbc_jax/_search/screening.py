@@ -1,0 +1,127 @@
+"""Screening a population that the host holds, in the short calls that suit a CPU."""
+
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+
+from .._ecm.loop import Status
+from .._ecm.starts import draw_starts
+from .._ecm.state import Statistics
+from .._runtime.devices import BLOCK
+from .._runtime.engine import Engine
+from .._runtime.population import Population, join, padded, starting
+from .race import SCREENING_TOL, Heat, heats_of_starts, n_finalists, race
+
+_BATCH_BYTES = 64 << 20
+_LARGEST_BATCH = 4096
+_CALL_ITERATIONS = 24
+
+
+def screen(engine: Engine, population: Population, n_iter: int, cold: bool = False) -> Population:
+    """A few plain iterations on the sample."""
+    n_iter = min(n_iter, engine.options.max_iter + 1)
+    return engine.advance(population, n_iter, engine.sample, SCREENING_TOL, cold=cold)
+
+
+def converge(
+    engine: Engine,
+    population: Population,
+    n_iter: int,
+    n_rows: int,
+    tol: float,
+    *,
+    exact: bool = False,
+    accelerate: bool = True,
+    cold: bool = False,
+) -> Population:
+    """Run to convergence in short calls, repacking the tiles with the lanes that still move."""
+    left = min(n_iter, engine.options.max_iter + 1)
+    moving = np.arange(population.size)
+    while len(moving) and left > 0:
+        steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
+        whole = len(moving) == population.size
+        some = population if whole else population.take(moving)
+        some = engine.advance(
+            some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold
+        )
+        if whole:
+            population = some
+        else:
+            population.put(moving, some)
+        moving, left, cold = moving[some.status == Status.MAX_ITER], left - steps, False
+    return population
+
+
+def batches(
+    engine: Engine, rng: np.random.Generator, n_starts: int, cells: np.ndarray
+) -> Iterator[Population]:
+    """Random starts, the same for all cells with one k, in batches of bounded memory."""
+    data = engine.data
+    rows, weights = data.take(slice(max(min(engine.sample, 2 * BLOCK), engine.sample // 2)))
+    room = min(_BATCH_BYTES // (16 * engine.width * (data.p + 1) ** 2), _LARGEST_BATCH)
+    for k in np.unique(engine.ks[cells]):
+        sharing = cells[engine.ks[cells] == k]
+        count = 1 if k == 1 and not data.trim else n_starts
+        step = 4 * max(room // (4 * len(sharing)), 1)
+        for start in range(0, count, step):
+            uniforms = rng.random((min(step, count - start), k, data.p + 1))
+            drawn = padded(
+                draw_starts(np, rows, weights, uniforms, data.trim or None), engine.width
+            )
+            copies: Statistics = jax.tree.map(lambda a: np.concatenate([a] * len(sharing)), drawn)  # noqa: B023
+            yield starting(np.repeat(sharing, len(uniforms)), copies)
+
+
+def count_collapsed(population: Population, collapsed: np.ndarray) -> Population:
+    np.add.at(collapsed, population.cell[population.status == Status.COLLAPSED], 1)
+    return population
+
+
+def keep_best(batches: Iterable[Population], count: int) -> Population:
+    """The best `count` of each cell, without ever holding all the batches."""
+    settled, current = [], None
+    for batch in batches:
+        if current is not None and np.isin(batch.cell[0], current.cell):
+            batch = join([current, batch])
+        elif current is not None:
+            settled.append(current)
+        current = batch.best(count)
+    assert current is not None
+    return join([*settled, current]).best(count)
+
+
+def screen_starts(
+    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
+) -> Population:
+    """The finalists of each cell, converged on the sample."""
+
+    def advance(population: Population, heat: Heat, n_rows: int = engine.sample) -> Population:
+        how = {"accelerate": heat.accelerate, "cold": heat.cold}
+        moved = converge(engine, population, heat.n_iter, n_rows, SCREENING_TOL, **how)
+        return count_collapsed(moved, collapsed)
+
+    first, *later = heats_of_starts(n_starts)
+    engine.stage = f"screening {n_starts} starts"
+    n_rows = engine.sample if engine.sample == len(engine.data) else engine.sample // 2
+    everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))
+    population = keep_best((advance(batch, first, n_rows) for batch in everyone), first.keep)
+    engine.stage = "racing the best starts"
+    return race(population, later, advance)
+
+
+def exhaust(
+    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
+) -> Population:
+    """Every start runs plain iterations on all rows. The best, and the best that converged."""
+    options, n_rows = engine.options, len(engine.data)
+    engine.stage = f"running {n_starts} starts"
+
+    def run(batch: Population) -> Population:
+        n_iter = options.max_iter + 1
+        batch = converge(engine, batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
+        return count_collapsed(batch, collapsed)
+
+    everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))
+    population, places = keep_best(map(run, everyone), n_finalists(n_starts)).ranked()
+    return population.take((places == 0) | (population.status == Status.CONVERGED))

@@ -1,0 +1,47 @@
+"""What a search hands over for each cell."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from .._data.options import DEFAULT_TOL
+from .._ecm.loop import Status
+from .._runtime.population import Cell, Population
+from .race import SCREENING_TOL
+
+
+class Optimum(NamedTuple):
+    """A local optimum that the search found, and how many finalists ended there."""
+
+    log_likelihood: float
+    n_finalists: int
+
+
+class Solution(NamedTuple):
+    """The best candidate of a cell, in working units."""
+
+    cell: Cell
+    statistics: Any
+    components: Any
+    converged: bool
+    n_iter: int
+    optima: tuple[Optimum, ...]
+    n_collapsed: int
+
+
+def solution_of(
+    cell: Cell, candidates: Population, tol: float, n_collapsed: int
+) -> Solution | None:
+    """From the finished, distinct candidates of a cell, best first."""
+    if not candidates.size:
+        return None
+    converged = (candidates.status == Status.CONVERGED) | (candidates.change < DEFAULT_TOL)
+    optima = tuple(
+        Optimum(float(candidates.objective[i]), int(candidates.hits[i]))
+        for i in range(candidates.size)
+        if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
+    )
+    parameters = (candidates.statistics, candidates.components)
+    statistics, components = jax.tree.map(lambda a: a[0, : cell.k].copy(), parameters)
+    n_iter = int(candidates.n_iter[0])
+    return Solution(cell, statistics, components, bool(converged[0]), n_iter, optima, n_collapsed)

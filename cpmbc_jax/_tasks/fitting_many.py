@@ -1,0 +1,89 @@
+"""Fitting one model to each of many tables."""
+
+import dataclasses
+import re
+from collections import defaultdict
+from typing import Any
+
+from .._data.collection import as_collection, blaming
+from .._data.options import check_integer
+from .._ecm.state import Mixture
+from .._models.base import CovarianceModel
+from .._results.fit import Fit, assemble
+from .._runtime.population import Cell
+from .._runtime.progress import reporting
+from .._search.many import Entry, search_many
+from .._warnings import warn
+from .advice import collapse_message, doubts_of_components, doubts_of_search
+from .problem import Problem, check_options
+
+_MOST_NAMED = 5
+
+
+def fit_many(
+    tables: Any, k: int, model: CovarianceModel | str | None = None, **fit_options: Any
+) -> Any:
+    """Fit `k` components to each of many tables, in one batch. The result is a `Fit` for each.
+
+    A table with too few distinct rows, or whose every start collapses, gets None and a warning.
+
+    Args:
+        tables: They have the same columns, and any numbers of rows. A list or a 3-d array gives a
+            list. A mapping or a pandas group-by gives a dict with the same keys.
+        model: As for `fit`. Default bounds follow each table's own units.
+        fit_options: Those of `fit`. `sample_weight` and `init` have an entry for each table, in a
+            list or by key. One `Mixture` may also start them all.
+    """
+    options, k = check_options(fit_options), check_integer("k", k, 1)
+    collection = as_collection(tables)
+    names, init = collection.names, options.init
+    inits = [init] * len(names) if isinstance(init, Mixture) else collection.for_each("init", init)
+    weights = collection.for_each("sample_weight", options.sample_weight)
+
+    entries: dict[int, Entry] = {}
+    doubts: dict[int, list[str]] = {}
+    failures: dict[int, list[str]] = {}
+    for i, table in enumerate(collection.tables):
+        own = dataclasses.replace(options, sample_weight=weights[i], init=inits[i])
+        with blaming(names[i]):
+            problem = Problem.of_table(table, collection.columns, own, [model])
+        cell = Cell(k, problem.model(model, k))
+        try:
+            problem.check_rows(k)
+        except ValueError as error:
+            failures[i] = [str(error)]
+            continue
+        with blaming(names[i]):
+            entries[i] = Entry(problem.data, cell, problem.starts(k))
+        doubts[i] = list(problem.doubts())
+
+    fits: list[Fit | None] = [None] * len(names)
+    places = list(entries)
+    with reporting(options.progress) as report:
+        for number, solution in search_many(list(entries.values()), options, report):
+            data, cell, _ = entries[i := places[number]]
+            if solution is None:
+                failures[i] = [collapse_message(cell.model, k)]
+                continue
+            fit = fits[i] = assemble(data, collection.columns, options, solution)
+            doubts[i] += [*doubts_of_search([fit]), *doubts_of_components(fit, data.X)]
+    if len(failures) == len(names):
+        raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")
+    warn(*(f"no fit (None) for {message}" for message in _by_kind(failures, names)))
+    warn(*_by_kind(doubts, names))
+    return dict(zip(names, fits)) if collection.keyed else fits
+
+
+def _by_kind(messages: dict[int, list[str]], names: list[Any]) -> list[str]:
+    """One message for the tables whose own differ only in their figures and brackets."""
+    kinds = defaultdict(list)
+    for i, own in sorted(messages.items()):
+        for message in own:
+            kinds[re.sub(r"\(.*?\)|[\d.]+", "", message)].append((repr(names[i]), message))
+    found = []
+    for (first, message), *others in kinds.values():
+        listed = ", ".join(name for name, _ in others[:_MOST_NAMED])
+        if len(others) > _MOST_NAMED:
+            listed += f" and {len(others) - _MOST_NAMED} more"
+        found.append(f"table {first}{f' (and likewise {listed})' if others else ''}: {message}")
+    return found
