@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from common import standardized, timed
 
 import cpmbc_jax as cp
@@ -59,8 +60,8 @@ def per_iteration(name: str) -> None:
         turns = [(cpu_seconds(fit), cpu_seconds(call)) for _ in range(repeats)]
         unit, cost = np.median(turns, 0) / [1024 * (ITERATIONS + 1), int(results[1].sum())]
         print(
-            f"  {label:<36} {1e6 * cost:5.0f} µs, {cost / unit:.2f} times fit's {1e6 * unit:.0f} µs; "
-            f"compiled in {first:.0f} s",
+            f"  {label:<36} {1e6 * cost:5.0f} µs, {cost / unit:.2f} times fit's "
+            f"{1e6 * unit:.0f} µs; compiled in {first:.0f} s",
             flush=True,
         )
 

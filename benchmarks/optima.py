@@ -45,9 +45,10 @@ def multistart() -> None:
                 return float(info.log_likelihood)
 
             times, values = zip(*(timed(functools.partial(call, seed)) for seed in range(10)))
+            reached = np.sum(np.array(values) > OLIVE[k] - 2e-3)
             print(
-                f"multistart, olive k = {k}: {np.sum(np.array(values) > OLIVE[k] - 2e-3)} of 10 keys "
-                f"reach {OLIVE[k]}; {np.median(times):.1f} s a call, the first {times[0]:.0f} s",
+                f"multistart, olive k = {k}: {reached} of 10 keys reach {OLIVE[k]}; "
+                f"{np.median(times):.1f} s a call, the first {times[0]:.0f} s",
                 flush=True,
             )
 

@@ -25,7 +25,7 @@ def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def oddities(
     covariance: np.ndarray, rows: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None
 ) -> Iterator[str]:
-    """Each in the words of a warning. `rows` are the distinct rows of the data or a sample of them."""
+    """Each in the words of a warning. `rows` are the distinct rows, or a sample of them."""
     p = len(covariance)
     held = "there the constraints, and not the data, set the variances and the likelihood"
     varying, values, vectors = correlation_spectrum(covariance)
