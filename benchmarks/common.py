@@ -18,6 +18,8 @@ import cpmbc_jax as cp
 
 ROOT = Path(__file__).parent.parent
 warnings.simplefilter("ignore")
+# Standardized olive under EigenRatio(128), from long searches by other code.
+OLIVE = {5: -2191.786, 6: -1990.316, 7: -1885.159, 9: -1660.226}
 
 
 def standardized(name: str) -> np.ndarray:

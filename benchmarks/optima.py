@@ -6,12 +6,9 @@ import functools
 import jax
 import numpy as np
 import pandas as pd
-from common import ROOT, standardized, timed
+from common import OLIVE, ROOT, standardized, timed
 
 import cpmbc_jax as cp
-
-# Standardized olive under EigenRatio(128), from long searches by other code.
-OLIVE = {5: -2191.786, 6: -1990.316, 7: -1885.159, 9: -1660.226}
 
 
 def olive() -> None:

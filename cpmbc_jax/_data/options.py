@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ class Options:
     standardize: bool = False
     dtype: Any = None
     progress: bool | Reporter = False
-    devices: Sequence[Any] | None = None
+    devices: Any = None
     sharding: str = "auto"
     memory_budget: int | None = None
 
@@ -62,5 +62,5 @@ class Options:
             check_choice("dtype", name, ("float32", "float64"))
         if self.memory_budget is not None and not self.memory_budget > 0:
             raise ValueError(f"memory_budget must be a number of bytes, not {self.memory_budget!r}")
-        if self.devices is not None and not len(self.devices):
+        if isinstance(self.devices, Sized) and not len(self.devices):
             raise ValueError("devices is empty; pass some of jax.devices(), or None for all")

@@ -26,6 +26,7 @@ class Scheme(NamedTuple):
     diagonal: bool = False  # the covariances are, so that products of columns can be skipped
     axis_name: str | None = None  # the mesh axis along which the rows are sharded
     rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
+    lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
@@ -114,7 +115,9 @@ def _in_form(
     if origin is not None:
         components = _moved(components, origin)
     expanded = scheme.form == "expanded"
-    form: Any = Expanded(components, scheme.diagonal) if expanded else Centred(components)
+    form: Any = (
+        Expanded(components, scheme.diagonal, rows.frame) if expanded else Centred(components)
+    )
 
     def assign(i: Any) -> tuple[Array, PerRow, Array, Array]:
         features = form.features(rows.x[i] if origin is None else rows.x[i] - origin[:, None])
@@ -132,6 +135,7 @@ def _in_form(
             lambda i: lax.stop_gradient(assign(i)[-1]),
             lanes,
             scheme.axis_name,
+            at_once=scheme.lockstep,
         )
 
     def sums(i: Any) -> tuple[Any, Array]:

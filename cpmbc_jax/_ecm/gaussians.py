@@ -4,7 +4,9 @@
 tight and far from the origin. `Centred` is accurate, and cheaper where p is large.
 """
 
+import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,20 @@ PerRow = Float[Array, "k ... rows"]
 
 # Finite, because a matrix product may multiply it by zero.
 IMPOSSIBLE = -1e30
+
+
+class Frame(NamedTuple):
+    """Coordinates z = `to` x in which the columns are uncorrelated.
+
+    `Expanded` then cancels no more along the data's thin directions than along the others.
+    """
+
+    to: Float[Array, "p p"]
+    back: Float[Array, "p p"]
+
+
+def _times(matrix: Float[Array, "p p"], x: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
+    return einsum("ab,kb...->ka...", matrix, x)
 
 
 def _log_heights(components: Components) -> Float[Array, "k ..."]:
@@ -38,8 +54,11 @@ def _from_moments(counts: Array, first: Array, second: Array) -> Statistics:
 class Expanded:
     """Log-densities as Θ Φ, with the features Φ = (1, x, products of x) shared by all lanes."""
 
-    def __init__(self, components: Components, diagonal: bool) -> None:
+    def __init__(self, components: Components, diagonal: bool, frame: Frame | None) -> None:
         _, means, (values, rotations) = components
+        self.frame = frame
+        if frame is not None:
+            means, rotations = _times(frame.to, means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
         self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
         precision = matmul(rotations / values[:, None], transpose(rotations))
@@ -50,6 +69,7 @@ class Expanded:
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
 
     def features(self, x: Tile) -> Array:
+        x = x if self.frame is None else _times(self.frame.to, x[None])[0]
         return jnp.concatenate([jnp.ones_like(x[:1]), x, x[self.pairs[0]] * x[self.pairs[1]]])
 
     def log_joint(self, features: Array) -> PerRow:
@@ -64,6 +84,10 @@ class Expanded:
         place = np.zeros((self.p, self.p), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
         found = _from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
+        if self.frame is not None:
+            back = functools.partial(_times, self.frame.back)
+            scatters = back(transpose(back(found.scatters)))
+            return Statistics(found.counts, back(found.means), (scatters + transpose(scatters)) / 2)
         known = over_lanes(place > 0, sums.ndim - 2)
         return found._replace(scatters=jnp.where(known, found.scatters, 0))
 
@@ -107,15 +131,26 @@ class Centred:
         return found._replace(means=self.means + found.means)
 
 
-def unresolved(components: Components, margin: float) -> Bool[Array, "..."]:
+def unresolved(
+    components: Components, margin: float, frame: Frame | None = None
+) -> Bool[Array, "..."]:
     """Whether a variance is lost in rounding, or is below `margin` times its second moment.
 
     With no margin this is a collapse. `Expanded` has a relative error of epsilon / margin.
     """
     weights, means, (values, rotations) = components
-    eps, loadings = epsilon(values), jnp.square(rotations)
-    spreads = (loadings * values[:, None]).sum(2)
-    noise = eps**0.85 * (spreads + 100 * eps * (means**2 + values.max((0, 1))))
-    noise += margin * (spreads + means**2)
-    resolved = values > (loadings * noise[:, :, None]).sum(1)
-    return (~resolved & (weights > 0)[:, None]).any((0, 1))
+
+    def spreads(axes: Array) -> Array:
+        return (jnp.square(axes) * values[:, None]).sum(2)
+
+    def along(axes: Array, noise: Array) -> Array:
+        return (jnp.square(axes) * noise[:, :, None]).sum(1)
+
+    eps, own = epsilon(values), spreads(rotations)
+    noise = eps**0.85 * (own + 100 * eps * (means**2 + values.max((0, 1))))
+    if frame is None:
+        floor = along(rotations, noise + margin * (own + means**2))
+    else:
+        moments = spreads(_times(frame.to, rotations)) + _times(frame.to, means) ** 2
+        floor = along(rotations, noise) + margin * along(_times(frame.back.T, rotations), moments)
+    return (~(values > floor) & (weights > 0)[:, None]).any((0, 1))

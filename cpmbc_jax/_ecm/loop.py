@@ -1,15 +1,16 @@
 """The ECM loop, which every fit runs."""
 
 import enum
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._models.base import CovarianceModel
+from .._models.base import CovarianceModel, Manner
 from .._numerics.batching import FOREVER
 from .._numerics.lanes import choose, diagonal
 from .._numerics.spectrum import Spectrum, distance
@@ -21,6 +22,8 @@ from .state import Components, Statistics
 
 # Axes that start cold need about this many sweeps before one per iteration keeps up.
 COLD_SWEEPS = 3
+# In lockstep, the iterations between two looks at whether any lane still moves.
+STRIDE = 6
 
 
 class Status(enum.IntEnum):
@@ -47,7 +50,7 @@ class Controls(NamedTuple):
 
     max_iter: ArrayLike
     tol: ArrayLike
-    first_sweeps: ArrayLike = COLD_SWEEPS
+    first_sweeps: ArrayLike | None = COLD_SWEEPS  # None for one, as a constant
     accelerate: ArrayLike | None = None  # None also leaves the code out
 
 
@@ -105,9 +108,10 @@ def run(
 ) -> State:
     """Alternate M-steps and E-steps until the measure falls below the tolerance in every lane.
 
-    A run may pause before iteration `last`, a multiple of three, and go on from there as `first`.
+    A run may pause before iteration `last`, a multiple of `STRIDE`, and go on from there as `first`.
     """
     scheme, exact, measure = method
+    manner = Manner(exact, scheme.lockstep)
     margin = scheme.margin(state.objective) if scheme.form == "expanded" else 0
 
     def iteration(carry: tuple[Array, State, Statistics]) -> tuple:
@@ -116,11 +120,15 @@ def run(
         leaping, source, stride = jnp.array(False), old.statistics, old.reach
         if controls.accelerate is not None:
             leaping = jnp.any(controls.accelerate) & (count % 3 == 2)
-            source, stride = lax.cond(
-                leaping, _leap, lambda *a: a[2:], earlier, old.source, source, old.reach
-            )
-        sweeps = jnp.where(count == 0, jnp.max(controls.first_sweeps), 1).astype(jnp.int32)
-        components = improve(model, source, old.components.spectrum, sweeps, exact)
+            leap = functools.partial(_leap, earlier, old.source, source, old.reach)
+            if scheme.lockstep:
+                source, stride = choose(leaping, leap(), (source, stride))
+            else:
+                source, stride = lax.cond(leaping, leap, lambda: (old.statistics, old.reach))
+        sweeps: Any = 1
+        if controls.first_sweeps is not None:
+            sweeps = jnp.where(count == 0, jnp.max(controls.first_sweeps), 1).astype(jnp.int32)
+        components = improve(model, source, old.components.spectrum, sweeps, manner)
         statistics, objective = expect(rows, components, scheme, running)
         new = State(
             source, components, statistics, objective, old.change, count + 1, old.status, old.reach
@@ -129,7 +137,7 @@ def run(
         status = jnp.where(change < controls.tol, int(Status.CONVERGED), old.status)
         new = new._replace(change=change, status=status)
 
-        sound = jnp.isfinite(objective) & ~unresolved(components, margin)
+        sound = jnp.isfinite(objective) & ~unresolved(components, margin, rows.frame)
         accepted = sound & (~leaping | (objective >= old.objective))
         refused = old._replace(status=jnp.where(leaping, old.status, int(Status.COLLAPSED)))
         state = choose(running & accepted, new, choose(running, refused, old))
@@ -139,7 +147,12 @@ def run(
     def unfinished(carry: tuple[Array, State, Statistics]) -> Array:
         return (carry[0] < last) & pending(carry[1], controls, carry[0]).any()
 
-    return lax.while_loop(unfinished, iteration, (jnp.int32(first), state, state.source))[1]
+    @jax.named_scope("stride")
+    def several(carry: tuple[Array, State, Statistics]) -> tuple:
+        return lax.fori_loop(0, STRIDE, lambda _, carry: iteration(carry), carry)
+
+    body = several if scheme.lockstep else iteration
+    return lax.while_loop(unfinished, body, (jnp.int32(first), state, state.source))[1]
 
 
 def _leap(

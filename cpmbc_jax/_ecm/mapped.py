@@ -1,6 +1,7 @@
 """The E-step and the loop for one problem, which `vmap` turns into tiles of lanes."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,11 @@ from .loop import Controls, Method, State, begin, pending, run
 from .rows import Observed, as_rows, rows_of_tile
 from .state import Components, Statistics
 
-_CPU_LANES, _CPU_ROWS, _ACCELERATOR_ROWS = 32, 96, 768
+_CPU_LANES, _CPU_ROWS = 32, 96
+# An accelerator's tile has at least these rows, and more where its lanes are few.
+_ACCELERATOR_ROWS, _ACCELERATOR_CELLS = 768, 1 << 19
+# Up to this many tiles of rows, reading the padding costs less than asking where it begins.
+_MOST_READ_BLINDLY = 16
 
 
 class Start(NamedTuple):
@@ -26,12 +31,17 @@ class Start(NamedTuple):
     controls: Controls
 
 
-def _tiling(observed: Observed, k: int, scheme: Scheme, target: Target) -> tuple[int, int, Scheme]:
+def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, int, Scheme]:
     """The lanes and the rows of a tile, and the scheme that suits them."""
+    observed, scheme = batch.data, scheme._replace(lockstep=bool(target.accelerator))
     n, p = observed.X.shape[-2:]
     if p > WIDEST_EXPANDED and not scheme.diagonal:
         scheme = scheme._replace(form="centred")
-    length = min(_ACCELERATOR_ROWS if target.accelerator else _CPU_ROWS, n)
+    length = min(_CPU_ROWS, n)
+    if target.accelerator:
+        room = min(_ACCELERATOR_CELLS, target.budget // (32 * k * p))
+        lanes = min(math.prod(batch.shape), target.lanes)
+        length = min(max(int(room) // lanes, _ACCELERATOR_ROWS), n)
     # Whole columns are held for each lane that has its own, and for trimming.
     columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed[1:3]))
     columns += (observed.trim is not None) + p * (observed.X.size > n * p)
@@ -50,7 +60,7 @@ def expectation(
 
     def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
         k = batch.own.weights.shape[-1]
-        width, length, scheme = _tiling(batch.data, k, Scheme(classification, "either"), target)
+        width, length, scheme = _tiling(batch, k, Scheme(classification, "either"), target)
         return batch.map(width, lambda data, own: expect(rows_of_tile(data, length), own, scheme))
 
     return differentiated_as(single, batchable(single, tiled, Target()))(observed, components)
@@ -65,7 +75,7 @@ def settle(observed: Observed, start: Start, method: Method, target: Target) -> 
 
     def tiled(batch: Batch, target: Target) -> State:
         k = batch.own.statistics.counts.shape[-1]
-        width, length, scheme = _tiling(batch.data, k, method.scheme, target)
+        width, length, scheme = _tiling(batch, k, method.scheme, target)
         return batch.iterate(
             width,
             _begin,
@@ -92,4 +102,6 @@ def _advance(
     last: ArrayLike,
 ) -> State:
     rows = rows_of_tile(observed, length)
+    if method.scheme.lockstep and rows.x.shape[-3] <= _MOST_READ_BLINDLY:
+        rows = rows._replace(n_tiles=None)
     return run(rows, start.model, state, start.controls, method, first, last)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._models.base import CovarianceModel
+from .._models.base import CovarianceModel, Manner
 from .._models.maximize import maximize, step_once
 from .._numerics.lanes import epsilon, one_hot_max
 from .._numerics.spectrum import Spectrum
@@ -37,11 +37,11 @@ def improve(
     statistics: Statistics,
     previous: Spectrum,
     sweeps: ArrayLike,
-    exact: bool,
+    manner: Manner,
 ) -> Components:
     """A conditional M-step: shared axes get `sweeps` sweeps, not as many as they could use."""
     counts, (means, scatters, previous) = stand_in(statistics.counts, (*statistics[1:], previous))
-    spectrum = model.conditional_step(counts, scatters, previous, sweeps, exact)
+    spectrum = model.conditional_step(counts, scatters, previous, sweeps, manner)
     return Components(counts / counts.sum(0), means, spectrum)
 
 

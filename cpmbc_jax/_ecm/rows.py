@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .gaussians import Frame
+
 Total = TypeVar("Total")
 
 _LONGEST_TILE = 4096
@@ -21,6 +23,7 @@ class Observed(NamedTuple):
     labels: Int[Array, " n"] | None = None  # the known component, or -1
     trim: Float[Array, ""] | None = None  # the share of the weight to leave out
     n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
+    frame: Frame | None = None  # for the expanded form alone, and with full covariances
 
 
 class Rows(NamedTuple):
@@ -34,11 +37,12 @@ class Rows(NamedTuple):
     labels: Int[Array, "tiles ... rows"] | None = None
     trim: Float[Array, "..."] | None = None
     n_tiles: Int[Array, ""] | None = None  # read only this many tiles
+    frame: Frame | None = None
 
 
 def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
-    X, weights, labels, trim, n_rows = observed
+    X, weights, labels, trim, n_rows, frame = observed
     n_tiles = -(-len(X) // longest)
     length = -(-len(X) // n_tiles)
     if n_tiles > 1:
@@ -50,7 +54,7 @@ def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
 
     known = None if labels is None else tiled(labels, "edge")
     used = None if n_rows is None or n_tiles == 1 else -(-n_rows.max() // length)
-    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used)
+    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, frame)
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:

@@ -20,10 +20,13 @@ from .steps import floating
 _KINDS = 4
 
 
-def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None) -> Statistics:
+def draw_starts(
+    xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None, used: Any = None
+) -> Statistics:
     """Statistics with a leading axis of starts, from uniform numbers of shape (starts, k, p + 1).
 
-    `xp` is `numpy`, with which the host needs no compilation, or `jax.numpy`.
+    `xp` is `numpy`, with which the host needs no compilation, or `jax.numpy`. `used` gives
+    each start its own number of components, after which the others are empty.
     """
     n_starts, k, _ = uniforms.shape
     p, eps = X.shape[1], epsilon(X)
@@ -37,11 +40,13 @@ def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None) 
     whole = scales[:, None] * xp.linalg.cholesky(correlation)
     roots = (xp.diag(scales), whole, scales.max() * identity)
 
+    used = np.full(n_starts, k) if used is None else used
     parts = []
     for kind, root in enumerate(roots):
         points = xp.linalg.solve(root, centred.T).T
-        seeds, variance = _spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
-        scatters = (variance[:, None, None] + eps) * (root @ root.T)
+        seeds, left = _spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
+        variance = xp.take_along_axis(left, used[kind::_KINDS, None] - 1, 1)
+        scatters = (variance[:, None] + eps) * (root @ root.T)
         parts.append((X[seeds], xp.repeat(scatters[:, None], k, 1)))
     chosen = xp.searchsorted(xp.cumsum(weights), uniforms[_KINDS - 1 :: _KINDS])
     subsets = X[xp.minimum(chosen, len(X) - 1)]
@@ -53,14 +58,15 @@ def draw_starts(xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None) 
 
     order = np.argsort(np.concatenate([np.arange(i, n_starts, _KINDS) for i in range(_KINDS)]))
     means, scatters = (xp.concatenate(pieces)[order] for pieces in zip(*parts))
-    return Statistics(xp.full((n_starts, k), 1 / k, dtype=X.dtype), means, scatters)
+    counts = xp.asarray(np.arange(k) < used[:, None], X.dtype)
+    return Statistics(counts / counts.sum(1, keepdims=True), means, scatters)
 
 
 def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:
-    """The rows that k-means++ picks for each start, and the variance that they leave."""
+    """The rows that k-means++ picks for each start, and the variance left after each."""
     norms = (points**2).sum(1)
     chances = xp.broadcast_to(weights, (len(uniforms), len(points)))
-    seeds, nearest = [], xp.inf
+    seeds, left, nearest = [], [], xp.inf
     for uniform in uniforms.T:
         running = xp.cumsum(chances, 1)
         seed = (running < uniform[:, None] * running[:, -1:]).sum(1)
@@ -68,7 +74,8 @@ def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) 
         nearest = xp.clip(squares, 0, nearest)
         chances = weights * (nearest if trim is None else _trimmed(xp, nearest, weights, trim))
         seeds.append(seed)
-    return xp.stack(seeds, 1), chances.sum(1) / points.shape[1]
+        left.append(chances.sum(1))
+    return xp.stack(seeds, 1), xp.stack(left, 1) / points.shape[1]
 
 
 def _trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:

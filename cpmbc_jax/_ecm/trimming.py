@@ -21,11 +21,13 @@ def kept_shares(
     score: Callable[[Any], Float[Array, "... rows"]],
     lanes: tuple[int, ...],
     axis_name: str | None,
+    at_once: bool,
 ) -> Callable[[Any], Float[Array, "... rows"]]:
     """For each tile, how much of each row is kept: 1 above the cut, 0 below, a part at it.
 
     The cut is found by bisecting its bits. That is exact, needs only sums, which tiles and
-    devices can share, and on a CPU is quicker than sorting.
+    devices can share, and on a CPU is quicker than sorting. Each sum goes tile by tile, or
+    `at_once` over all the rows.
     """
     assert rows.trim is not None
     n_tiles, _, length = rows.x.shape
@@ -33,6 +35,11 @@ def kept_shares(
     ranks = fold_tiles(rows, lambda i, all: all.at[i].set(_ordinals(score(i))), empty)
 
     def weight_below(cut: Array) -> Array:
+        if at_once:
+            # Tiles that are not in use have weight zero.
+            weights = jnp.expand_dims(rows.weights, range(1, 1 + ranks.ndim - rows.weights.ndim))
+            total = jnp.where(ranks < cut[..., None], weights, 0).sum((0, -1))
+            return total if axis_name is None else lax.psum(total, axis_name)
         return sum_tiles(
             rows,
             lambda i: jnp.where(ranks[i] < cut[..., None], rows.weights[i], 0).sum(-1),

@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import rotations as axes
@@ -45,6 +47,17 @@ class Bounds(NamedTuple):
         shapes = 1 if between_axes == 0 else min(self.shapes, k)
         overall = min(self.overall, volume + within + between)
         return Bounds(rotations, shapes, volume, within, between, between_axes, overall)
+
+
+class Manner(NamedTuple):
+    """The static choices of an M-step."""
+
+    exact: bool  # or only cheap and feasible
+    lockstep: bool = False  # nothing is skipped, since an accelerator would stop to decide
+
+    def when(self, needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+        """`compute()`, or perhaps `otherwise` if no lane has `needed` it."""
+        return compute() if self.lockstep else lax.cond(needed.any(), compute, lambda: otherwise)
 
 
 class CovarianceModel:
@@ -145,11 +158,11 @@ class CovarianceModel:
         counts: PerComponent,
         previous: Variances,
         members: Members | None,
-        exact: bool,
+        manner: Manner,
     ) -> Variances:
         """`eigenvalues` over lanes, or a step from `previous` whose fixed point they are.
 
-        An `exact` step reads only the volumes of `previous`. Otherwise any good feasible
+        An exact step reads only the volumes of `previous`. Otherwise any good feasible
         point will do.
         """
         function = type(self).eigenvalues
@@ -176,17 +189,17 @@ class CovarianceModel:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), fresh, lanes)
 
     def conditional_step(
-        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> Spectrum:
         """Improve the axes, and then choose the eigenvalues for them."""
-        rotations, variances = self._axes(counts, scatters, previous, sweeps, exact)
-        values = self._eigenvalues(positive(variances), counts, previous.eigenvalues, None, exact)
+        rotations, variances = self._axes(counts, scatters, previous, sweeps, manner)
+        values = self._eigenvalues(positive(variances), counts, previous.eigenvalues, None, manner)
         return Spectrum(values, rotations)
 
     def _axes(
-        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> tuple[Array, Array]:
-        return better_axes(self.rotation, counts, scatters, previous, sweeps, exact)
+        return better_axes(self.rotation, counts, scatters, previous, sweeps, manner)
 
 
 def better_axes(
@@ -195,21 +208,21 @@ def better_axes(
     scatters: Array,
     previous: Spectrum,
     sweeps: ArrayLike,
-    exact: bool,
+    manner: Manner,
 ) -> tuple[Array, Array]:
     """Axes of the kind "I", "E" or "V", and the variances along them."""
     if rotation == "I":
         return identity_like(scatters), diagonal(scatters)
     if rotation == "E":
-        return _shared_axes(counts, scatters, previous, sweeps, exact)
-    if exact or scatters.shape[1] > _WIDEST_JACOBI:
+        return _shared_axes(counts, scatters, previous, sweeps, manner)
+    if manner.exact or scatters.shape[1] > _WIDEST_JACOBI:
         rotations = eigenvectors(scatters)
         return rotations, axes.variances_along(scatters, rotations)
     return axes.diagonalize(scatters, previous.rotations, sweeps)
 
 
 def _shared_axes(
-    counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+    counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
 ) -> tuple[Array, Array]:
     common = previous.rotations[:1]
     # Eigenvalues that belong to other axes say nothing about these.
@@ -217,7 +230,7 @@ def _shared_axes(
     values = jnp.where(shared, previous.eigenvalues, previous.eigenvalues.mean(1, keepdims=True))
     common, variances = axes.align(
         scatters,
-        axes.reorthogonalize(common) if exact else common,
+        axes.reorthogonalize(common) if manner.exact else common,
         sweeps,
         counts[:, None] / values,
         lambda x: x.sum(0, keepdims=True),

@@ -18,7 +18,7 @@ from .._numerics.krylov import solve_linear
 from .._numerics.lanes import diagonal, einsum, epsilon, matmul, transpose
 from .._numerics.rotations import in_axes
 from .._numerics.spectrum import Spectrum
-from .base import CovarianceModel, positive
+from .base import CovarianceModel, Manner, positive
 
 
 def _differences(x: Float[Array, "k p"]) -> Float[Array, "k p p"]:
@@ -48,7 +48,7 @@ def _eigenvalue_slopes(
     def eigenvalues(flat: Array) -> tuple[Array, Array]:
         variances, model, counts, growth = unravel(flat)
         before = previous * jnp.exp(growth)[:, None]
-        found = model._eigenvalues(positive(variances), counts, before, members, True)
+        found = model._eigenvalues(positive(variances), counts, before, members, Manner(exact=True))
         return found, found
 
     slopes, values = jax.jacfwd(eigenvalues, has_aux=True)(flat)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, spread
+from .base import Bounds, CovarianceModel, Manner, spread
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class EigenRatio(CovarianceModel):
         counts: PerComponent,
         previous: Variances,
         members: Members | None,
-        exact: bool,
+        manner: Manner,
     ) -> Variances:
         k, p, *lanes = variances.shape
         flat = truncate(variances.reshape(k * p, *lanes), self.c, jnp.repeat(counts, p, 0))

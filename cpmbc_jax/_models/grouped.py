@@ -29,7 +29,7 @@ from .._numerics.shapes import (
     volumes_of,
 )
 from .._numerics.spectrum import Spectrum
-from .base import Bounds, CovarianceModel, positive, spread
+from .base import Bounds, CovarianceModel, Manner, positive, spread
 
 _N_GUESSES = 128
 
@@ -99,17 +99,17 @@ class _Classes(CovarianceModel):
         return members, Spectrum(values, einsum("gk...,gab...->kab...", members, rotations))
 
     def conditional_step(
-        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> Spectrum:
         members, (values, rotations) = self._regroup(counts, scatters, previous)
         rotations, variances = axes.align(
             scatters,
-            axes.reorthogonalize(rotations) if exact else rotations,
+            axes.reorthogonalize(rotations) if manner.exact else rotations,
             sweeps,
             counts[:, None] / values,
             lambda x: from_classes(members, class_totals(members, x)),
         )
-        values = self._eigenvalues(positive(variances), counts, values, members, exact)
+        values = self._eigenvalues(positive(variances), counts, values, members, manner)
         return Spectrum(values, rotations)
 
     def _eigenvalues(
@@ -118,7 +118,7 @@ class _Classes(CovarianceModel):
         counts: PerComponent,
         previous: Variances,
         members: Members | None,
-        exact: bool,
+        manner: Manner,
     ) -> Variances:
         if self.proportional:
             assert members is not None

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._numerics.batching import FOREVER, Batch, Target, batchable, differentiated_as
 from .._numerics.lanes import epsilon, iterate
 from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
-from .base import CovarianceModel
+from .base import CovarianceModel, Manner
 from .derivative import linearize
 
 
@@ -100,7 +100,7 @@ def _advance(
     unfinished = jnp.logical_not(exact and model._needs_one_step())
 
     def step(old: Descent) -> tuple[Descent, Array]:
-        new = model.conditional_step(counts, scatters, old.spectrum, 1, exact)
+        new = model.conditional_step(counts, scatters, old.spectrum, 1, Manner(exact))
         value, move = deviance(new, counts, scatters), distance(old.spectrum, new).max(0)
         improving = (value < old.deviance) | (move < old.move)
         moving = unfinished & (jnp.isinf(old.deviance) | ((move > tolerance) & improving))
@@ -133,7 +133,7 @@ def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
 
 @jax.jit
 def _step(_: None, problem: _Problem) -> Spectrum:
-    return problem.model.conditional_step(*problem[1:], 1, True)
+    return problem.model.conditional_step(*problem[1:], 1, Manner(exact=True))
 
 
 def _step_any(problem: _Problem) -> Spectrum:

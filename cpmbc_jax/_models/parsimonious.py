@@ -23,7 +23,7 @@ from .._numerics.shapes import (
 )
 from .._numerics.spectrum import Spectrum
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, better_axes, spread
+from .base import Bounds, CovarianceModel, Manner, better_axes, spread
 
 CLASSICAL_NAMES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI"),
@@ -111,13 +111,13 @@ class Parsimonious(CovarianceModel):
         counts: PerComponent,
         previous: Variances,
         members: Members | None,
-        exact: bool,
+        manner: Manner,
     ) -> Variances:
         keys = self._sort_keys(variances)
         if keys is None:
-            return self._by_axis(variances, counts, previous, exact)
+            return self._by_axis(variances, counts, previous, manner)
         sort, unsort = _sorting(keys)
-        return unsort(self._by_axis(sort(variances), counts, sort(previous), exact))
+        return unsort(self._by_axis(sort(variances), counts, sort(previous), manner))
 
     def _needs_one_step(self) -> Any:
         return self.rotation != "E" and self.c_shb != 1
@@ -127,7 +127,7 @@ class Parsimonious(CovarianceModel):
         return variances if self.rotation == "V" else None
 
     def _by_axis(
-        self, variances: Variances, counts: PerComponent, previous: Variances, exact: bool
+        self, variances: Variances, counts: PerComponent, previous: Variances, manner: Manner
     ) -> Variances:
         """The eigenvalues when the between constraint compares the shapes axis by axis.
 
@@ -142,11 +142,11 @@ class Parsimonious(CovarianceModel):
             equal = self.c_shb == 1
             binds = ~equal & (shapes.max(0) > self.c_shb * shapes.min(0)).any(0)
             volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
-            if exact:
+            if manner.exact:
                 squeezed = _solve(shapes, variances, counts, widths, c_volume, binds)
             else:
                 problem = (shapes, variances, counts, previous, widths, c_volume)
-                squeezed = lax.cond(binds.any(), self._squeeze, lambda *same: same[0], *problem)
+                squeezed = manner.when(binds, lambda: self._squeeze(*problem), shapes)
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
         return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes
@@ -185,16 +185,14 @@ class _TracedRotation(Parsimonious):
         """The constants come from a checked model."""
 
     def _axes(
-        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, exact: bool
+        self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> tuple[Array, Array]:
         def of_kind(rotation: str, found: tuple[Array, Array]) -> tuple[Array, Array]:
             lanes = self.kind == _ROTATIONS.index(rotation)
-            problem = (rotation, counts, scatters, previous, sweeps, exact)
-            return lax.cond(
-                lanes.any(), lambda: choose(lanes, better_axes(*problem), found), lambda: found
-            )
+            problem = (rotation, counts, scatters, previous, sweeps, manner)
+            return manner.when(lanes, lambda: choose(lanes, better_axes(*problem), found), found)
 
-        fixed = better_axes("I", counts, scatters, previous, sweeps, exact)
+        fixed = better_axes("I", counts, scatters, previous, sweeps, manner)
         return of_kind("V", of_kind("E", fixed))
 
     def _needs_one_step(self) -> Any:

@@ -22,10 +22,9 @@ from jaxtyping import Array, ArrayLike, Int
 from .lanes import lanes_first, lanes_last
 
 FOREVER = np.iinfo(np.int32).max
-# Finished lanes leave their tiles after this many steps. SQUAREM needs a multiple of three.
+# Finished lanes leave their tiles after this many steps. The ECM loop can pause there.
 _ROUND = 12
 _FEWEST_IN_A_UNIT = 4
-_WIDEST_TILE = 8192
 
 
 class Target(NamedTuple):
@@ -33,10 +32,11 @@ class Target(NamedTuple):
 
     accelerator: bool | None = None  # None leaves it to the platform that the code is lowered for
     budget: float = 1 << 30  # the most bytes of working memory for a tile
+    lanes: int = 8192  # the most lanes in an accelerator's tile
 
     def width(self, on_cpu: int, bytes_per_lane: int) -> int:
         """The lanes of a tile: as many as stay in a CPU's cache, or as fill an accelerator."""
-        most = min(_WIDEST_TILE if self.accelerator else on_cpu, self.budget // bytes_per_lane)
+        most = min(self.lanes if self.accelerator else on_cpu, self.budget // bytes_per_lane)
         return 1 << max(int(most), 1).bit_length() - 1
 
 

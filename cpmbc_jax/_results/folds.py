@@ -11,7 +11,7 @@ from .._data.dataset import Dataset, chunks
 from .._ecm.solve import solve
 from .._ecm.state import Statistics, to_components, to_mixture
 from .._models.base import CovarianceModel
-from .._runtime.devices import float64_scope
+from .._runtime.compilation import in_float64
 from .._runtime.m_steps import Maximized, maximize_batch
 from .._warnings import warn
 
@@ -32,7 +32,6 @@ class Training(NamedTuple):
         return bool(self.data.weights[self.codes < 0].any())
 
 
-@jax.jit
 def _solve_each(X: Any, codes: Any, weights: Any, starts: Any, model: Any) -> Any:
     return jax.vmap(lambda w, start: solve(X, start, model, w, labels=codes))(weights, starts)
 
@@ -42,11 +41,8 @@ def with_unlabelled(
 ) -> Maximized:
     """EM from a batch of supervised fits, with the labelled rows held in their classes."""
     X, (k, p) = training.data.units.convert(training.data.X), supervised.means.shape[1:]
-    with float64_scope():
-        found = _solve_each(
-            X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p)
-        )
-        mixtures, info = jax.device_get(found)
+    problem = (X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p))
+    mixtures, info = jax.device_get(in_float64(_solve_each, *problem))
     return Maximized(to_components(mixtures), -2 * info.log_likelihood, info.converged)
 
 

@@ -1,6 +1,5 @@
 """How each row bears on the fitted parameters, and the standard errors that follow."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._ecm.solve import solve
 from .._ecm.state import to_mixture
-from .._runtime.devices import float64_scope
+from .._runtime.compilation import in_float64
 from .._warnings import warn
 from .base import Fitted
 from .density import trim_rows
@@ -35,7 +34,6 @@ class Sample(NamedTuple):
     trim: float
 
 
-@functools.partial(jax.jit, static_argnames=("likelihood", "size"))
 def _pull_back(
     X: Any, weights: Any, start: Any, model: Any, first: Any, likelihood: str, size: int
 ) -> tuple[Any, Any]:
@@ -68,8 +66,8 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
         fit.model,
     )
     for first in range(0, count, size):
-        with float64_scope():
-            block, converged = jax.device_get(_pull_back(*problem, first, likelihood, size))
+        found = in_float64(_pull_back, *problem, first, likelihood=likelihood, size=size)
+        block, converged = jax.device_get(found)
         if not converged or not np.isfinite(block).all():
             raise ValueError(
                 "the fit is not at an isolated optimum of these data, so it has no influences; "

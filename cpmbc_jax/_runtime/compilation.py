@@ -2,19 +2,25 @@
 
 import functools
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import PartitionSpec
 
-from .devices import Placement
+from .devices import Placement, float64_device, float64_scope, local
+
+WHOLE = PartitionSpec()
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if jax.__version_info__ < (0, 10):
     # The older emitters, since removed, compile a third sooner and run as fast.
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
+
+# Triton's search for tilings takes a minute on the finishing kernels, and finds nothing of use.
+GPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 
 _compiled: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
@@ -32,34 +38,94 @@ def once(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[...
         return _compiled[key]
 
 
+@functools.cache
+def _is_known(device: Any, name: str, value: Any) -> bool:
+    """Options come and go between the releases of XLA, which refuses one that it lacks."""
+    where = Placement((device,)).sharding(PartitionSpec())
+    trivial = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), "int32", sharding=where))
+    try:
+        trivial.compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(devices: Sequence[Any]) -> dict[str, Any]:
+    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(devices[0].platform, {})
+    device = local(devices)[0]
+    return {name: value for name, value in wanted.items() if _is_known(device, name, value)}
+
+
+def default_options() -> dict[str, Any] | None:
+    """For a function that runs briefly in float64, on the default device."""
+    device = float64_device()
+    return None if device.platform == "cpu" else _options([device])
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], device: Any, static: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=static, compiler_options=default_options())
+
+
+def in_float64(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    """Compile and start a function that runs briefly, on the default device."""
+    with float64_scope():
+        return _jitted(function, float64_device(), tuple(static))(*arguments, **static)
+
+
 def compile_for(
-    placement: Placement, dtype: str, function: Callable[..., Any], shapes: tuple, specs: Any = None
+    placement: Placement,
+    dtype: str,
+    function: Callable[..., Any],
+    shapes: tuple,
+    specs: Any = WHOLE,
+    result_specs: Any = WHOLE,
 ) -> Callable[..., Any]:
-    """Without `specs` for its arguments, every device gets them whole."""
-    whole = PartitionSpec()
+    """Several devices each run `function`, on the parts of the arguments that `specs` give them."""
+    if len(placement.devices) > 1:
+        function = jax.shard_map(
+            function, mesh=placement.mesh, in_specs=specs, out_specs=result_specs, check_vma=False
+        )
     # Every process gets every result, so that all of them make the same choices.
     jitted = jax.jit(
         function,
-        in_shardings=jax.tree.map(placement.sharding, whole if specs is None else specs),
-        out_shardings=placement.sharding(whole),
+        in_shardings=jax.tree.map(placement.sharding, specs),
+        out_shardings=placement.sharding(WHOLE),
     )
     with jax.enable_x64(dtype == "float64"):
-        return jitted.lower(*shapes).compile(CPU_OPTIONS if placement.on_cpu else None)
+        return jitted.lower(*shapes).compile(_options(placement.devices))
 
 
-def kernel_for(
-    placement: Placement, dtype: str, function: Callable[..., Any], fixed: Hashable, *like: Any
-) -> Callable[..., Any]:
-    """`function(fixed, *arguments)`, for arguments with the shapes and types of `like`."""
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
-    leaves, structure = jax.tree.flatten(shapes)
-    kernel = once(
-        (function, fixed, placement, structure, *leaves),
-        lambda: compile_for(placement, dtype, functools.partial(function, fixed), shapes),
-    )
+class Call(NamedTuple):
+    """A kernel with its arguments: `function(fixed, *arguments)`."""
 
-    def call(*arguments: Any) -> Any:
-        with jax.enable_x64(dtype == "float64"):
-            return kernel(*arguments)
+    placement: Placement
+    dtype: str
+    function: Callable[..., Any]
+    fixed: Hashable
+    arguments: tuple
+    specs: Any = WHOLE
 
-    return call
+    @property
+    def shapes(self) -> tuple:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.arguments)
+
+    @property
+    def key(self) -> Hashable:
+        leaves, structure = jax.tree.flatten(self.shapes)
+        return (self.placement, self.function, self.fixed, structure, *leaves)
+
+    def compile(self) -> Any:
+        function = functools.partial(self.function, self.fixed)
+        return compile_for(self.placement, self.dtype, function, self.shapes, self.specs)
+
+    def run(self) -> Any:
+        kernel = once(self.key, self.compile)
+        with jax.enable_x64(self.dtype == "float64"):
+            return kernel(*self.arguments)
+
+
+def cast(tree: Any, dtype: str) -> Any:
+    """The host's floats in a kernel's type. A constant too large for it is as good as infinite."""
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)

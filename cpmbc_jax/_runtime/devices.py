@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._data.dataset import SAMPLE
 
 AXIS = "devices"
+PLAN_VARIABLE = "CPMBC_PLAN"
 # Row buffers and subsamples are multiples of this.
 BLOCK = 1536
 
@@ -53,25 +54,62 @@ class Tiling(NamedTuple):
     rows: int  # rows in one tile, over all devices
 
 
-def chosen_devices(given: Sequence[Any] | None) -> tuple[Any, ...]:
-    """The user's devices, or those that `jax.default_device` names, or all."""
-    default = jax.default_device.value
-    if given is None and default is not None:
-        return tuple(jax.devices(default)) if isinstance(default, str) else (default,)
-    return tuple(jax.devices() if given is None else given)
+def chosen_devices(given: Sequence[Any] | str | None) -> tuple[Any, ...]:
+    """The user's devices, or those of `jax.default_device`, or all."""
+    given = jax.default_device.value if given is None else given
+    if given is None:
+        return tuple(jax.devices())
+    listed = [given] if isinstance(given, str) or hasattr(given, "platform") else given
+    return tuple(
+        device for one in listed for device in (_named(one) if isinstance(one, str) else [one])
+    )
+
+
+def _named(name: str) -> list[Any]:
+    """All of a platform, as in "gpu", or the one with an id, as in "gpu:1"."""
+    platform, _, number = name.partition(":")
+    with contextlib.suppress(RuntimeError):
+        if found := [d for d in jax.devices(platform) if number in ("", str(d.id))]:
+            return found
+    present = ", ".join(f"{d.platform}:{d.id}" for d in jax.devices())
+    raise ValueError(f"there is no device {name!r}; choose from {present}, or pass devices=None")
+
+
+def is_accelerated(devices: Sequence[Any]) -> bool:
+    """Whether to search as on an accelerator, which the environment can ask of a CPU."""
+    plan = os.environ.get(PLAN_VARIABLE, "")
+    if plan not in ("", "accelerator"):
+        raise ValueError(f'{PLAN_VARIABLE} is {plan!r}; set it to "accelerator", or unset it')
+    return bool(plan) or devices[0].platform != "cpu"
 
 
 def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
     """The devices themselves, or the host's CPU where they have no float64."""
     if devices[0].platform in ("cpu", "gpu"):
         return tuple(devices)
-    return (jax.local_devices(backend="cpu")[0],)
+    try:
+        return (jax.local_devices(backend="cpu")[0],)
+    except RuntimeError:
+        raise ValueError(
+            f"the finish needs float64, which a {devices[0].platform} device lacks, and JAX was "
+            f"started without the host's CPU; set JAX_PLATFORMS={devices[0].platform},cpu"
+        ) from None
+
+
+def local(devices: Sequence[Any]) -> list[Any]:
+    """Those of the devices that this process can use by itself."""
+    return [d for d in devices if d.process_index == jax.process_index()] or jax.local_devices()
+
+
+def float64_device() -> Any:
+    """The default device of this process, or its CPU if that has no float64."""
+    return float64_devices(local(chosen_devices(None)))[0]
 
 
 @contextlib.contextmanager
 def float64_scope() -> Iterator[None]:
     """Run JAX code in float64, on a device of this process that has it."""
-    with jax.enable_x64(True), jax.default_device(float64_devices(jax.local_devices())[0]):
+    with jax.enable_x64(True), jax.default_device(float64_device()):
         yield
 
 
@@ -107,16 +145,12 @@ def choose_tiling(
     trimmed: bool,
     budget: float | None,
 ) -> Tiling:
-    """For (rows, k, p): a tile that stays in a CPU's cache, or that fills an accelerator."""
+    """For (rows, k, p): a tile that stays in a CPU's cache."""
     n, k, p = shape
-    if placement.on_cpu:
-        rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
-        lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
-        if exact:
-            lanes = min(lanes, 8) if n <= BLOCK else 1
-    else:
-        rows = BLOCK * min(math.gcd(n // BLOCK, 8), 8) if n > BLOCK else 768
-        lanes = 1024 if not exact else 32 if n <= SAMPLE else 4
+    rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
+    lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
+    if exact:
+        lanes = min(lanes, 8) if n <= BLOCK else 1
     budget = memory_budget(placement, budget)
     per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * p * p + trimmed * n)
     lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1
@@ -126,7 +160,7 @@ def choose_tiling(
 
 def memory_budget(placement: Placement, given: float | None) -> float:
     """The bytes of working memory for a tile on one device."""
-    if given is not None or placement.on_cpu:
+    if given is not None or not is_accelerated(placement.devices):
         return given or _CPU_BUDGET
     # Several processes must agree on the tiling, and each can ask only its own devices.
     statistics = placement.devices[0].memory_stats() if jax.process_count() == 1 else None

@@ -1,22 +1,23 @@
-"""Running a population: cut into tiles, sent to the devices, and gathered again."""
+"""A CPU's way to run a population: the host holds it, and hands it over tile by tile."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._data.dataset import SAMPLE, Dataset
+from .._data.dataset import Dataset
 from .._data.options import Options, Reporter
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
 from .compilation import is_compiled
-from .devices import BLOCK, Placement
+from .devices import BLOCK
+from .job import Job
 from .kernel import Signature, compiled
 from .population import Cell, Population
 from .transfer import advance_tile, tile_rows
@@ -24,6 +25,7 @@ from .transfer import advance_tile, tile_rows
 # Below this n k p², compiling takes longer than screening does in any precision.
 _FLOAT32_WORK = 1e5
 _FLOAT32_RANGE = math.log(4096)
+_CALL_ITERATIONS = 24
 
 
 class _Assignment(NamedTuple):
@@ -34,43 +36,27 @@ class _Assignment(NamedTuple):
     constants: np.ndarray
 
 
-class Engine:
-    """Runs candidates of the given cells on one data set. Use it as a context manager."""
-
+class Engine(Job):
     def __init__(
         self, data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, width: int
     ) -> None:
-        self.data, self.cells, self.options, self.report = data, cells, options, report
-        self.stage = "starting"
-        self.devices = devices.chosen_devices(options.devices)
-        self._has_float64 = devices.float64_devices(self.devices) == self.devices
-        self.ks = np.array([cell.k for cell in cells])
-        largest = max(int(self.ks.max()), width)
-        self.width = devices.padded_components(largest)
-        self._half_width = devices.padded_components(math.ceil(largest / 2))
-        self.dtype = np.dtype(options.dtype or self._default_dtype(largest)).name
-        # The rows on which starts are compared.
-        enough = BLOCK * math.ceil(20 * largest * (data.p + 1) / BLOCK)
-        self.sample = min(len(data), max(SAMPLE, enough))
+        super().__init__(data, cells, options, report, width)
+        self._half_width = devices.padded_components(math.ceil(self.largest / 2))
+        self.dtype = np.dtype(options.dtype or self._default_dtype(self.largest)).name
         self._n_screened = self._n_doubtful = 0
         self._failed = False
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
         self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error: type | None, *_: Any) -> None:
-        self._pool.shutdown(wait=error is None, cancel_futures=True)
+    def __exit__(self, *error: Any) -> None:
+        self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
 
     def _default_dtype(self, k: int) -> str:
-        """On a CPU, float32 halves the time of a long race between models with tight bounds.
+        """float32 halves the time of a long race between models with tight bounds.
 
         Looser ones reach variances that float32 cannot resolve, and redoing those costs more.
         """
-        if self.devices[0].platform != "cpu":
-            return "float32"
         p = self.data.p
         long_race = self.options.search == "race" and len(self.data) * k * p * p > _FLOAT32_WORK
         bounds = (model.implied_bounds(k, p) for _, model in self.cells)
@@ -82,8 +68,47 @@ class Engine:
         for assignment in self._plan(True, len(self.data)):
             self._pool.submit(compiled, assignment.signature)
 
-    def weight(self, n_rows: int) -> float:
-        return float(self.data.ordered_weights[:n_rows].sum())
+    def polish(
+        self,
+        population: Population,
+        which: np.ndarray,
+        n_iter: int,
+        n_rows: int,
+        tol: float,
+        cold: bool = False,
+    ) -> Population:
+        moved = self.converge(population.take(which), n_iter, n_rows, tol, exact=True, cold=cold)
+        population = jax.tree.map(np.array, population)
+        population.put(which, moved)
+        return population
+
+    def converge(
+        self,
+        population: Population,
+        n_iter: int,
+        n_rows: int,
+        tol: float,
+        *,
+        exact: bool = False,
+        accelerate: bool = True,
+        cold: bool = False,
+    ) -> Population:
+        """Run to convergence in short calls, repacking the tiles with the lanes that still move."""
+        left = min(n_iter, self.options.max_iter + 1)
+        moving = np.arange(population.size)
+        while len(moving) and left > 0:
+            steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
+            whole = len(moving) == population.size
+            some = population if whole else population.take(moving)
+            some = self.advance(
+                some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold
+            )
+            if whole:
+                population = some
+            else:
+                population.put(moving, some)
+            moving, left, cold = moving[some.status == Status.MAX_ITER], left - steps, False
+        return population
 
     def advance(
         self,
@@ -111,7 +136,7 @@ class Engine:
         self._n_doubtful += len(doubtful)
         if len(doubtful):
             common = self._n_doubtful > self._n_screened / 8
-            promote = common and self.dtype == "float32" and self._has_float64
+            promote = common and self.dtype == "float32"
             if promote:
                 self.dtype = "float64"
                 self._plans.clear()
@@ -177,9 +202,7 @@ class Engine:
 
     def _signature(self, structure: Any, k: int, n_rows: int, exact: bool) -> Signature:
         p, options, dtype = self.data.p, self.options, "float64" if exact else self.dtype
-        chosen = devices.float64_devices(self.devices) if dtype == "float64" else self.devices
-        wanted = options.sharding == "rows" or (options.sharding == "auto" and n_rows > self.sample)
-        placement = Placement(chosen, wanted and len(chosen) > 1)
+        placement = self.placement(self.devices, n_rows)
         diagonal = not exact and structure.unflatten([0] * structure.num_leaves).rotation == "I"
         form = "either" if exact else "expanded"
         if p > WIDEST_EXPANDED and not diagonal:

@@ -89,14 +89,9 @@ def run_tile(rows: Rows, lanes: Lanes, controls: Controls, scheme: Scheme, exact
 
 
 def compiled(signature: Signature) -> Callable[..., Outcome]:
-    placement, specs = signature.placement, signature.specs()
-
     def build() -> Callable[..., Outcome]:
-        function: Any = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
-        if len(placement.devices) > 1:
-            function = jax.shard_map(
-                function, mesh=placement.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-            )
-        return compile_for(placement, signature.dtype, function, signature.arguments(), specs)
+        function = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
+        shapes, specs = signature.arguments(), signature.specs()
+        return compile_for(signature.placement, signature.dtype, function, shapes, specs, specs[1])
 
     return once(signature, build)

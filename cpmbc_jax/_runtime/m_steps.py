@@ -13,7 +13,8 @@ from .._models.base import CovarianceModel
 from .._models.maximize import FINE, Effort, descend
 from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
-from .devices import float64_scope, padded_components
+from .compilation import in_float64
+from .devices import padded_components
 from .population import padded
 
 
@@ -23,7 +24,6 @@ class Maximized(NamedTuple):
     converged: Any
 
 
-@jax.jit
 def _descend_tile(model: CovarianceModel, statistics: Any, start: Any, effort: Effort) -> Maximized:
     model, statistics, start = lanes_last((model, statistics, start))
     counts, (means, scatters, start) = stand_in(statistics.counts, (*statistics[1:], start))
@@ -47,9 +47,8 @@ def maximize_batch(
     def tile(first: int) -> Maximized:
         chosen = np.minimum(np.arange(first, first + lanes), size - 1)
         parts = jax.tree.map(lambda a: a[chosen % len(a)], (statistics, starts))
-        return _descend_tile(searched, *parts, effort)
+        return in_float64(_descend_tile, searched, *parts, effort)
 
-    with float64_scope():
-        tiles = jax.device_get([tile(first) for first in range(0, size, lanes)])
+    tiles = jax.device_get([tile(first) for first in range(0, size, lanes)])
     found = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
     return found._replace(components=jax.tree.map(lambda a: a[:, :k], found.components))

@@ -56,7 +56,7 @@ class Population(NamedTuple):
 
     def offered_to(self, cell: Any) -> "Population":
         """The same parameters as starts for other cells."""
-        return starting(cell, self.statistics, self.components.spectrum)
+        return Population(cell, self.statistics, self.components, **_not_run(self.objective))
 
     def ranked(self) -> tuple["Population", Any]:
         """The sound candidates by cell, best first, and the place of each within its cell."""
@@ -123,17 +123,19 @@ def cold_axes(means: Any) -> Spectrum:
 def starting(cell: Any, statistics: Any, previous: Any = None) -> Population:
     """Candidates that have not run. Without `previous` covariances, their axes start cold."""
     counts, means, _ = statistics
-    xp, size = namespace(means), len(cell)
-    return Population(
-        cell,
-        statistics,
-        Components(counts, means, cold_axes(means) if previous is None else previous),
-        objective=xp.full(size, -np.inf, means.dtype),
-        change=xp.full(size, np.inf, means.dtype),
-        status=xp.full(size, Status.MAX_ITER.value, np.int32),
-        n_iter=xp.zeros(size, np.int32),
-        hits=xp.ones(size, np.int32),
-    )
+    components = Components(counts, means, cold_axes(means) if previous is None else previous)
+    return Population(cell, statistics, components, **_not_run(counts[:, 0]))
+
+
+def _not_run(like: Any) -> dict[str, Any]:
+    xp, size = namespace(like), len(like)
+    return {
+        "objective": xp.full(size, -np.inf, like.dtype),
+        "change": xp.full(size, np.inf, like.dtype),
+        "status": xp.full(size, Status.MAX_ITER.value, np.int32),
+        "n_iter": xp.zeros(size, np.int32),
+        "hits": xp.ones(size, np.int32),
+    }
 
 
 def pick(mask: Any, new: Tree, old: Tree) -> Tree:
@@ -150,7 +152,7 @@ def take(batch: Tree, which: Any) -> Tree:
     return jax.tree.map(lambda a: a[which], batch)
 
 
-def join(populations: Sequence[Population]) -> Population:
+def join(populations: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: namespace(parts[0]).concatenate(parts), *populations)
 
 

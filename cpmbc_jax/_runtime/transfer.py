@@ -1,13 +1,16 @@
 """Moving rows and tiles of starts between the host's layout and a kernel's."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from .._data.dataset import Dataset, chunks
 from .._ecm.loop import Controls, Status
-from .._ecm.rows import Rows
+from .._ecm.rows import Observed, Rows
+from .devices import AXIS, Placement
 from .kernel import Lanes, Outcome, Signature, compiled
 from .population import Population
 
@@ -27,6 +30,22 @@ def tile_rows(
         x[part] = np.pad(values, [(0, missing), (0, 0)]).reshape(-1, length, data.p).swapaxes(1, 2)
         weights[part] = np.pad(masses, (0, missing)).reshape(-1, length)
     return x, weights
+
+
+def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) -> Observed:
+    """The first rows on the devices, padded to one of a few lengths. Devices take them in turn."""
+    n_parts = len(placement.devices) if placement.by_rows else 1
+    step = 1 << max(math.ceil(n_rows / n_parts).bit_length() - 3, 7)
+    length = step * math.ceil(n_rows / n_parts / step)
+    X, weights = np.zeros((n_parts, length, data.p), dtype), np.zeros((n_parts, length), dtype)
+    for part in chunks(n_rows, data.p):
+        place, device = np.divmod(np.arange(part.start, part.stop), n_parts)
+        X[device, place], weights[device, place] = data.take(part)
+    spec = PartitionSpec(AXIS if placement.by_rows else None)
+    with jax.enable_x64(True):
+        rows = placement.put(X.reshape(-1, data.p), spec), placement.put(weights.ravel(), spec)
+    trim: Any = np.array(data.trim, dtype) if data.trim else None
+    return Observed(*rows, None, trim, np.int32(n_rows))  # type: ignore[arg-type]
 
 
 def advance_tile(

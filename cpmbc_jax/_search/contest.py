@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._ecm.loop import Status
+from .._numerics.batching import FOREVER
+from .._runtime.arena import Arena
 from .._runtime.population import Population
 from .moves import Orders
 from .race import Heat, heats_of_children, heats_of_starts, n_children, n_finalists, patience, race
-from .resident import Arena, Roles, next_generation
+from .resident import Roles, children, run_heat, same, with_leaders
 
 
 class _Season(NamedTuple):
@@ -28,17 +30,17 @@ def contest(
 ) -> tuple[Population, Array]:
     """The finalists after up to `n_generations` of breeding, and how many starts collapsed."""
     n_starts, k = starts.statistics.counts.shape
-    finalists, same = n_finalists(n_starts), arena.same()
+    finalists, tolerance = n_finalists(n_starts), same(arena.observed)
     places = jnp.arange(finalists + n_children(n_starts), dtype=jnp.int32)
     orders = Orders(0 * places, 0 * places + k, places < 0, arena.model.rotation not in "IV")
-    roles = Roles(orders, jnp.where(places < finalists, places, n_starts), orders.cell)
+    roles = Roles(orders, orders.cell, orders.cell, jnp.where(places < finalists, places, FOREVER))
     everyone = jnp.arange(max(n_starts, len(places)))
     # The leaders stay among their children, and so take places in those heats.
     later = [heat._replace(keep=heat.keep + finalists) for heat in heats_of_children(n_starts)]
 
     def advance(population: Population, heat: Heat) -> Population:
-        return arena.screen(
-            population, heat._replace(n_iter=jnp.minimum(heat.n_iter, max_iter + 1))
+        return run_heat(
+            arena, population, heat._replace(n_iter=jnp.minimum(heat.n_iter, max_iter + 1))
         )
 
     def resized(population: Population) -> Population:
@@ -50,9 +52,11 @@ def contest(
         heats = jax.tree.map(lambda *two: jnp.where(first, *two), heats_of_starts(n_starts), later)
         raced = race(season.population, heats, advance)
         failed = ((raced.status == Status.COLLAPSED.value) & first).sum(dtype=jnp.int32)
-        bred = next_generation(jax.random.fold_in(key, season.number), arena, raced, roles)
-        is_leader, record = bred.objective > -jnp.inf, raced.objective.max()
-        spent = jnp.where(record > season.record + 10 * same, 0, season.spent + 1)
+        ranked, _ = raced.distinct(tolerance).ranked()
+        young = children(jax.random.fold_in(key, season.number), arena.observed, ranked, roles)
+        bred = with_leaders(ranked, young, roles)
+        is_leader, record = bred.objective > -jnp.inf, bred.objective[0]
+        spent = jnp.where(record > season.record + 10 * tolerance, 0, season.spent + 1)
         # No neighbouring cell lends a hand here, so the search waits one generation longer.
         going = (spent <= patience(is_leader.sum())) & (season.number < n_generations) & (k > 1)
         going &= is_leader.any()

@@ -18,7 +18,7 @@ from .race import (
     patience,
     race,
 )
-from .screening import converge, keep_best, screen
+from .screening import keep_best, screen
 
 _BATCH_BYTES = 32 << 20
 
@@ -70,7 +70,7 @@ def evolve(
         full = np.bincount(parents.cell, minlength=len(cells)) == N_PARENTS
         reach = young.objective + 50 * young.change * engine.weight(engine.sample)
         young = young.take(~full[young.cell] | (reach > worst[young.cell] - same))
-        young = converge(engine, young, last.n_iter, engine.sample, SCREENING_TOL)
+        young = engine.converge(young, last.n_iter, engine.sample, SCREENING_TOL)
         population = join([population, young]).distinct(same).best(n_finalists(n_starts))
         spent = np.where(population.records(len(cells)) > records + 10 * same, 0, spent + 1)
     return population

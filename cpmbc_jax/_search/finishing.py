@@ -3,59 +3,61 @@
 import numpy as np
 
 from .._ecm.loop import Status
-from .._runtime.engine import Engine
+from .._runtime.job import Job
 from .._runtime.population import Population, join
 from . import grid
 from .race import SAME_FINISHED, SAME_SCREENED, SCREENING_TOL
-from .screening import converge
 
 _RUNNER_UP_ITERATIONS = 96
 _MAX_NESTING_PASSES = 50
 
 
-def grow(engine: Engine, population: Population) -> Population:
+def grow(job: Job, population: Population) -> Population:
     """Carry the leaders from the sample through ever more rows, dropping those far behind."""
-    n_rows, keep = engine.sample, 8
-    p = engine.data.p
+    n_rows, keep = job.sample, 8
+    p = job.data.p
     # Fitting a sample's noise can put a worse optimum ahead by about its number of parameters.
-    margins = np.array([20 + 2 * model.n_parameters(k, p) for k, model in engine.cells])
-    while n_rows < len(engine.data):
-        weight = engine.weight(n_rows)
-        behind = population.records(len(engine.cells))[population.cell] - population.objective
+    margins = np.array([20 + 2 * model.n_parameters(k, p) for k, model in job.cells])
+    while n_rows < len(job.data):
+        weight = job.weight(n_rows)
+        behind = population.records(len(job.cells))[population.cell] - population.objective
         close = behind * n_rows / weight <= margins[population.cell]
         population = population.take(close).distinct(SAME_SCREENED * weight).best(keep)
         n_rows, keep = 4 * n_rows, max(keep // 2, 1)
-        if 2 * n_rows > len(engine.data):
+        if 2 * n_rows > len(job.data):
             break
-        engine.stage = f"checking the leaders on {n_rows} rows"
-        population = converge(engine, population, 36, n_rows, SCREENING_TOL, exact=True)
+        job.stage = f"checking the leaders on {n_rows} rows"
+        population = job.polish(population, population.sound, 36, n_rows, SCREENING_TOL)
     return population
 
 
-def finish(engine: Engine, population: Population, tol: float, cold: bool = False) -> Population:
-    """The distinct optima of each cell. Only its leader may use all the iterations allowed."""
-    engine.stage = "finishing"
-    options, n_rows = engine.options, len(engine.data)
-    same = SAME_FINISHED * engine.weight(n_rows)
-    budget = min(_RUNNER_UP_ITERATIONS, options.max_iter + 1)
-    population = converge(engine, population, budget, n_rows, tol, exact=True, cold=cold)
-    left = options.max_iter + 1 - budget
+def finish(
+    job: Job, population: Population, which: np.ndarray, tol: float, cold: bool = False
+) -> Population:
+    """The distinct optima, once those in `which` have run. Only leaders may run for long."""
+    job.stage = "finishing"
+    n_rows, cells = len(job.data), population.cell[which]
+    same = SAME_FINISHED * job.weight(n_rows)
+    budget = min(_RUNNER_UP_ITERATIONS, job.options.max_iter + 1)
+    population = job.polish(population, which, budget, n_rows, tol, cold)
+    left = job.options.max_iter + 1 - budget
     while left:
         population, places = population.distinct(same).ranked()
-        slow = np.flatnonzero((places == 0) & (population.status == Status.MAX_ITER))
-        leaders = converge(engine, population.take(slow), left, n_rows, tol, exact=True)
-        population.put(slow, leaders)
+        slow = (
+            (places == 0) & (population.status == Status.MAX_ITER) & np.isin(population.cell, cells)
+        )
+        population = job.polish(population, slow, left, n_rows, tol)
         # A leader that collapsed on its way hands over to the next.
-        if not (leaders.status == Status.COLLAPSED).any():
+        if population.sound.all():
             break
+        cells = population.cell[~population.sound]
     return population.distinct(same)
 
 
-def respect_nesting(engine: Engine, population: Population, tol: float) -> Population:
+def respect_nesting(job: Job, population: Population, tol: float) -> Population:
     """Restart each cell that a tighter one beats from that one, which exact steps only improve."""
-    n_cells, weight = len(engine.cells), engine.weight(len(engine.data))
-    population = population.distinct(SAME_FINISHED * weight)
-    inside = grid.nesting(engine.cells, engine.data.p) | np.eye(n_cells, dtype=bool)
+    n_cells, weight = len(job.cells), job.weight(len(job.data))
+    inside = grid.nesting(job.cells, job.data.p) | np.eye(n_cells, dtype=bool)
     tried = np.full(n_cells, -np.inf)
     for _ in range(_MAX_NESTING_PASSES):
         records = population.records(n_cells)
@@ -67,5 +69,6 @@ def respect_nesting(engine: Engine, population: Population, tol: float) -> Popul
         tried[beaten] = records[source[beaten]]
         leaders = population.best(1)
         seeds = leaders.take(np.searchsorted(leaders.cell, source[beaten])).offered_to(beaten)
-        population = join([population, finish(engine, seeds, tol)]).distinct(SAME_FINISHED * weight)
+        population = join([population, seeds])
+        population = finish(job, population, np.isneginf(population.objective), tol)
     return population

@@ -10,14 +10,13 @@ from .._models.base import CovarianceModel
 from .._models.maximize import ROUGH
 from .._numerics.lanes import lanes_first
 from .._numerics.spectrum import Spectrum
-from .._runtime.devices import float64_scope
+from .._runtime.compilation import in_float64
 from .._runtime.m_steps import Maximized, maximize_batch
 from .._runtime.population import take
 
 _FINALISTS = 4
 
 
-@jax.jit
 def _guesses(model: CovarianceModel, scatters: Any) -> Spectrum:
     return lanes_first(model.starting_guesses(scatters))
 
@@ -28,8 +27,9 @@ def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized
     batch = jax.tree.map(lambda a: a[None], statistics)
     starts: Any = Spectrum(np.ones((1, k, p)), np.tile(np.eye(p), (1, k, 1, 1)))  # type: ignore[arg-type]
     if model.rotation not in ("I", "V"):
-        with float64_scope():
-            guesses = jax.device_get(_guesses(model.for_shared_kernel(k, p), statistics.scatters))
+        guesses = jax.device_get(
+            in_float64(_guesses, model.for_shared_kernel(k, p), statistics.scatters)
+        )
         fresh = np.unique(guesses.rotations.reshape(len(guesses[0]), -1), axis=0, return_index=True)
         rough = maximize_batch(model, batch, take(guesses, fresh[1]), ROUGH)
         starts = take(rough.components.spectrum, np.argsort(rough.deviance)[:_FINALISTS])

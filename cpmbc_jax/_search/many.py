@@ -12,19 +12,20 @@ from jaxtyping import Array
 
 from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
-from .._ecm.expectation import Scheme
-from .._ecm.loop import Method, Status
+from .._ecm.loop import Status
 from .._ecm.rows import Observed
 from .._models.base import CovarianceModel
 from .._numerics.batching import Target
 from .._runtime import devices
-from .._runtime.compilation import kernel_for
+from .._runtime.arena import Arena, finishing, screening
+from .._runtime.compilation import Call, cast
 from .._runtime.devices import Placement
 from .._runtime.population import Cell, Population, starting, take
 from .contest import contest
-from .driver import Plan, search
+from .driver import search
+from .plan import Plan
 from .race import MAX_GENERATIONS, SAME_FINISHED, Heat, n_finalists
-from .resident import Arena, drawn, leaders, screening
+from .resident import drawn, leaders, run_heat, same
 from .solutions import Solution, solution_of
 
 # Tables are padded to one of these lengths. The padding is never read.
@@ -54,7 +55,7 @@ def search_many(
     if not entries:
         return
     chosen = devices.chosen_devices(options.devices)
-    places = [Placement((d,)) for d in chosen if d.process_index == jax.process_index()]
+    places = [Placement((device,)) for device in devices.local(chosen)]
     batches, alone = _batches(entries, options, places[0])
     done = 0
     pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))
@@ -91,7 +92,9 @@ def _batches(
         n_starts = options.n_starts if init is None else len(init.counts)
         alike[_capacity(data), n_starts, init is None].append(index)
     lanes, tables = (
-        (_CPU_LANES, _CPU_TABLES) if place.on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
+        (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
+        if devices.is_accelerated(place.devices)
+        else (_CPU_LANES, _CPU_TABLES)
     )
     k, p = entries[0].cell.k, entries[0].data.p
     batches, alone = [], []
@@ -116,11 +119,6 @@ def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
     return Observed(X, weights, None, trim if trim.any() else None, n_rows)  # type: ignore[arg-type]
 
 
-def _cast(tree: Any, dtype: str) -> Any:
-    with np.errstate(over="ignore"):
-        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
-
-
 def _run(
     entries: list[Entry], size: int, options: Options, place: Placement
 ) -> list[Solution | None]:
@@ -134,15 +132,20 @@ def _run(
 
     def call(function: Callable[..., Any], dtype: str, *arguments: Any) -> Any:
         where = Placement(devices.float64_devices(place.devices)) if dtype == "float64" else place
-        target = Target(not where.on_cpu, devices.memory_budget(where, options.memory_budget))
+        target = Target(
+            devices.is_accelerated(where.devices),
+            devices.memory_budget(where, options.memory_budget),
+        )
         exhaustive = options.search == "exhaustive" and function is _screen
         setting = _Setting(options.likelihood == "classification", exhaustive, target)
-        arguments = _cast((observed, models, real, *limits, *arguments), dtype)
-        return jax.device_get(kernel_for(where, dtype, function, setting, *arguments)(*arguments))
+        arguments = cast((observed, models, real, *limits, *arguments), dtype)
+        return jax.device_get(Call(where, dtype, function, setting, arguments).run())
 
     n_collapsed = np.zeros(size, int)
     if entries[0].init is None:
-        dtype = np.dtype(options.dtype or ("float64" if place.on_cpu else "float32")).name
+        dtype = np.dtype(
+            options.dtype or ("float32" if devices.is_accelerated(place.devices) else "float64")
+        ).name
         # These are the numbers from which `fit` would draw the starts of each table.
         rng = np.random.default_rng([options.seed, 1])
         uniforms = rng.random((1 if k == 1 and not options.trim else options.n_starts, k, p + 1))
@@ -151,9 +154,10 @@ def _run(
         each = (starting(np.zeros(len(e.init.counts), np.int32), e.init) for e in filled)
         finalists = jax.tree.map(lambda *parts: np.stack(parts), *each)
     finished = call(_finish, "float64", finalists, np.bool_(entries[0].init is not None))
+    ranked = (take(finished, i).ranked()[0] for i in range(n_tables))
     return [
-        solution_of(entry.cell, take(finished, i).ranked()[0], options.tol, int(n_collapsed[i]))
-        for i, entry in enumerate(entries)
+        solution_of(entry.cell, own, own, 0, options.tol, failed)
+        for entry, own, failed in zip(entries, ranked, n_collapsed)
     ]
 
 
@@ -173,12 +177,12 @@ def _screen(
         arena = Arena(observed, model, screening(model, setting.classification), setting.target)
         starts = drawn(observed.X, observed.weights, uniforms, observed.trim).dropping(~real)
         if setting.exhaustive:
-            found = arena.screen(starts, Heat(max_iter + 1, None, cold=True), tol)
+            found = run_heat(arena, starts, Heat(max_iter + 1, None, cold=True), tol)
             n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)
         else:
             key = jax.random.key(seed)
             found, n_collapsed = contest(key, arena, starts, MAX_GENERATIONS, max_iter)
-        return leaders(found, arena.same(), n_finalists(len(uniforms)) // 2), n_collapsed
+        return leaders(found, same(observed), n_finalists(len(uniforms)) // 2), n_collapsed
 
     return jax.vmap(one)(observed, models, real)
 
@@ -193,11 +197,9 @@ def _finish(
     finalists: Population,
     cold: Array,
 ) -> Population:
-    method = Method(Scheme(setting.classification, "either"), exact=True)
-
     def one(observed: Observed, model: CovarianceModel, real: Array, own: Population) -> Population:
-        arena = Arena(observed, model, method, setting.target)
-        found = arena.screen(own.dropping(~real), Heat(max_iter + 1, None, cold, True), tol)
-        return found.distinct(arena.same(SAME_FINISHED))
+        arena = Arena(observed, model, finishing(setting.classification), setting.target)
+        found = run_heat(arena, own.dropping(~real), Heat(max_iter + 1, None, cold, True), tol)
+        return found.distinct(same(observed, SAME_FINISHED))
 
     return jax.vmap(one)(observed, models, real, finalists)

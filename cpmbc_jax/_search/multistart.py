@@ -14,13 +14,12 @@ from .._ecm.state import Mixture
 from .._ecm.steps import checked_model, checked_rows
 from .._models.base import CovarianceModel
 from .._numerics.batching import FOREVER, Target
+from .._runtime.arena import Arena, advanced, screening
 from .._runtime.population import take
 from .contest import contest
 from .race import n_finalists
-from .resident import Arena, advanced, drawn, leaders, screening
+from .resident import MOST_SEEDING_ROWS, drawn, leaders, same
 
-# Starts are drawn from a sample of this many rows, so that their memory is bounded.
-_MOST_SEEDING_ROWS = 3072
 # Breeding mends the races that miss. Few generations keep the cost of a call predictable.
 _N_GENERATIONS = 2
 
@@ -53,17 +52,18 @@ def multistart(
     rough = screening(model, method.scheme.classification)
     arena = Arena(*lax.stop_gradient((observed, model)), method=rough, target=Target())
 
-    rows, weights, _, trim, _ = arena.observed
+    rows, weights, _, trim = arena.observed[:4]
     for_rows, for_starts, for_children = jax.random.split(key, 3)
-    if n > _MOST_SEEDING_ROWS:
-        rows = jax.random.choice(for_rows, rows, (_MOST_SEEDING_ROWS,), p=weights / weights.sum())
+    if n > MOST_SEEDING_ROWS:
+        rows = jax.random.choice(for_rows, rows, (MOST_SEEDING_ROWS,), p=weights / weights.sum())
         weights = jnp.ones(len(rows), dtype)
     starts = drawn(rows, weights, jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype), trim)
     raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1)
 
-    finalists = leaders(raced, arena.same(), max(n_finalists(n_starts) // 4, 2))
+    finalists = leaders(raced, same(arena.observed), max(n_finalists(n_starts) // 4, 2))
     # If every start collapsed, one of them runs all the same, and reports how it ends.
     finalists = finalists._replace(status=finalists.status.at[0].set(Status.MAX_ITER.value))
     states = arena._replace(method=method).run(finalists, until_still(max_iter, tol, dtype))
-    winner = take(states, advanced(finalists, states).objective.argmax())
+    finished = advanced(finalists, states)
+    winner = take(states, jnp.where(finished.sound, finished.objective, -jnp.inf).argmax())
     return solution(observed, model, winner, method)

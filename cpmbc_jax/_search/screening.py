@@ -15,42 +15,12 @@ from .race import SCREENING_TOL, Heat, heats_of_starts, n_finalists, race
 
 _BATCH_BYTES = 64 << 20
 _LARGEST_BATCH = 4096
-_CALL_ITERATIONS = 24
 
 
 def screen(engine: Engine, population: Population, n_iter: int, cold: bool = False) -> Population:
     """A few plain iterations on the sample."""
     n_iter = min(n_iter, engine.options.max_iter + 1)
     return engine.advance(population, n_iter, engine.sample, SCREENING_TOL, cold=cold)
-
-
-def converge(
-    engine: Engine,
-    population: Population,
-    n_iter: int,
-    n_rows: int,
-    tol: float,
-    *,
-    exact: bool = False,
-    accelerate: bool = True,
-    cold: bool = False,
-) -> Population:
-    """Run to convergence in short calls, repacking the tiles with the lanes that still move."""
-    left = min(n_iter, engine.options.max_iter + 1)
-    moving = np.arange(population.size)
-    while len(moving) and left > 0:
-        steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
-        whole = len(moving) == population.size
-        some = population if whole else population.take(moving)
-        some = engine.advance(
-            some, steps, n_rows, tol, exact=exact, accelerate=accelerate, cold=cold
-        )
-        if whole:
-            population = some
-        else:
-            population.put(moving, some)
-        moving, left, cold = moving[some.status == Status.MAX_ITER], left - steps, False
-    return population
 
 
 def batches(
@@ -98,7 +68,7 @@ def screen_starts(
 
     def advance(population: Population, heat: Heat, n_rows: int = engine.sample) -> Population:
         how = {"accelerate": heat.accelerate, "cold": heat.cold}
-        moved = converge(engine, population, heat.n_iter, n_rows, SCREENING_TOL, **how)
+        moved = engine.converge(population, heat.n_iter, n_rows, SCREENING_TOL, **how)
         return count_collapsed(moved, collapsed)
 
     first, *later = heats_of_starts(n_starts)
@@ -119,7 +89,7 @@ def exhaust(
 
     def run(batch: Population) -> Population:
         n_iter = options.max_iter + 1
-        batch = converge(engine, batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
+        batch = engine.converge(batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
         return count_collapsed(batch, collapsed)
 
     everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))

@@ -30,9 +30,9 @@ class Solution(NamedTuple):
 
 
 def solution_of(
-    cell: Cell, candidates: Population, tol: float, n_collapsed: int
+    cell: Cell, candidates: Population, holder: Population, place: int, tol: float, n_collapsed: int
 ) -> Solution | None:
-    """From the finished, distinct candidates of a cell, best first."""
+    """From a cell's finished candidates, best first, whose parameters `holder` has at `place`."""
     if not candidates.size:
         return None
     converged = (candidates.status == Status.CONVERGED) | (candidates.change < DEFAULT_TOL)
@@ -41,7 +41,9 @@ def solution_of(
         for i in range(candidates.size)
         if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
     )
-    parameters = (candidates.statistics, candidates.components)
-    statistics, components = jax.tree.map(lambda a: a[0, : cell.k].copy(), parameters)
+    parameters = (holder.statistics, holder.components)
+    statistics, components = jax.tree.map(lambda a: a[place, : cell.k].copy(), parameters)
     n_iter = int(candidates.n_iter[0])
-    return Solution(cell, statistics, components, bool(converged[0]), n_iter, optima, n_collapsed)
+    return Solution(
+        cell, statistics, components, bool(converged[0]), n_iter, optima, int(n_collapsed)
+    )

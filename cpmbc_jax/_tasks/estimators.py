@@ -1,9 +1,11 @@
 """The scikit-learn estimators."""
 
+import copy
 import inspect
 import numbers
 from typing import Any, Self
 
+import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin
 from sklearn.utils import check_random_state
@@ -13,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._data.validation import as_weights
 from .._exported import exported
 from .._results.density import trim_rows
+from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
 from .fitting import fit
 from .selecting import select
@@ -24,7 +27,24 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
+def _by_name(devices: Any) -> Any:
+    if isinstance(devices, list | tuple):
+        return type(devices)(map(_by_name, devices))
+    return f"{devices.platform}:{devices.id}" if hasattr(devices, "platform") else devices
+
+
 class _Estimator(BaseEstimator):
+    devices: Any
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX's devices can be neither pickled nor copied, and their names can."""
+        return super().__getstate__() | {"devices": _by_name(self.devices)}
+
+    def __sklearn_clone__(self) -> Self:
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        twin.devices = self.devices
+        return twin
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Parameters that are newer than a pickle take their defaults."""
         parameters = inspect.signature(type(self)).parameters.values()
@@ -87,6 +107,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         max_iter: int = 1000,
         tol: float | None = None,
         random_state: Any = 0,
+        devices: Any = None,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -100,10 +121,11 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
+        self.devices = devices
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         table = self._named(validate_data(self, X, dtype=np.float64, ensure_min_samples=2))
-        names = ("n_starts", "trim", "standardize", "max_iter")
+        names = ("n_starts", "trim", "standardize", "max_iter", "devices")
         options = {name: getattr(self, name) for name in names}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None
@@ -154,10 +176,18 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
     """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
 
-    def __init__(self, model: Any = None, *, priors: Any = None, standardize: bool = False) -> None:
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        priors: Any = None,
+        standardize: bool = False,
+        devices: Any = None,
+    ) -> None:
         self.model = model
         self.priors = priors
         self.standardize = standardize
+        self.devices = devices
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
@@ -165,14 +195,15 @@ class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
         weights = as_weights(sample_weight, len(X))
         # A class without weight is no class, just as if its rows had been dropped.
         used = weights > 0
-        result = discriminant(
-            self._named(X[used]),
-            y[used],
-            self.model,
-            priors=self.priors,
-            sample_weight=weights[used],
-            standardize=self.standardize,
-        )
+        with jax.default_device(local(chosen_devices(self.devices))[0]):
+            result = discriminant(
+                self._named(X[used]),
+                y[used],
+                self.model,
+                priors=self.priors,
+                sample_weight=weights[used],
+                standardize=self.standardize,
+            )
         self.classes_ = np.unique(y[used])
         return self._keep(result)
 

@@ -7,7 +7,8 @@ from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
 from .._results.fit import Fit, assemble
 from .._runtime.progress import reporting
-from .._search.driver import Plan, search
+from .._search.driver import search
+from .._search.plan import Plan
 from .._warnings import warn
 from .advice import collapse_message, doubts_of_components, doubts_of_search
 from .problem import Problem, check_options
@@ -34,7 +35,7 @@ def fit(
     standardize: bool = False,
     dtype: Any = None,
     progress: bool | Reporter = False,
-    devices: Sequence[Any] | None = None,
+    devices: Any = None,
     sharding: str = "auto",
     memory_budget: int | None = None,
 ) -> Fit:
@@ -58,7 +59,8 @@ def fit(
         dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
             default. The finish is always in float64.
         progress: True for a bar, or a function of a stage's name and its share done.
-        devices: The JAX devices to use; all of them by default.
+        devices: JAX devices, or names such as "gpu" or "gpu:1". By default they are those of
+            `jax.default_device` if that is set, and otherwise all.
         sharding: What several devices divide: "starts", "rows", or "auto" to go by size.
         memory_budget: The bytes of working memory for one tile of starts on one device.
     """

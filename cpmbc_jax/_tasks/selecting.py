@@ -16,7 +16,8 @@ from .._results.fit import Fit, assemble
 from .._results.selection import Selection, criterion_of
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
-from .._search.driver import Plan, search
+from .._search.driver import search
+from .._search.plan import Plan
 from .._search.solutions import Solution
 from .._warnings import warn
 from .advice import collapse_message, doubts_of_components

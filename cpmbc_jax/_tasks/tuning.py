@@ -16,7 +16,8 @@ from .._ecm.steps import log_density
 from .._models.base import CovarianceModel
 from .._results.comparison import frame_of
 from .._results.fit import Fit
-from .._runtime.devices import float64_scope
+from .._runtime.compilation import default_options, in_float64
+from .._runtime.devices import chosen_devices, float64_scope, local
 from .._warnings import warn
 from .fitting import fit_problem
 from .problem import Problem, check_options
@@ -35,7 +36,6 @@ class Tuning(NamedTuple):
     trace: "pd.DataFrame"  # a row for each step: constants, cv_log_likelihood and n_solves so far
 
 
-@functools.partial(jax.jit, static_argnames="likelihood")
 @functools.partial(jax.value_and_grad, has_aux=True)
 def _loss(
     logs: dict[str, Any], model: Any, start: Any, X: Any, train: Any, test: Any, likelihood: str
@@ -82,7 +82,7 @@ def tune(
     test = _held_out(folds, problem.data.weights, options.seed)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(1.0, n_steps, 0.02), b1=0.5, b2=0.8)
-    with float64_scope():
+    with jax.default_device(local(chosen_devices(options.devices))[0]), float64_scope():
         descent = _Descent(problem, k, model, test, optax.with_extra_args_support(optimizer))
         descent.run(
             {name: value for name, value in model.constants.items() if name not in fixed}, n_steps
@@ -118,7 +118,7 @@ class _Descent:
         self.rows = (data.units.convert(data.X), data.weights - test, test)
         self.trace: list[dict[str, Any]] = []
         self.n_solves = 0
-        self._update = jax.jit(self._propose)
+        self._update = jax.jit(self._propose, compiler_options=default_options())
 
     def best_model(self) -> CovarianceModel:
         best = max(self.trace, key=lambda row: row["cv_log_likelihood"])
@@ -168,15 +168,14 @@ class _Descent:
         return to_mixture(fitted.working_density.components)
 
     def _evaluate(self, start: Any, logs: dict[str, Any]) -> Any:
-        return _loss(
-            logs, self.model, start, *self.rows, likelihood=self.problem.options.likelihood
-        )
+        likelihood = self.problem.options.likelihood
+        return in_float64(_loss, logs, self.model, start, *self.rows, likelihood=likelihood)
 
     def _propose(self, gradient: Any, state: Any, logs: Any, loss: Any, start: Any) -> Any:
         """Optimizers that search along a line need the loss as a function too."""
 
         def value_fn(at: dict[str, Any]) -> Any:
-            return self._evaluate(start, at)[0][0]
+            return _loss(at, self.model, start, *self.rows, self.problem.options.likelihood)[0][0]
 
         extras = {"value": loss, "grad": gradient, "value_fn": value_fn}
         return self.optimizer.update(gradient, state, logs, **extras)

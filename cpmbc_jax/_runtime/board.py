@@ -1,0 +1,274 @@
+"""An accelerator's way to run a population: its parameters stay on the devices.
+
+The host holds the scores. In place of `statistics` it has each candidate's place on the board.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array
+
+from .._data.dataset import Dataset
+from .._data.options import Options, Reporter
+from .._ecm.loop import COLD_SWEEPS, Controls, Method, Status
+from .._ecm.rows import Observed
+from .._models.base import CovarianceModel
+from .._numerics.batching import Target
+from . import devices
+from .arena import Arena, attainable, finishing
+from .compilation import WHOLE, Call, cast, is_compiled
+from .devices import AXIS, Placement
+from .job import Job
+from .population import DROPPED, Cell, Population, join, pick, take
+from .transfer import observed_rows
+
+_FEWEST_PLACES = 32
+# A selection finishes on this many places in both of its stages, which then share a kernel.
+_SELECTION_PLACES = 4096
+_WIDEST_FINISH = 512
+
+
+class Setting(NamedTuple):
+    """The static choices of a kernel."""
+
+    methods: tuple[Method, ...]  # for each kind of model
+    target: Target
+    n_sharing: int  # the devices that divide the places among them
+
+
+class Contestants(NamedTuple):
+    """The kind of model in each place, and for each kind its constants in all the places."""
+
+    kinds: Any
+    models: tuple[CovarianceModel, ...]
+
+
+def advance(
+    setting: Setting,
+    observed: Observed,
+    who: Contestants,
+    population: Population,
+    controls: Controls,
+) -> Population:
+    """Run the candidates that still move. The devices take the places in turn."""
+    n = setting.n_sharing
+    if n > 1:
+        mine = jnp.arange(0, population.size, n, dtype=jnp.int32) + lax.axis_index(AXIS)
+        who, population = take((who, population), mine)
+    for kind, (model, method) in enumerate(zip(who.models, setting.methods)):
+        arena, theirs = Arena(observed, model, method, setting.target), who.kinds == kind
+        population = pick(theirs, arena.advance(population.dropping(~theirs), controls), population)
+    if n > 1:
+        together = lax.all_gather(population, AXIS, axis=1)
+        population = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), together)
+    return population
+
+
+def polish(
+    setting: Setting,
+    observed: Observed,
+    who: Contestants,
+    population: Population,
+    controls: Controls,
+) -> tuple[Population, None]:
+    """The finishing kernel. `n_rows` counts over all devices, which hold the rows in turn."""
+    place, n_devices = jnp.arange(len(observed.X), dtype=jnp.int32), 1
+    if (axis := setting.methods[0].scheme.axis_name) is not None:
+        n_devices = lax.axis_size(axis)
+        place = place * n_devices + lax.axis_index(axis)
+    assert observed.n_rows is not None
+    observed = observed._replace(
+        weights=jnp.where(place < observed.n_rows, observed.weights, 0),
+        n_rows=-(-observed.n_rows // n_devices),
+    )
+    controls = controls._replace(tol=attainable(controls.tol, observed.X))
+    return advance(setting, observed, who, population, controls), None
+
+
+def on_board(
+    fixed: tuple[Callable[..., Any], Setting],
+    observed: Observed,
+    held: Any,
+    who: Contestants,
+    scores: Population,
+    arguments: tuple,
+) -> tuple[Any, tuple[Population, Any]]:
+    """Run a kernel on the candidates that `scores` point to. The host reads the second result."""
+    statistics, components = take(held, scores.statistics)
+    population = scores._replace(statistics=statistics, components=components)
+    population, remarks = fixed[0](fixed[1], observed, who, population, *arguments)
+    scores = population._replace(statistics=None, components=None)
+    return (population.statistics, population.components), (scores, remarks)
+
+
+def gather(dtype: str, blocks: list[Any], places: Array) -> Any:
+    return take(join(jax.tree.map(lambda a: a.astype(dtype), blocks)), places)
+
+
+class Board(Job):
+    def __init__(
+        self,
+        data: Dataset,
+        cells: Sequence[Cell],
+        options: Options,
+        report: Reporter,
+        width: int,
+        competing: bool,
+    ) -> None:
+        super().__init__(data, cells, options, report, width)
+        self._finisher = self.placement(devices.float64_devices(self.devices), len(data))
+        self.has_float64 = self._finisher.devices == self.devices
+        self.dtype = np.dtype(
+            options.dtype if options.dtype and self.has_float64 else "float32"
+        ).name
+        self._competing, self._n_finishing = competing, 0
+        self._blocks: list[Any] = []  # of parameters; the first may be on the devices
+        self._home: Placement | None = None
+        self._rows: dict[tuple, Observed] = {}
+
+        models = [model for _, model in cells]
+        if len(set(map(jax.tree.structure, models))) > 1:
+            models = [model.for_shared_kernel(self.width, data.p) for model in models]
+        leaves, structures = zip(*map(jax.tree.flatten, models))
+        distinct = list(dict.fromkeys(structures))
+        kinds = np.array([distinct.index(structure) for structure in structures], np.int32)
+        # In the places of other kinds, a model has the constants of its first cell.
+        filled = (
+            [leaves[i if own == kind else structures.index(one)] for i, own in enumerate(kinds)]
+            for kind, one in enumerate(distinct)
+        )
+        self.contestants = Contestants(
+            kinds, tuple(one.unflatten(np.array(c, float).T) for one, c in zip(distinct, filled))
+        )
+
+    def affordable(self, placement: Placement) -> int:
+        """How many places fit the memory budget of a device, with the copies that a call makes."""
+        budget = devices.memory_budget(placement, self.options.memory_budget)
+        return (
+            1 << max(int(budget // (64 * self.width * (self.data.p + 1) ** 2)), 1).bit_length() - 1
+        )
+
+    def adopt(self, population: Population) -> Population:
+        first = sum(len(statistics.counts) for statistics, _ in self._blocks)
+        self._blocks.append((population.statistics, population.components))
+        return population._replace(statistics=first + np.arange(population.size), components=None)
+
+    def fetch(self, population: Population) -> Population:
+        if not population.size:
+            return population
+        # Few sizes mean few compilations.
+        step = 1 << max(population.size.bit_length() - 3, 2)
+        places = np.resize(population.statistics, step * math.ceil(population.size / step))
+        assert self._home is not None
+        found = self._gather(self._home, self._blocks[0][0].means.dtype.name, places)
+        statistics, components = take(jax.device_get(found), slice(population.size))
+        return population._replace(statistics=statistics, components=components)
+
+    def polish(
+        self,
+        population: Population,
+        which: np.ndarray,
+        n_iter: int,
+        n_rows: int,
+        tol: float,
+        cold: bool = False,
+    ) -> Population:
+        if not which.any():
+            return population
+        placement = self._finisher
+        sharing = 1 if placement.by_rows else len(placement.devices)
+        size = self._places_to_finish(population.size, sharing)
+        # Many rows fill a device by themselves, and idle lanes then cost as much as busy ones.
+        lanes = max(size // 8, 4) if len(self.data) > self.sample else size
+        method = finishing(self.options.likelihood == "classification")
+        method = method._replace(
+            scheme=method.scheme._replace(axis_name=AXIS if placement.by_rows else None)
+        )
+        target = self.target(placement, min(lanes // sharing, _WIDEST_FINISH))
+        setting = Setting((method,) * len(self.contestants.models), target, sharing)
+        controls = Controls(
+            np.int32(min(n_iter, self.options.max_iter + 1)),
+            np.float64(tol),
+            np.int32(COLD_SWEEPS if cold else 1),
+            np.bool_(True),
+        )
+        ready = population._replace(status=np.where(which, Status.MAX_ITER, DROPPED))
+        observed = self.rows(placement, "float64", len(self.data))._replace(n_rows=np.int32(n_rows))  # type: ignore[arg-type]
+        cells = np.resize(population.cell, size)
+        moved, _ = self.run(polish, setting, placement, observed, ready, cells, controls)
+        moved = moved.take(slice(population.size))
+        return pick(which, moved, population._replace(statistics=moved.statistics))
+
+    def _places_to_finish(self, n_candidates: int, sharing: int) -> int:
+        """Room for a new start in each cell as well, so that one size serves to the end."""
+        if n_candidates > self._n_finishing:
+            size = max(1 << (n_candidates + 2 * len(self.cells)).bit_length(), _FEWEST_PLACES)
+            if self._competing:
+                size = max(size, min(_SELECTION_PLACES, self.affordable(self._finisher)))
+            self._n_finishing = sharing * math.ceil(size / sharing)
+        return self._n_finishing
+
+    def target(self, placement: Placement, lanes: int) -> Target:
+        budget = devices.memory_budget(placement, self.options.memory_budget)
+        return Target(devices.is_accelerated(placement.devices), budget, max(lanes, 1))
+
+    def rows(self, placement: Placement, dtype: str, n_rows: int) -> Observed:
+        """The first `n_rows` on the devices."""
+        if (placement, dtype, n_rows) not in self._rows:
+            self._rows[placement, dtype, n_rows] = observed_rows(
+                self.data, n_rows, dtype, placement
+            )
+        return self._rows[placement, dtype, n_rows]
+
+    def run(
+        self,
+        kernel: Callable[..., Any],
+        setting: Setting,
+        placement: Placement,
+        observed: Observed,
+        population: Population,
+        cells: np.ndarray,
+        *arguments: Any,
+    ) -> tuple[Population, Any]:
+        """Call a kernel with a place for each of `cells`. It returns a population and remarks."""
+        size, dtype = len(cells), observed.X.dtype.name
+        if self._home not in (None, placement) and self._home.devices != placement.devices:
+            population = self.fetch(population)
+            self._blocks = []
+            population = self.adopt(population)
+        scores = population.take(np.arange(size) % population.size)
+        scores = scores.dropping(np.arange(size) >= population.size)
+        means = self._blocks[0][0].means
+        if len(self._blocks) > 1 or (len(means), means.dtype) != (size, dtype):
+            self._blocks = [self._gather(placement, dtype, scores.statistics)]
+            scores = scores._replace(statistics=np.arange(size))
+        rows = PartitionSpec(AXIS) if placement.by_rows else WHOLE
+        specs = jax.tree.map(lambda _: WHOLE, observed)._replace(X=rows, weights=rows)
+        scores = jax.tree.map(
+            lambda a: a.astype(dtype if a.dtype.kind == "f" else np.int32), scores
+        )
+        given = cast((take(self.contestants, cells), scores, arguments), dtype)
+        call = Call(
+            placement,
+            dtype,
+            on_board,
+            (kernel, setting),
+            (observed, self._blocks[0], *given),
+            (specs, *[WHOLE] * 4),
+        )
+        self.report(self.stage + ("" if is_compiled(call.key) else " (compiling)"), 0)
+        held, read = call.run()
+        self._blocks, self._home = [held], placement
+        scores, remarks = cast(jax.device_get(read), "float64")
+        objective = np.where(scores.sound, scores.objective, -np.inf)
+        return scores._replace(statistics=np.arange(size), objective=objective), remarks
+
+    def _gather(self, placement: Placement, dtype: str, places: np.ndarray) -> Any:
+        blocks = [b if isinstance(b[0].means, jax.Array) else cast(b, dtype) for b in self._blocks]
+        return Call(placement, "float64", gather, dtype, (blocks, places.astype(np.int32))).run()

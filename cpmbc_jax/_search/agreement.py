@@ -1,0 +1,39 @@
+"""Making sure that the processes of a cluster were given the same call."""
+
+import dataclasses
+import hashlib
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._data.dataset import SAMPLE
+from .._runtime.job import Job
+from .plan import Plan
+
+# These enter by what the data and the plan made of them, or do not shape the work.
+_APART = ("sample_weight", "init", "devices", "dtype", "progress")
+
+
+def fingerprint(job: Job, plan: Plan) -> bytes:
+    """A digest of everything that shapes the work."""
+    data, names = job.data, (field.name for field in dataclasses.fields(job.options))
+    options = [getattr(job.options, name) for name in names if name not in _APART]
+    call = [type(job), job.cells, job.dtype, len(data), [device.id for device in job.devices]]
+    digest = hashlib.sha256(repr([call, options, plan._replace(init=None, known=())]).encode())
+    arrays = [data.X[data.order[:SAMPLE]], data.ordered_weights, data.covariance.round(6) + 0]
+    for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def check_agreement(job: Job, plan: Plan) -> None:
+    """Processes that differ in their input would wait for one another for ever."""
+    if len({device.process_index for device in job.devices}) == 1:
+        return
+    everyone = multihost_utils.process_allgather(np.frombuffer(fingerprint(job, plan), np.uint8))
+    if (everyone != everyone[0]).any():
+        raise ValueError(
+            "the processes were given different data or options; every process must make the "
+            "same call with the whole table, or pass devices=jax.local_devices() to work alone"
+        )
