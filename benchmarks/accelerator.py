@@ -154,9 +154,10 @@ def optima() -> None:
         with forced():
             fits = [cp.fit(rows, k, cp.EigenRatio(128), seed=seed) for seed in range(10)]
         values = np.array([fit.log_likelihood for fit in fits])
+        known, best = (np.sum(values > level - 2e-3) for level in (OLIVE[k], values.max()))
         print(
-            f"\nStandardized olive, k = {k}: {np.sum(values > OLIVE[k] - 2e-3)} of 10 seeds reach "
-            f"{OLIVE[k]}, and {np.sum(values > values.max() - 2e-3)} the best seen, {values.max():.3f}.",
+            f"\nStandardized olive, k = {k}: {known} of 10 seeds reach {OLIVE[k]}, and {best} the "
+            f"best seen, {values.max():.3f}.",
             flush=True,
         )
 
@@ -169,12 +170,12 @@ def main() -> None:
     parser.add_argument("--optima", action="store_true", help="also fit olive from ten seeds")
     arguments, devices = parser.parse_args(), jax.devices()
     card = devices[0].platform != "cpu"
-    print(
-        f"{len(devices)} × {devices[0].device_kind}, {os.cpu_count()} cores ({platform.machine()}), "
-        f"JAX {jax.__version__}, cpmbc_jax {cp.__version__}."
-        + " No accelerator was run."
-        * (not card)
+    machine = (
+        f"{len(devices)} × {devices[0].device_kind}, {os.cpu_count()} {platform.machine()} cores"
     )
+    print(f"{machine}, JAX {jax.__version__}, cpmbc_jax {cp.__version__}.")
+    if not card:
+        print("No accelerator was run.")
     if columns := [count(name, card) for name in arguments.tasks]:
         print()
         row("", *(f"`{name}`" for name in arguments.tasks))

@@ -55,16 +55,20 @@ class Dataset:
     def take(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         return self.units.convert(self.X[self.order[part]]), self.ordered_weights[part]
 
-    def whitening_root(self) -> np.ndarray:
-        """A well-conditioned root of the covariance of the rows that are not far out."""
+    def bulk(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of the rows that are not far out, and an invertible root of their covariance."""
         rows, _ = self.take(slice(SAMPLE))
         reach = 10 * np.quantile(np.abs(rows), 0.9, axis=0)
         near = ((np.abs(rows) <= reach) | (reach == 0)).all(1)
         rows = rows[near] if near.sum() > self.p else rows
-        covariance = rows.T @ rows / len(rows)
+        mean = rows.mean(0)
+        covariance = (rows - mean).T @ (rows - mean) / len(rows)
         spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
         correlation = covariance / spreads / spreads[:, None] + 1e-5 * np.eye(self.p)
-        return spreads[:, None] * np.linalg.cholesky(correlation)
+        # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
+        order = np.argsort(spreads, stable=True)
+        root = np.linalg.cholesky(correlation[np.ix_(order, order)])
+        return mean, spreads[:, None] * root[np.argsort(order)]
 
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:
         """The statistics of groups 0 to k - 1. Rows labelled -1 are left out."""

@@ -24,13 +24,20 @@ IMPOSSIBLE = -1e30
 
 
 class Frame(NamedTuple):
-    """Coordinates z = `to` x in which the columns are uncorrelated.
+    """Coordinates z = `to` (x - `origin`) in which the columns are centred and uncorrelated.
 
     `Expanded` then cancels no more along the data's thin directions than along the others.
     """
 
+    origin: Float[Array, " p"]
     to: Float[Array, "p p"]
     back: Float[Array, "p p"]
+
+    def enter(self, x: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
+        return _times(self.to, x - over_lanes(self.origin, x.ndim - 2))
+
+    def leave(self, z: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
+        return _times(self.back, z) + over_lanes(self.origin, z.ndim - 2)
 
 
 def _times(matrix: Float[Array, "p p"], x: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
@@ -58,7 +65,7 @@ class Expanded:
         _, means, (values, rotations) = components
         self.frame = frame
         if frame is not None:
-            means, rotations = _times(frame.to, means), _times(frame.back.T, rotations)
+            means, rotations = frame.enter(means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
         self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
         precision = matmul(rotations / values[:, None], transpose(rotations))
@@ -69,7 +76,7 @@ class Expanded:
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
 
     def features(self, x: Tile) -> Array:
-        x = x if self.frame is None else _times(self.frame.to, x[None])[0]
+        x = x if self.frame is None else self.frame.enter(x[None])[0]
         return jnp.concatenate([jnp.ones_like(x[:1]), x, x[self.pairs[0]] * x[self.pairs[1]]])
 
     def log_joint(self, features: Array) -> PerRow:
@@ -87,7 +94,9 @@ class Expanded:
         if self.frame is not None:
             back = functools.partial(_times, self.frame.back)
             scatters = back(transpose(back(found.scatters)))
-            return Statistics(found.counts, back(found.means), (scatters + transpose(scatters)) / 2)
+            return Statistics(
+                found.counts, self.frame.leave(found.means), (scatters + transpose(scatters)) / 2
+            )
         known = over_lanes(place > 0, sums.ndim - 2)
         return found._replace(scatters=jnp.where(known, found.scatters, 0))
 
@@ -151,6 +160,8 @@ def unresolved(
     if frame is None:
         floor = along(rotations, noise + margin * (own + means**2))
     else:
-        moments = spreads(_times(frame.to, rotations)) + _times(frame.to, means) ** 2
-        floor = along(rotations, noise) + margin * along(_times(frame.back.T, rotations), moments)
+        moments = spreads(_times(frame.to, rotations)) + frame.enter(means) ** 2
+        # An error in a light component's density reaches few rows of the objective.
+        margins = margin * jnp.clip(8 * weights, 1 / 32, 1)[:, None]
+        floor = along(rotations, noise) + margins * along(_times(frame.back.T, rotations), moments)
     return (~(values > floor) & (weights > 0)[:, None]).any((0, 1))

@@ -108,7 +108,7 @@ def run(
 ) -> State:
     """Alternate M-steps and E-steps until the measure falls below the tolerance in every lane.
 
-    A run may pause before iteration `last`, a multiple of `STRIDE`, and go on from there as `first`.
+    A run may pause before iteration `last`, a multiple of `STRIDE`, and go on from it as `first`.
     """
     scheme, exact, measure = method
     manner = Manner(exact, scheme.lockstep)

@@ -21,7 +21,11 @@ def fingerprint(job: Job, plan: Plan) -> bytes:
     options = [getattr(job.options, name) for name in names if name not in _APART]
     call = [type(job), job.cells, job.dtype, len(data), [device.id for device in job.devices]]
     digest = hashlib.sha256(repr([call, options, plan._replace(init=None, known=())]).encode())
-    arrays = [data.X[data.order[:SAMPLE]], data.ordered_weights, data.covariance.round(6) + 0]
+    arrays = [
+        data.X[data.order[:SAMPLE]],
+        data.ordered_weights,
+        np.diag(data.covariance).astype("float32"),
+    ]
     for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()

@@ -56,6 +56,7 @@ def search_many(
         return
     chosen = devices.chosen_devices(options.devices)
     places = [Placement((device,)) for device in devices.local(chosen)]
+    devices.float64_devices(chosen)  # refuses at once where nothing could finish
     batches, alone = _batches(entries, options, places[0])
     done = 0
     pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))

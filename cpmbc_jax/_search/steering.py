@@ -76,8 +76,8 @@ class _Steering:
         if not careful:
             methods = tuple(map(self._fast, methods))
             if board.data.p <= WIDEST_EXPANDED and not any(m.scheme.diagonal for m in methods):
-                root = board.data.whitening_root()
-                frame = cast(Frame(np.linalg.inv(root), root), board.dtype)  # type: ignore[arg-type]
+                mean, root = board.data.bulk()
+                frame = cast(Frame(mean, np.linalg.inv(root), root), board.dtype)  # type: ignore[arg-type]
                 self.observed = self.observed._replace(frame=frame)
         tile = board.target(self.placement, places if len(models) == 1 else places // 8)
         self.setting = Setting(methods, tile, n_devices)

@@ -1,3 +1,4 @@
+import operator
 import os
 import re
 import socket
@@ -5,29 +6,62 @@ import subprocess
 import sys
 import types
 
+import jax
+import numpy as np
 import pytest
 from oracles import IRIS, ROOT
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime import devices
+from cpmbc_jax._numerics.batching import Target
+from cpmbc_jax._runtime import compilation, devices
 
 RATIO = cp.EigenRatio(128)
 
 
 def test_tiles_follow_the_device_and_the_budget():
-    def tiling(platform, budget=None, count=1, by_rows=False):
+    def placement(platform, count=1, by_rows=False):
         device = types.SimpleNamespace(
             platform=platform, memory_stats=lambda: {"bytes_limit": 16 << 30}
         )
-        placement = devices.Placement((device,) * count, by_rows)
-        return devices.choose_tiling(placement, (6144, 9, 8), True, False, False, budget)
+        return devices.Placement((device,) * count, by_rows)
 
-    assert tiling("gpu").lanes >= 16 * tiling("cpu").lanes
-    assert tiling("gpu", 64 << 20).lanes < tiling("gpu").lanes
-    assert tiling("cpu", 1).lanes == 1
-    assert tiling("cpu", count=4).lanes == 4 * tiling("cpu").lanes
-    assert tiling("cpu", count=4, by_rows=True).rows == 4 * tiling("cpu").rows
+    def tiling(budget=None, **where):
+        shape = (6144, 9, 8)
+        return devices.choose_tiling(placement("cpu", **where), shape, True, False, False, budget)
+
+    def lanes_on_a_gpu(budget=None):
+        return Target(True, devices.memory_budget(placement("gpu"), budget)).width(32, 1 << 18)
+
+    assert lanes_on_a_gpu() >= 16 * tiling().lanes
+    assert lanes_on_a_gpu(64 << 20) < lanes_on_a_gpu()
+    assert tiling(1).lanes == 1
+    assert tiling(count=4).lanes == 4 * tiling().lanes
+    assert tiling(count=4, by_rows=True).rows == 4 * tiling().rows
     assert devices.float64_devices([types.SimpleNamespace(platform="tpu")])[0].platform == "cpu"
+
+
+def test_a_tpu_without_the_hosts_cpu_is_refused_before_any_work(monkeypatch):
+    def only_a_tpu(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", only_a_tpu)
+    tpu = [types.SimpleNamespace(platform="tpu", process_index=0)]
+    for call in (cp.fit, lambda X, *rest, **options: cp.fit_many([X], *rest, **options)):
+        with pytest.raises(ValueError, match="set JAX_PLATFORMS=tpu,cpu"):
+            call(IRIS, 3, RATIO, devices=tpu)
+
+
+def test_devices_by_name():
+    assert devices.chosen_devices("cpu") == devices.chosen_devices(["cpu:0"]) == (jax.devices()[0],)
+    for name in ("cpu:7", "abacus"):
+        with pytest.raises(ValueError, match=f"no device '{name}'; choose from cpu:0"):
+            cp.fit(IRIS, 3, devices=name)
+
+
+def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setitem(compilation.CPU_OPTIONS, "xla_no_such_option", True)
+    place = devices.Placement(tuple(jax.devices()))
+    assert compilation.Call(place, "float32", operator.mul, 2, (np.float32(3),)).run() == 6
 
 
 def printed_values(*arguments, **environment):
@@ -91,3 +125,25 @@ def test_processes_that_disagree_or_are_lost_end_with_an_error():
     assert all("different data or options" in output for output in outputs)
     assert processes[0].returncode != 0
     assert processes[1].returncode == 9
+
+
+FOUR_ACCELERATORS = """
+import jax, cpmbc_jax as cp
+from cpmbc_jax._runtime.compilation import Call
+used, run, X = set(), Call.run, cp.dataset("iris")[0]
+Call.run = lambda call: used.add(call.placement) or run(call)
+for sharding in ("starts", "rows"):
+    print(cp.fit(X, 3, cp.EigenRatio(128), n_starts=64, trim=0.1, sharding=sharding).log_likelihood)
+assert {(len(place.devices), place.by_rows) for place in used} == {(4, False), (4, True)}
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    cp.fit(X, 3, cp.EigenRatio(128), init=cp.dataset("iris")[1])
+assert [place.devices for place in used] == [(jax.devices()[2],)]
+"""
+
+
+def test_the_accelerators_plan_on_four_devices_and_the_default_one():
+    expected = cp.fit(IRIS, 3, RATIO, trim=0.1).log_likelihood
+    environment = {"JAX_NUM_CPU_DEVICES": "4", "CPMBC_PLAN": "accelerator"}
+    found = printed_values("-c", FOUR_ACCELERATORS, **environment)
+    assert found == pytest.approx([expected] * 2, abs=1e-5)

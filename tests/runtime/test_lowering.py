@@ -9,9 +9,8 @@ import pytest
 from oracles import IRIS, SPECIES, group_mixture
 
 import cpmbc_jax as cp
-from cpmbc_jax._ecm.expectation import Scheme
-from cpmbc_jax._runtime import devices
-from cpmbc_jax._runtime.kernel import Signature, run_tile
+from cpmbc_jax._runtime.board import on_board
+from cpmbc_jax._runtime.compilation import Call
 
 MODELS = [
     cp.EigenRatio(8),
@@ -41,11 +40,19 @@ def check(function, *arguments):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)
-def test_the_search_kernel(model):
-    structure, scheme = jax.tree.structure(model.for_shared_kernel(3, 4)), Scheme(form="expanded")
-    tiling = devices.Tiling(1024, 768)
-    signature = Signature(structure, 3, 4, 2, tiling, "float32", scheme, True, False, None)
-    check(functools.partial(run_tile, scheme=scheme, exact=False), *signature.arguments())
+def test_the_search_kernel(model, monkeypatch):
+    def stop(call):
+        if call.function is on_board:
+            raise StopIteration(call)
+        return run(call)
+
+    run = Call.run
+    monkeypatch.setenv("CPMBC_PLAN", "accelerator")
+    monkeypatch.setattr(Call, "run", stop)
+    with pytest.raises(StopIteration) as stopped:
+        cp.fit(IRIS, 3, model, trim=0.1)
+    call = stopped.value.value
+    check(functools.partial(call.function, call.fixed), *call.shapes)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)

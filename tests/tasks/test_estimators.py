@@ -1,8 +1,11 @@
+import functools
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from oracles import IRIS, SPECIES, blobs
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -52,3 +55,17 @@ def test_a_parameter_that_a_pickle_lacks_takes_its_default():
     older = cp.ConstrainedMixture(3, trim=0.1)
     del older.trim
     assert pickle.loads(pickle.dumps(older)).get_params() == cp.ConstrainedMixture(3).get_params()
+
+
+@pytest.mark.parametrize(
+    "make", [functools.partial(cp.ConstrainedMixture, 3, n_starts=16), cp.ConstrainedDiscriminant]
+)
+def test_devices_survive_cloning_and_pickling(make):
+    X, truth = blobs()
+    estimator = clone(make(model=RATIO, devices=jax.devices()))
+    assert estimator.devices == jax.devices()
+    loaded = pickle.loads(pickle.dumps(estimator.fit(X, truth)))
+    assert loaded.devices == ["cpu:0"]
+    np.testing.assert_array_equal(loaded.fit(X, truth).predict(X), truth)
+    with pytest.raises(ValueError, match="no device 'cpu:9'"):
+        make(devices="cpu:9").fit(X, truth)
