@@ -89,7 +89,7 @@ def row(*cells: Any) -> None:
 def count(name: str, card: bool) -> dict[str, str]:
     _, on_cpu, theirs = warm(functools.partial(TASKS[name], devices="cpu"))
     with forced():
-        first, _ = timed(TASKS[name])
+        first = timed(TASKS[name])[0] if card else 0
         with counting() as counts:
             seconds, ours = timed(TASKS[name])
     host = seconds - counts["on the device"]
@@ -101,10 +101,10 @@ def count(name: str, card: bool) -> dict[str, str]:
         "float32 results that failed or were redone": f"{counts['redone'] / counts['results']:.2%}",
         "BIC, and the CPU plan's": f"{ours.bic:.1f}, {theirs.bic:.1f}",
     }
-    speed = (
-        f"{seconds:.2f} s, {on_cpu / seconds:.2f} times the CPU plan's speed; first {first:.0f} s"
-    )
-    return found | {"on the card" if card else "this plan on the CPU": speed}
+    if card:
+        found["warm time"] = f"{seconds:.2f} s, {on_cpu / seconds:.1f} times the CPU's speed"
+        found["first call"] = f"{first:.0f} s"
+    return found
 
 
 def compile_for_cuda(python: str | None) -> None:

@@ -86,8 +86,8 @@ def begin(statistics: Statistics, previous: Spectrum) -> State:
         statistics=statistics,
         objective=nothing - jnp.inf,
         change=nothing + jnp.inf,
-        n_iter=jnp.zeros(nothing.shape, jnp.int32),
-        status=jnp.full(nothing.shape, int(Status.MAX_ITER), jnp.int32),
+        n_iter=jnp.zeros_like(nothing, jnp.int32),
+        status=jnp.full_like(nothing, int(Status.MAX_ITER), jnp.int32),
         reach=nothing + 4,
     )
 

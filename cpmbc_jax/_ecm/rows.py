@@ -82,6 +82,6 @@ def sum_tiles(rows: Rows, term: Callable[[Any], Total], axis_name: str | None) -
     """Sum `term(tile index)` over the tiles, and over the devices along `axis_name`."""
     term = jax.jit(term)  # traced once for its shape and for the loop
     shapes = jax.eval_shape(term, jnp.int32(0))
-    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    zeros = jax.tree.map(lambda a: jnp.zeros_like(rows.x, a.dtype, a.shape), shapes)
     total = fold_tiles(rows, lambda i, sums: jax.tree.map(jnp.add, sums, term(jnp.int32(i))), zeros)
     return total if axis_name is None else lax.psum(total, axis_name)

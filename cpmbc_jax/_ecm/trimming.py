@@ -31,7 +31,7 @@ def kept_shares(
     """
     assert rows.trim is not None
     n_tiles, _, length = rows.x.shape
-    empty = _ordinals(jnp.zeros((n_tiles, *lanes, length), rows.x.dtype))
+    empty = _ordinals(jnp.zeros_like(rows.x, shape=(n_tiles, *lanes, length)))
     ranks = fold_tiles(rows, lambda i, all: all.at[i].set(_ordinals(score(i))), empty)
 
     def weight_below(cut: Array) -> Array:
@@ -60,8 +60,8 @@ def kept_shares(
             jnp.where(up, below_high, below),
         )
 
-    limits, nothing = jnp.iinfo(ranks.dtype), jnp.zeros(lanes, rows.x.dtype)
-    ends = (jnp.full(lanes, limits.min, ranks.dtype), jnp.full(lanes, limits.max, ranks.dtype))
+    limits, nothing = jnp.iinfo(ranks.dtype), jnp.zeros_like(rows.x, shape=lanes)
+    ends = (jnp.full_like(nothing, end, ranks.dtype) for end in (limits.min, limits.max))
     cut, _, below, through = lax.fori_loop(0, limits.bits, bisect, (*ends, nothing, nothing))
     part = jnp.where(through > below, (through - amount) / (through - below), 1)[..., None]
     cut = cut[..., None]

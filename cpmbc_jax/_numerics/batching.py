@@ -8,6 +8,7 @@ A problem is `data`, which lanes may share, and its `own` parameters. The lanes 
 first array of `data` are a group. A tile is some units, each of lanes from one group.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -187,6 +188,7 @@ def batchable(
     """`single(data, own)`, which under `vmap` becomes `tiled`. It has no derivative."""
 
     def body(depth: int, data: Any, own: Any) -> Any:
+        data, own = varying_together((data, own))
         if not depth:
             return single(data, own)
         batch = Batch(data, own, depth)
@@ -213,6 +215,14 @@ def batchable(
         return function
 
     return lambda data, own: at(0)(*jax.tree.map(_constant, (data, own)))
+
+
+def varying_together(tree: Any) -> Any:
+    """The same values. Within `shard_map`, loops need all of them to vary by device if one does."""
+    never = functools.reduce(
+        jnp.logical_or, (jnp.zeros_like(a, bool, ()) for a in jax.tree.leaves(tree))
+    )
+    return jax.tree.map(lambda a: jnp.where(never, a, a), tree)
 
 
 def _constant(x: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._ecm.loop import Status
-from .._numerics.batching import FOREVER
+from .._numerics.batching import FOREVER, varying_together
 from .._runtime.arena import Arena
 from .._runtime.population import Population
 from .moves import Orders
@@ -67,5 +67,6 @@ def contest(
 
     zero: Any = jnp.int32(0)
     opening = _Season(zero, resized(starts), starts.objective.max(), zero, zero, zero == 0)
+    opening, _ = varying_together((opening, (arena.observed, arena.model)))
     closing = lax.while_loop(lambda season: season.going, generation, opening)
     return closing.population, closing.n_collapsed
