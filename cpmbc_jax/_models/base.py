@@ -1,6 +1,7 @@
 """What a covariance family is, and the M-step that all of them share."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -106,8 +107,7 @@ class CovarianceModel:
     @property
     def constants(self) -> dict[str, Any]:
         """The traced fields by name."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {f.name: getattr(self, f.name) for f in fields if f.name not in self.static}
+        return {name: getattr(self, name) for name in _traced_fields(type(self))}  # type: ignore[arg-type]
 
     def _flatten(self) -> tuple[list, tuple]:
         constants = self.constants
@@ -200,6 +200,11 @@ class CovarianceModel:
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> tuple[Array, Array]:
         return better_axes(self.rotation, counts, scatters, previous, sweeps, manner)
+
+
+@functools.cache
+def _traced_fields(family: Any) -> tuple[str, ...]:
+    return tuple(f.name for f in dataclasses.fields(family) if f.name not in family.static)
 
 
 def better_axes(

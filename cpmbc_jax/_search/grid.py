@@ -13,7 +13,9 @@ _N_NEIGHBOURS = 8
 def _bounds(cells: Sequence[Cell], p: int) -> np.ndarray:
     """One row of `Bounds` for each cell; NaN where they are unknown."""
     unknown = [np.nan] * len(Bounds._fields)
-    return np.array([model.implied_bounds(k, p) or unknown for k, model in cells], float)
+    return np.array([model.implied_bounds(k, p) or unknown for k, model in cells], float).reshape(
+        -1, len(unknown)
+    )
 
 
 def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
@@ -39,9 +41,11 @@ def nearest(cells: Sequence[Cell], others: Sequence[Cell], p: int, step: int) ->
         return np.log1p(np.minimum(np.nan_to_num(_bounds(cells, p)), 30))
 
     there, ks = places(others), np.array([cell.k for cell in others])
-    found = []
-    for cell, here in zip(cells, places(cells)):
-        eligible = np.flatnonzero(ks == cell.k + step)
-        order = np.argsort(np.abs(there[eligible] - here).sum(1), stable=True)
-        found.append(eligible[order[:_N_NEIGHBOURS]])
+    found: list[np.ndarray] = [np.zeros(0, int)] * len(cells)
+    here, own = places(cells), np.array([cell.k for cell in cells])
+    for k in np.unique(own):
+        mine, eligible = np.flatnonzero(own == k), np.flatnonzero(ks == k + step)
+        apart = sum(np.abs(a[:, None] - b) for a, b in zip(here[mine].T, there[eligible].T))
+        for index, order in zip(mine, np.argsort(apart, 1, stable=True)[:, :_N_NEIGHBOURS]):
+            found[index] = eligible[order]
     return found
