@@ -1,12 +1,13 @@
 """An accelerator's plan: few, full calls, between which the host deals out the places."""
 
+import contextlib
 import math
 
 import numpy as np
 
-from .._ecm.expectation import WIDEST_EXPANDED, Scheme
+from .._ecm.expectation import WIDEST_EXPANDED
 from .._ecm.gaussians import Frame
-from .._ecm.loop import STRIDE, Method, Status
+from .._ecm.loop import STRIDE, Status
 from .._ecm.state import Statistics
 from .._numerics.batching import FOREVER
 from .._runtime.arena import screening
@@ -27,27 +28,32 @@ _ITERATIONS, _GENERATIONS, _MOST_CALLS = 2 * STRIDE, 4, 6
 
 
 class _Unresolved(Exception):
-    """The fast form fails on too many of these candidates."""
+    """This form of the E-step fails on too many candidates in float32."""
 
 
 def screen_widely(
     board: Board, rng: np.random.Generator, plan: Plan, collapsed: np.ndarray
 ) -> Population:
-    """The few of each cell that are worth finishing."""
+    """The few of each cell that are worth finishing, from the cheapest form that resolves them."""
     bounds = (model.implied_bounds(k, board.data.p) for k, model in board.cells)
-    # Where components may truly collapse, the fast form could not tell that from its own rounding.
+    # Where components may truly collapse, float32 could not tell that from its own rounding.
     if board.dtype == "float32" and all(b is None or b.overall < math.inf for b in bounds):
-        try:
-            return _Steering(board, rng, plan, collapsed, careful=False).finalists()
-        except _Unresolved:
-            pass
+        for form in ("expanded", "centred")[board.data.p > WIDEST_EXPANDED :]:
+            with contextlib.suppress(_Unresolved):
+                return _Steering(board, rng, plan, collapsed, form).finalists()
     if board.has_float64:
         board.dtype = "float64"
-    return _Steering(board, rng, plan, collapsed, careful=True).finalists()
+    return _Steering(board, rng, plan, collapsed, "either").finalists()
+
+
+def _earlier_in_cell(marked: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """For each place, how many before it in its cell are marked."""
+    earlier = np.cumsum(marked) - marked
+    return earlier - earlier[np.arange(len(place)) - place]
 
 
 class _Steering:
-    """Unless `careful`, screening is in the fast form, and the finish redoes what that fails on."""
+    """In the "either" form a candidate that fails has collapsed. Otherwise it may be rescued."""
 
     def __init__(
         self,
@@ -55,10 +61,10 @@ class _Steering:
         rng: np.random.Generator,
         plan: Plan,
         collapsed: np.ndarray,
-        careful: bool,
+        form: str,
     ) -> None:
         self.board, self.rng, self.plan, self.collapsed = board, rng, plan, collapsed
-        self.careful, self.placement = careful, Placement(board.devices)
+        self.careful, self.placement = form == "either", Placement(board.devices)
         options, n_cells, n_devices = board.options, len(board.cells), len(board.devices)
         self.exhaustive = options.search == "exhaustive" and not plan.known
         self.n_rows = len(board.data) if self.exhaustive else board.sample
@@ -71,22 +77,15 @@ class _Steering:
         places = 1 << (places - 1).bit_length()
         self.size = places * n_devices
         models = board.contestants.models
-        methods = tuple(screening(m, options.likelihood == "classification") for m in models)
+        methods = [screening(model, options.likelihood == "classification") for model in models]
+        methods = [method._replace(scheme=method.scheme._replace(form=form)) for method in methods]
         self.observed = board.rows(self.placement, board.dtype, self.n_rows)
-        if not careful:
-            methods = tuple(map(self._fast, methods))
-            if board.data.p <= WIDEST_EXPANDED and not any(m.scheme.diagonal for m in methods):
-                mean, root = board.data.bulk()
-                frame = cast(Frame(mean, np.linalg.inv(root), root), board.dtype)  # type: ignore[arg-type]
-                self.observed = self.observed._replace(frame=frame)
+        if form == "expanded" and not any(method.scheme.diagonal for method in methods):
+            mean, root = board.data.bulk()
+            frame = cast(Frame(mean, np.linalg.inv(root), root), board.dtype)  # type: ignore[arg-type]
+            self.observed = self.observed._replace(frame=frame)
         tile = board.target(self.placement, places if len(models) == 1 else places // 8)
-        self.setting = Setting(methods, tile, n_devices)
-
-    @staticmethod
-    def _fast(method: Method) -> Method:
-        return method._replace(
-            scheme=Scheme(method.scheme.classification, "expanded", method.scheme.diagonal)
-        )
+        self.setting = Setting(tuple(methods), tile, n_devices)
 
     def finalists(self) -> Population:
         population = self._seed() if self.plan.known else self._draw()
@@ -110,21 +109,16 @@ class _Steering:
         left = np.where((board.ks > 1) | (board.data.trim > 0), self.plan.n_starts, 1)
         n_calls = 0
         while left.any():
-            roles, place = self._roles(np.maximum(left, 0.0))
+            roles, place = self._roles(left)
             cell = roles.orders.cell
             free = (roles.rank == FOREVER) | (n_calls == 0)
-            number = (
-                np.cumsum(free) - np.cumsum(free)[np.arange(self.size) - place] + (n_calls == 0)
-            )
             if self.exhaustive:
-                roles = roles._replace(
-                    source=np.where(number > left[cell], FOREVER, cell).astype(np.int32)
-                )
+                surplus = _earlier_in_cell(free, place) >= left[cell]
+                roles = roles._replace(source=np.where(surplus, np.int32(FOREVER), cell))
             left = np.maximum(left - np.bincount(cell, free, len(left)), 0)
             # The last of these calls goes on to breed.
-            n_generations = (
-                1 if left.any() or self.exhaustive or board.ks.max() == 1 else _GENERATIONS
-            )
+            breeding = not (left.any() or self.exhaustive) and board.ks.max() > 1
+            n_generations = _GENERATIONS if breeding else 1
             population, tally = self._run(population, roles, n_generations, fresh=True)
             if self.careful:
                 np.add.at(self.collapsed, cell, tally.failed_starts)
@@ -174,20 +168,23 @@ class _Steering:
             if not effort.any():
                 break
             board.stage = f"improving the leaders, round {number}"
-            roles, _ = self._roles(effort)
-            cell, step = roles.orders.cell, self.rng.integers(5, size=self.size)
-            other = neighbours[cell, step % 3, self.rng.integers(8, size=self.size)]
-            source = np.where((step < 3) & np.isfinite(latest[other]), other, cell).astype(np.int32)
-            # A neighbour's leader with the same k is offered once as it is.
-            unchanged = np.zeros(self.size, bool)
-            pairs = np.where(roles.rank == FOREVER, cell * n_cells + source, -1)
-            unchanged[np.unique(pairs, return_index=True)[1]] = True
-            unchanged &= (source != cell) & (step == 0)
-            roles = roles._replace(orders=roles.orders._replace(unchanged=unchanged), source=source)
+            roles = self._with_neighbours(self._roles(effort)[0], neighbours, np.isfinite(latest))
             population, _ = self._run(population, roles, _GENERATIONS)
-            barren += _GENERATIONS * np.bincount(cell, roles.rank == FOREVER, n_cells)
+            barren += _GENERATIONS * np.bincount(roles.orders.cell, roles.rank == FOREVER, n_cells)
             records = latest
         return population
+
+    def _with_neighbours(self, roles: Roles, neighbours: np.ndarray, served: np.ndarray) -> Roles:
+        """Of five children, one each has its parent in a cell with k, k - 1 and k + 1."""
+        cell, step = roles.orders.cell, self.rng.integers(5, size=self.size)
+        other = neighbours[cell, step % 3, self.rng.integers(neighbours.shape[2], size=self.size)]
+        source = np.where((step < 3) & served[other], other, cell).astype(np.int32)
+        # A neighbour's leader with the same k is offered once as it is.
+        unchanged = np.zeros(self.size, bool)
+        pairs = np.where(roles.rank == FOREVER, cell * len(served) + source, -1)
+        unchanged[np.unique(pairs, return_index=True)[1]] = True
+        unchanged &= (source != cell) & (step == 0)
+        return roles._replace(orders=roles.orders._replace(unchanged=unchanged), source=source)
 
     def _roles(self, effort: np.ndarray) -> tuple[Roles, np.ndarray]:
         """Places in proportion to each cell's effort, and the number of each within its cell."""

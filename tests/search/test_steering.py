@@ -12,6 +12,7 @@ from cpmbc_jax._runtime.board import on_board
 from cpmbc_jax._runtime.compilation import Call
 
 RATIO = cp.EigenRatio(128)
+FORMS = [("float32", "expanded"), ("float32", "centred"), ("float64", "either")]
 
 
 @pytest.fixture(autouse=True)
@@ -22,9 +23,10 @@ def calls(monkeypatch):
     return made
 
 
-def screening_types(calls):
+def screening_forms(calls):
     kernels = (call for call in calls if call.function is on_board)
-    return {call.dtype for call in kernels if call.fixed[0].__name__ == "generations"}
+    screening = (call for call in kernels if call.fixed[0].__name__ == "generations")
+    return list(dict.fromkeys((c.dtype, c.fixed[1].methods[0].scheme.form) for c in screening))
 
 
 def test_few_calls_to_which_the_host_sends_no_parameters(calls):
@@ -32,7 +34,7 @@ def test_few_calls_to_which_the_host_sends_no_parameters(calls):
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(-180.185477, abs=1e-5)
     assert len(calls) <= 12
-    assert screening_types(calls) == {"float32"}
+    assert screening_forms(calls) == FORMS[:1]
     sent = [
         a
         for call in calls[1:]
@@ -57,14 +59,15 @@ def test_float32_holds_on_nearly_collinear_raw_columns(calls):
     X, truth = blobs(150, gap=5)
     X = X @ np.array([[1, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [0, 0, 0, 0.05]]) * 100 + 1e5
     fit = cp.fit(X, 3, cp.EigenRatio(1e7), n_starts=64)
-    assert screening_types(calls) == {"float32"}
+    assert screening_forms(calls) == FORMS[:1]
     assert np.mean(fit.labels == truth) > 0.98
 
 
-def test_what_float32_cannot_resolve_is_screened_in_float64(calls):
-    X, truth = blobs(150, gap=1e4)
+@pytest.mark.parametrize(("gap", "n_forms"), [(1e4, 2), (1e8, 3)])
+def test_tight_distant_clusters_take_the_cheapest_form_that_resolves_them(gap, n_forms, calls):
+    X, truth = blobs(150, gap=gap)
     np.testing.assert_array_equal(cp.fit(X, 3, RATIO, n_starts=64).labels, truth)
-    assert screening_types(calls) == {"float32", "float64"}
+    assert screening_forms(calls) == FORMS[:n_forms]
 
 
 def test_collapsed_starts_are_counted():
