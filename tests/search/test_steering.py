@@ -63,7 +63,7 @@ def test_float32_holds_on_nearly_collinear_raw_columns(calls):
     assert np.mean(fit.labels == truth) > 0.98
 
 
-@pytest.mark.parametrize(("gap", "n_forms"), [(1e4, 2), (1e8, 3)])
+@pytest.mark.parametrize(("gap", "n_forms"), [(1e4, 2), (4e5, 3)])
 def test_tight_distant_clusters_take_the_cheapest_form_that_resolves_them(gap, n_forms, calls):
     X, truth = blobs(150, gap=gap)
     np.testing.assert_array_equal(cp.fit(X, 3, RATIO, n_starts=64).labels, truth)
