@@ -55,7 +55,7 @@ def _by_jacobi(scatters: Matrices) -> Matrices:
 def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array, ""]]:
     """Sweeps of plane rotations in which the pairs meet as in a round-robin tournament."""
     p, n_columns, _ = columns.shape
-    half, tolerance = n_columns // 2, p * epsilon(columns) ** 2
+    half, tolerance, small = n_columns // 2, p * epsilon(columns) ** 2, epsilon(columns) / p
 
     def dot(a: Array, b: Array) -> Array:
         return sum((a[i] * b[i] for i in range(1, p)), a[0] * b[0])
@@ -74,7 +74,9 @@ def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array
                 jnp.concatenate([a[:, :1], b[:, :1], a[:, 1:-1]], 1),
                 jnp.concatenate([b[:, 1:], a[:, -1:]], 1),
             )
-        return a, b, turned | (jnp.abs(slope) > 0)
+        # What a sweep of small turns leaves is of the order of their squares, and so is rounding.
+        large = slope * slope * jnp.maximum(first, second) > small * jnp.minimum(first, second)
+        return a, b, turned | large
 
     def sweep(state: tuple) -> tuple:
         count, a, b, turned = state
