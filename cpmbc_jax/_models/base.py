@@ -221,7 +221,7 @@ def better_axes(
     if rotation == "E":
         return _shared_axes(counts, scatters, previous, sweeps, manner)
     if manner.exact or scatters.shape[1] > _WIDEST_JACOBI:
-        rotations = eigenvectors(scatters)
+        rotations = eigenvectors(scatters, previous.rotations)
         return rotations, axes.variances_along(scatters, rotations)
     return axes.diagonalize(scatters, previous.rotations, sweeps)
 

@@ -14,13 +14,18 @@ _MOST_SWEEPS = 20
 Matrices = Float[Array, "k p p ..."]
 
 
-def eigenvectors(scatters: Matrices) -> Matrices:
-    """Eigenvectors as columns, by decreasing eigenvalue, with signs that no routine decides."""
+def eigenvectors(scatters: Matrices, near: Matrices | None = None) -> Matrices:
+    """Eigenvectors as columns, by decreasing eigenvalue, with signs that no routine decides.
+
+    Orthogonal matrices `near` them can only make it quicker.
+    """
     p = scatters.shape[1]
     if not has_many_lanes(scatters, 3) or not 1 < p <= _MOST_COLUMNS:
         vectors = _by_library(scatters)
     else:
-        vectors = lax.platform_dependent(scatters, cpu=_by_jacobi, default=_by_library)
+        vectors = lax.platform_dependent(
+            scatters, cpu=lambda scatters: _by_jacobi(scatters, near), default=_by_library
+        )
     # No axis that symmetry favours is at right angles to this direction.
     direction = over_lanes(np.exp(-np.arange(p) / p).astype(vectors.dtype), vectors.ndim - 2)
     return jnp.where((direction * vectors).sum(1, keepdims=True) < 0, -vectors, vectors)
@@ -31,14 +36,14 @@ def _by_library(scatters: Matrices) -> Matrices:
     return jnp.moveaxis(vectors[..., ::-1], (-2, -1), (1, 2))
 
 
-def _by_jacobi(scatters: Matrices) -> Matrices:
+def _by_jacobi(scatters: Matrices, near: Matrices | None) -> Matrices:
     """Hestenes' one-sided method: the columns of S, turned until orthogonal, are λ times v."""
     k, p, _, *lanes = scatters.shape
     size = jnp.abs(diagonal(scatters)).sum(1)[:, None, None]
     # The shift leaves the eigenvectors alone, and keeps a singular matrix's columns from zero.
     # On this scale the fourth powers of the columns neither overflow nor vanish.
     shifted = scatters / jnp.where(size > 0, size, 1) / epsilon(size) + identity_like(scatters)
-    flat = jnp.moveaxis(shifted, 0, 2).reshape(p, p, -1)
+    flat = jnp.moveaxis(shifted if near is None else matmul(shifted, near), 0, 2).reshape(p, p, -1)
     flat, settled = _orthogonalize(jnp.pad(flat, [(0, 0), (0, p % 2), (0, 0)]))
     columns = jnp.moveaxis(flat[:, :p].reshape(p, p, k, *lanes), 2, 0)
 
@@ -48,14 +53,17 @@ def _by_jacobi(scatters: Matrices) -> Matrices:
     ahead = (other > this) | ((other == this) & (place[:, None] < place))
     moves = ahead.sum(1, dtype=squares.dtype)[:, :, None] == place
     vectors = matmul(columns, jnp.where(moves, lax.rsqrt(squares)[:, :, None], 0))
-    sound = settled & ~(squares == 0).any()
+    # Only a `near` that is orthogonal keeps the sum of squares.
+    kept = squares.sum(1) / jnp.square(shifted).sum((1, 2))
+    spoiled = (jnp.abs(kept - 1) > 16 * p * epsilon(kept)).any() | (squares == 0).any()
+    sound = settled & ~spoiled & (jnp.isnan(kept) <= ~jnp.isfinite(size[:, 0, 0])).all()
     return lax.cond(sound, lambda: vectors, lambda: _by_library(scatters))
 
 
 def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array, ""]]:
     """Sweeps of plane rotations in which the pairs meet as in a round-robin tournament."""
     p, n_columns, _ = columns.shape
-    half, tolerance, small = n_columns // 2, p * epsilon(columns) ** 2, epsilon(columns) / p
+    half, tolerance = n_columns // 2, p * epsilon(columns) ** 2
 
     def dot(a: Array, b: Array) -> Array:
         return sum((a[i] * b[i] for i in range(1, p)), a[0] * b[0])
@@ -74,9 +82,7 @@ def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array
                 jnp.concatenate([a[:, :1], b[:, :1], a[:, 1:-1]], 1),
                 jnp.concatenate([b[:, 1:], a[:, -1:]], 1),
             )
-        # What a sweep of small turns leaves is of the order of their squares, and so is rounding.
-        large = slope * slope * jnp.maximum(first, second) > small * jnp.minimum(first, second)
-        return a, b, turned | large
+        return a, b, turned | (jnp.abs(slope) > 0)
 
     def sweep(state: tuple) -> tuple:
         count, a, b, turned = state
