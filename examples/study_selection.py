@@ -69,7 +69,8 @@ def main() -> None:
     counts = (chosen == 3).groupby(level=0, sort=False).sum().T
     print(f"Samples in which k = 3 was chosen, of {len(names) // counts.shape[1]} for each model")
     print(counts.assign(total=counts.sum(axis=1)).to_string())
-    print(f"Samples by the k chosen\n{chosen.apply(pd.Series.value_counts).T.to_string()}")
+    long = chosen.melt(var_name="by", value_name="k")
+    print(f"Samples by the k chosen\n{pd.crosstab(long.by, long.k).to_string()}")
 
 
 if __name__ == "__main__":
