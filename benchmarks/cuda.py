@@ -23,7 +23,7 @@ from jax.experimental import topologies
 
 import cpmbc_jax as cp
 from cpmbc_jax._ecm.loop import STRIDE
-from cpmbc_jax._runtime.board import on_board
+from cpmbc_jax._runtime.board_kernels import on_board
 from cpmbc_jax._runtime.compilation import Call
 
 BUDGET = 30 * 2**30 // 8  # an eighth of what JAX takes of a 40 GB card

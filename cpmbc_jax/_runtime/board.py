@@ -5,110 +5,30 @@ The host holds the scores. In place of `statistics` it has each candidate's plac
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array
 
 from .._data.dataset import Dataset
 from .._data.options import Options, Reporter
-from .._ecm.loop import COLD_SWEEPS, Controls, Method, Status
+from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Observed
-from .._models.base import CovarianceModel
 from .._numerics.batching import Target
 from . import devices
-from .arena import Arena, attainable, finishing
+from .arena import finishing
+from .board_kernels import Contestants, Setting, gather, on_board, polish
 from .compilation import WHOLE, Call, cast, is_compiled
 from .devices import AXIS, Placement
 from .job import Job
-from .population import DROPPED, Cell, Population, join, pick, take
+from .population import DROPPED, Cell, Population, pick, take
 from .transfer import observed_rows
 
 _FEWEST_PLACES = 32
 # A selection finishes on this many places in both of its stages, which then share a kernel.
 _SELECTION_PLACES = 4096
 _WIDEST_FINISH = 512
-
-
-class Setting(NamedTuple):
-    """The static choices of a kernel."""
-
-    methods: tuple[Method, ...]  # for each kind of model
-    target: Target
-    n_sharing: int  # the devices that divide the places among them
-
-
-class Contestants(NamedTuple):
-    """The kind of model in each place, and for each kind its constants in all the places."""
-
-    kinds: Any
-    models: tuple[CovarianceModel, ...]
-
-
-def advance(
-    setting: Setting,
-    observed: Observed,
-    who: Contestants,
-    population: Population,
-    controls: Controls,
-) -> Population:
-    """Run the candidates that still move. The devices take the places in turn."""
-    n = setting.n_sharing
-    if n > 1:
-        mine = jnp.arange(0, population.size, n, dtype=jnp.int32) + lax.axis_index(AXIS)
-        who, population = take((who, population), mine)
-    for kind, (model, method) in enumerate(zip(who.models, setting.methods)):
-        arena, theirs = Arena(observed, model, method, setting.target), who.kinds == kind
-        population = pick(theirs, arena.advance(population.dropping(~theirs), controls), population)
-    if n > 1:
-        together = lax.all_gather(population, AXIS, axis=1)
-        population = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), together)
-    return population
-
-
-def polish(
-    setting: Setting,
-    observed: Observed,
-    who: Contestants,
-    population: Population,
-    controls: Controls,
-) -> tuple[Population, None]:
-    """The finishing kernel. `n_rows` counts over all devices, which hold the rows in turn."""
-    place, n_devices = jnp.arange(len(observed.X), dtype=jnp.int32), 1
-    if (axis := setting.methods[0].scheme.axis_name) is not None:
-        n_devices = lax.axis_size(axis)
-        place = place * n_devices + lax.axis_index(axis)
-    assert observed.n_rows is not None
-    observed = observed._replace(
-        weights=jnp.where(place < observed.n_rows, observed.weights, 0),
-        n_rows=-(-observed.n_rows // n_devices),
-    )
-    controls = controls._replace(tol=attainable(controls.tol, observed.X))
-    return advance(setting, observed, who, population, controls), None
-
-
-def on_board(
-    fixed: tuple[Callable[..., Any], Setting],
-    observed: Observed,
-    held: Any,
-    who: Contestants,
-    scores: Population,
-    arguments: tuple,
-) -> tuple[Any, tuple[Population, Any]]:
-    """Run a kernel on the candidates that `scores` point to. The host reads the second result."""
-    statistics, components = take(held, scores.statistics)
-    population = scores._replace(statistics=statistics, components=components)
-    population, remarks = fixed[0](fixed[1], observed, who, population, *arguments)
-    scores = population._replace(statistics=None, components=None)
-    return (population.statistics, population.components), (scores, remarks)
-
-
-def gather(dtype: str, blocks: list[Any], places: Array) -> Any:
-    return take(join(jax.tree.map(lambda a: a.astype(dtype), blocks)), places)
 
 
 class Board(Job):
@@ -124,9 +44,8 @@ class Board(Job):
         super().__init__(data, cells, options, report, width)
         self._finisher = self.placement(devices.float64_devices(self.devices), len(data))
         self.has_float64 = self._finisher.devices == self.devices
-        self.dtype = np.dtype(
-            options.dtype if options.dtype and self.has_float64 else "float32"
-        ).name
+        wanted = options.dtype if self.has_float64 else None
+        self.dtype = np.dtype(wanted or "float32").name
         self._competing, self._n_finishing = competing, 0
         self._blocks: list[Any] = []  # of parameters; the first may be on the devices
         self._home: Placement | None = None
@@ -150,9 +69,8 @@ class Board(Job):
     def affordable(self, placement: Placement) -> int:
         """How many places fit the memory budget of a device, with the copies that a call makes."""
         budget = devices.memory_budget(placement, self.options.memory_budget)
-        return (
-            1 << max(int(budget // (64 * self.width * (self.data.p + 1) ** 2)), 1).bit_length() - 1
-        )
+        count = max(int(budget // (64 * self.width * (self.data.p + 1) ** 2)), 1)
+        return 1 << count.bit_length() - 1
 
     def adopt(self, population: Population) -> Population:
         first = sum(len(statistics.counts) for statistics, _ in self._blocks)
@@ -238,7 +156,7 @@ class Board(Job):
     ) -> tuple[Population, Any]:
         """Call a kernel with a place for each of `cells`. It returns a population and remarks."""
         size, dtype = len(cells), observed.X.dtype.name
-        if self._home not in (None, placement) and self._home.devices != placement.devices:
+        if self._home is not None and self._home.devices != placement.devices:
             population = self.fetch(population)
             self._blocks = []
             population = self.adopt(population)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._ecm.loop import Controls, Status
 from .._ecm.rows import Observed
 from .._runtime.arena import attainable
-from .._runtime.board import Contestants, Setting, advance
+from .._runtime.board_kernels import Contestants, Setting, advance
 from .._runtime.population import Population
 from .resident import MOST_SEEDING_ROWS, Roles, children, drawn, same, with_leaders
 

@@ -11,7 +11,8 @@ from .._ecm.loop import STRIDE, Status
 from .._ecm.state import Statistics
 from .._numerics.batching import FOREVER
 from .._runtime.arena import screening
-from .._runtime.board import Board, Setting
+from .._runtime.board import Board
+from .._runtime.board_kernels import Setting
 from .._runtime.compilation import cast
 from .._runtime.devices import Placement
 from .._runtime.population import Population, starting

@@ -129,6 +129,7 @@ def test_processes_that_disagree_or_are_lost_end_with_an_error():
 
 FOUR_ACCELERATORS = """
 import jax, cpmbc_jax as cp
+from cpmbc_jax._runtime import devices
 from cpmbc_jax._runtime.compilation import Call
 used, run, X = set(), Call.run, cp.dataset("iris")[0]
 Call.run = lambda call: used.add(call.placement) or run(call)
@@ -136,9 +137,11 @@ for sharding in ("starts", "rows"):
     print(cp.fit(X, 3, cp.EigenRatio(128), n_starts=64, trim=0.1, sharding=sharding).log_likelihood)
 assert {(len(place.devices), place.by_rows) for place in used} == {(4, False), (4, True)}
 used.clear()
+# As a TPU does, one device screens and another finishes.
+devices.float64_devices = lambda _: (jax.devices()[3],)
 with jax.default_device(jax.devices()[2]):
-    cp.fit(X, 3, cp.EigenRatio(128), init=cp.dataset("iris")[1])
-assert [place.devices for place in used] == [(jax.devices()[2],)]
+    print(cp.fit(X, 3, cp.EigenRatio(128), n_starts=256, trim=0.1).log_likelihood)
+assert {place.devices for place in used} == {(jax.devices()[2],), (jax.devices()[3],)}
 """
 
 
@@ -146,4 +149,4 @@ def test_the_accelerators_plan_on_four_devices_and_the_default_one():
     expected = cp.fit(IRIS, 3, RATIO, trim=0.1).log_likelihood
     environment = {"JAX_NUM_CPU_DEVICES": "4", "CPMBC_PLAN": "accelerator"}
     found = printed_values("-c", FOUR_ACCELERATORS, **environment)
-    assert found == pytest.approx([expected] * 2, abs=1e-5)
+    assert found == pytest.approx([expected] * 3, abs=1e-5)

@@ -9,7 +9,7 @@ import pytest
 from oracles import IRIS, SPECIES, group_mixture
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime.board import on_board
+from cpmbc_jax._runtime.board_kernels import on_board
 from cpmbc_jax._runtime.compilation import Call
 
 MODELS = [

@@ -8,7 +8,7 @@ import pytest
 from oracles import IRIS, SPECIES, assert_feasible, blobs, quietly
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime.board import on_board
+from cpmbc_jax._runtime.board_kernels import on_board
 from cpmbc_jax._runtime.compilation import Call
 
 RATIO = cp.EigenRatio(128)
