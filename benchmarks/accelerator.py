@@ -8,13 +8,14 @@ import argparse
 import collections
 import contextlib
 import functools
+import gc
 import importlib.util
 import json
 import os
 import platform
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Call, is_compiledable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -49,7 +50,14 @@ def counting() -> Iterator[dict[str, float]]:
         return sum(a.nbytes for a in jax.tree.leaves(tree) if isinstance(a, kind)) / 1e6
 
     def counted_run(call: Call) -> Any:
-        seconds, result = timed(lambda: jax.block_until_ready(run(call)))
+        def on_the_device() -> Any:
+            new, result = not is_compiled(call.key), jax.block_until_ready(run(call))
+            if new:
+                gc.collect()  # what tracing left behind belongs to the compilation
+                gc.freeze()
+            return result
+
+        seconds, result = timed(on_the_device)
         counts["calls"] += 1
         counts["on the device"] += seconds
         counts["up"] += size(call.arguments, np.ndarray | np.generic)

@@ -22,6 +22,7 @@ from .._numerics.spectrum import Spectrum, spherical_like
 # Above this many columns, LAPACK beats a Jacobi sweep from the previous axes.
 _WIDEST_JACOBI = 16
 _MOST_GUESSES = 15
+_LARGEST_LOG = math.log(np.finfo(float).max)
 
 
 class Bounds(NamedTuple):
@@ -124,7 +125,7 @@ class CovarianceModel:
     def _check_ratios(self) -> None:
         """Refuse constants below 1, and make plain numbers floats so that they trace alike."""
         for name, value in self.constants.items():
-            if isinstance(value, jax.core.Tracer):
+            if isinstance(value, jax.core.Tracer) or (type(value) is float and value >= 1):
                 continue
             values = np.asarray(value)
             if values.dtype.kind not in "fiu" and not isinstance(value, numbers.Real):
@@ -251,5 +252,5 @@ def positive(variances: Variances) -> Variances:
 
 def spread(logs: np.ndarray, axis: int | None = None) -> float:
     """The greatest ratio of largest to smallest along `axis`, from logarithms."""
-    with np.errstate(over="ignore"):
-        return float(np.exp(np.ptp(logs, axis).max()))
+    widest = float((logs.max(axis) - logs.min(axis)).max())
+    return math.inf if widest > _LARGEST_LOG else math.exp(widest)

@@ -1,6 +1,7 @@
 """The determinant and shape constraints of García-Escudero, Mayo-Iscar and Riani (2022)."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -82,8 +83,9 @@ class Parsimonious(CovarianceModel):
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
         k, p = eigenvalues.shape
         logs = np.log(np.sort(eigenvalues, 1) if self.rotation == "V" else eigenvalues)
-        shapes = logs - logs.mean(1, keepdims=True)
-        found = {"c_det": spread(logs.sum(1))} if k > 1 else {}
+        determinants = logs.sum(1, keepdims=True)
+        shapes = logs - determinants / p
+        found = {"c_det": spread(determinants)} if k > 1 else {}
         if p > 1:
             found["c_shw"] = spread(shapes, 1)
         if p > 1 and k > 1:
@@ -94,10 +96,9 @@ class Parsimonious(CovarianceModel):
         return {"I": 0, "E": 1, "V": k}[self.rotation]
 
     def implied_bounds(self, k: int, p: int) -> Bounds:
-        volume, within, between = (math.log(c) for c in self.constants.values())
-        by_axis = math.inf if self.rotation == "V" else between
-        rotations = self._n_rotations(k)
-        return Bounds(rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
+        return _bounds(
+            self.c_det, self.c_shw, self.c_shb, self.rotation, self._n_rotations(k), k, p
+        )
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
         if p > _WIDEST_SHARED_KERNEL:
@@ -200,6 +201,16 @@ class _TracedRotation(Parsimonious):
 
     def _sort_keys(self, variances: Variances) -> Variances:
         return jnp.where(self.kind == _ROTATIONS.index("V"), variances, 0)
+
+
+# A selection asks this of each of a thousand cells, several times over.
+@functools.lru_cache(8192)
+def _bounds(
+    c_det: float, c_shw: float, c_shb: float, rotation: str, n_rotations: int, k: int, p: int
+) -> Bounds:
+    volume, within, between = map(math.log, (c_det, c_shw, c_shb))
+    by_axis = math.inf if rotation == "V" else between
+    return Bounds(n_rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
 
 
 def _solve(

@@ -35,7 +35,7 @@ class Fitted:
 
     @property
     def k(self) -> int:
-        return len(self.weights)
+        return len(self.working_density.components.weights)
 
     @property
     def p(self) -> int:

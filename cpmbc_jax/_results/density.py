@@ -36,13 +36,16 @@ class Density(NamedTuple):
             heights = np.log(weights) - (np.log(values).sum(1) + p * math.log(2 * math.pi)) / 2
         heights -= self.units.log_volume
         for part in chunks(len(X), k * p):
-            white = whitening @ (self.units.convert(X[part]).T.copy() - means[:, :, None])
+            white = whitening @ (
+                np.ascontiguousarray(self.units.convert(X[part]).T) - means[:, :, None]
+            )
             with np.errstate(over="ignore"):
                 squares = np.minimum(np.einsum("kpn,kpn->kn", white, white), 1e300)
             yield heights[:, None] - squares / 2
 
     def score(self, X: np.ndarray) -> Scores:
-        return Scores(*map(np.concatenate, zip(*map(_scores, self.log_joint(X)))))
+        parts = [_scores(joint) for joint in self.log_joint(X)]
+        return parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts)))
 
     def score_classes(
         self, X: np.ndarray, codes: np.ndarray, priors: np.ndarray | None

@@ -3,13 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.options import Options
 from .._data.validation import as_weights
+from .._ecm.state import Components
 from .._exported import exported
+from .._numerics.spectrum import Spectrum
 from .._search.solutions import Optimum, Solution
 from .base import Fitted
 from .density import Density, trim_rows
@@ -118,7 +119,9 @@ def assemble(
     components = tidy(solution.components, model)
     # Rounding lets the means decide between weights that are equal in all but their last digits.
     order = np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
-    density = Density(jax.tree.map(lambda a: a[order], components), data.units)
+    weights, means, (values, rotations) = components
+    spectrum = Spectrum(values[order], rotations[order])
+    density = Density(Components(weights[order], means[order], spectrum), data.units)
     scores = density.score(data.X)
     terms = scores.objective(options.likelihood)
     kept, threshold = trim_rows(terms, data.weights, data.trim)

@@ -15,16 +15,19 @@ def tidy(components: Any, model: CovarianceModel) -> Any:
     """Put finished components in a standard form, and make sure that they are feasible."""
     weights, means, (values, rotations) = components
     k, p = means.shape
-    twins = np.where(weights > 0, np.arange(k), weights.argmax())
-    values, rotations = values[twins], rotations[twins]
-    if np.all(np.ptp(values, 1) <= 1e-14 * values.min(1)):
+    if not weights.all():
+        twins = np.where(weights > 0, np.arange(k), weights.argmax())
+        values, rotations = values[twins], rotations[twins]
+    least = values.min(1)
+    if (values.max(1) - least <= 1e-14 * least).all():
         rotations = np.tile(np.eye(p), (k, 1, 1))
-    elif model.rotation == "V":
+    elif model.rotation == "V" and (values[:, 1:] > values[:, :-1]).any():
         order = np.argsort(-values, 1, stable=True)
         values = np.take_along_axis(values, order, 1)
         rotations = np.take_along_axis(rotations, order[:, None], 2)
+    limits = model.constants
     for name, ratio in model.ratios(values).items():
-        if not ratio <= model.constants[name] * (1 + FEASIBILITY):
+        if not ratio <= limits[name] * (1 + FEASIBILITY):
             raise RuntimeError(
                 f"the M-step of {model} gave a ratio of {ratio} for {name}, which is infeasible; "
                 "this is a fault of the model's code"

@@ -30,7 +30,8 @@ def nesting(cells: Sequence[Cell], p: int) -> np.ndarray:
     ks = np.array([cell.k for cell in cells])
     inside = ks[:, None] == ks
     for bound in _bounds(cells, p).T:
-        inside &= bound <= bound[:, None] + 1e-12
+        if not (bound == bound[0]).all():
+            inside &= bound <= bound[:, None] + 1e-12
     return inside
 
 
