@@ -15,7 +15,7 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Call, is_compiledable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -27,7 +27,7 @@ from common import OLIVE, ROOT, standardized, timed
 
 import cpmbc_jax as cp
 from cpmbc_jax._runtime.board import Board
-from cpmbc_jax._runtime.compilation import Call
+from cpmbc_jax._runtime.compilation import Call, is_compiled
 from cpmbc_jax._search.generations import generations
 
 X = cp.dataset("olive")[0]

@@ -48,7 +48,8 @@ def test_solve_over_starts_and_constants(model, constant):
         found = at(mixtures, i, j)
         assert_same((found[:3], found.covariances), (mixture[:3], mixture.covariances), 1e-7)
         assert infos.log_likelihood[i, j] == pytest.approx(float(info.log_likelihood), abs=1e-8)
-        assert (infos.status[i, j], infos.n_iter[i, j]) == pytest.approx(info[:0:-2], abs=1)
+        assert infos.status[i, j] == info.status
+        assert abs(infos.n_iter[i, j] - info.n_iter) <= 1
 
 
 def test_every_argument_at_once_and_a_failure_among_them():
