@@ -20,3 +20,9 @@ def table(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
     )
     return "\n".join(line.rstrip() for line in lines)
+
+
+def listed(items: Any, most: int = 8) -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

@@ -36,6 +36,18 @@ def _component_list(text: str) -> int | list[int]:
     return _components(text)
 
 
+def _resolution(text: str) -> Any:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        steps = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give a step such as 0.1, a list such as 1,0.1,0, none or auto, not {text!r}"
+        ) from None
+    return steps if len(steps) > 1 else steps[0]
+
+
 def _delimiter(text: str) -> str:
     if len(found := _DELIMITERS.get(text, text)) != 1:
         raise argparse.ArgumentTypeError("give one character, tab or space")
@@ -65,7 +77,7 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
 
 def _add_model(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_argument_group(
-        "model (a bound may be inf; each is 128 or follows the units by default)"
+        "model (the bounds follow the data unless one is given; a bound may be inf)"
     ).add_argument
     add("--model", metavar="NAME", help=f"EII to VVV, eigenratio, or 2-CPC, 3-PROP...; {default}")
     for name, meaning in CONSTANTS.items():
@@ -78,6 +90,13 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     add("--label", metavar="COLUMN", help="known groups: held out, and scored by ARI")
     add("--standardize", action="store_true", help="constrain the columns at unit variance")
     add("--trim", type=float, default=0.0, metavar="SHARE", help="leave out this share as outliers")
+    add(
+        "--resolution",
+        type=_resolution,
+        default="auto",
+        metavar="STEP",
+        help="to which values were rounded: one step, one for each column, none, or auto (default)",
+    )
     add("--starts", type=int, default=1000, metavar="N", help="random starts (1000)")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)")
     add("--max-iter", type=int, default=1000, metavar="N", help="iterations for a start (1000)")
@@ -103,7 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--family", choices=("parsimonious", "eigenratio", "grouped"), default="parsimonious")
     add("--criterion", choices=("bic", "icl", "cla"), default="bic")
-    add("--c-max", type=float, default=128, metavar="C", help="the largest constant (128)")
+    add("--c-max", type=float, metavar="C", help="the largest constant (follows the data)")
     add("--c-shw-max", type=float, metavar="C", help="the largest shape bound (follows the units)")
     _add_search(select)
 

@@ -9,7 +9,7 @@ from .._tables.reading import Table
 
 _OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
 _OF_SOME = ("icl", "likelihood", "trim", "n_collapsed", "complete_log_likelihood", "training_error")
-_ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes")
+_ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes", "resolution")
 
 
 def of_input(table: Table, chosen: Chosen) -> dict[str, Any]:

@@ -1,13 +1,17 @@
 """Validated rows in working units, in the order in which the search reads them."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._ecm.blur import Blur
 from .._ecm.state import Statistics
+from .extent import Extent, measure
+from .rounding import Rounding, find_rounding
 
 # Data up to this long are always read whole. Longer data are screened on this many rows.
 SAMPLE = 6144
@@ -40,10 +44,12 @@ class Dataset:
     X: np.ndarray  # as the user gave it, perhaps memory-mapped
     weights: np.ndarray
     units: Units
-    covariance: np.ndarray  # in working units
+    extent: Extent
+    covariance: np.ndarray  # of the rows that are not wild, in working units
     trim: float  # the share of the weight to leave out, in whole rows where weights are whole
     order: np.ndarray  # the rows that the search reads; every prefix is a random sample
     ordered_weights: np.ndarray
+    rounding: Rounding | None = None  # where the values count as rounded
 
     @property
     def p(self) -> int:
@@ -55,14 +61,39 @@ class Dataset:
     def take(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         return self.units.convert(self.X[self.order[part]]), self.ordered_weights[part]
 
+    @property
+    def blur(self) -> Blur | None:
+        return None if self.rounding is None else self.rounding.blur(*self.units)
+
+    @functools.cached_property
+    def row_weight(self) -> float:
+        """The weight that counts as one row: 1, unless the weights are on another scale."""
+        weights = self.weights[self.weights > 0]
+        return float(min(max(weights.min(), 1), weights.mean()))
+
+    @functools.cached_property
+    def apparent_rounding(self) -> Rounding:
+        """What the values show, whether or not they count as rounded."""
+        rows = np.asarray(self.X[self.order[:SAMPLE]], np.float64)
+        counts = self.ordered_weights[:SAMPLE] / self.row_weight
+        return find_rounding(rows, counts, self.extent.reach)
+
+    @functools.cached_property
+    def apparent_blur(self) -> Blur | None:
+        """None where the values show neither rounding nor piles."""
+        blur = self.apparent_rounding.blur(*self.units)
+        return blur if blur.variances.any() or blur.extra.any() else None
+
+    def rounded(self) -> "Dataset":
+        """The same data, counted as rounded as they appear to be."""
+        return dataclasses.replace(self, rounding=self.apparent_rounding)
+
     def bulk(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of the rows that are not far out, and an invertible root of their covariance."""
+        """The mean of the rows that are not wild, and an invertible root of their covariance."""
         rows, _ = self.take(slice(SAMPLE))
-        reach = 10 * np.quantile(np.abs(rows), 0.9, axis=0)
-        near = ((np.abs(rows) <= reach) | (reach == 0)).all(1)
-        rows = rows[near] if near.sum() > self.p else rows
-        mean = rows.mean(0)
-        covariance = (rows - mean).T @ (rows - mean) / len(rows)
+        mean = rows[_tame(self.X, self.order[:SAMPLE], self.extent)].mean(0)
+        blur = self.blur
+        covariance = self.covariance + (0 if blur is None else np.diag(blur.variances))
         spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
         correlation = covariance / spreads / spreads[:, None] + 1e-5 * np.eye(self.p)
         # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
@@ -82,20 +113,38 @@ class Dataset:
         return Statistics(counts, means, scatters)  # type: ignore[arg-type]
 
 
-def prepare(
-    X: np.ndarray, weights: np.ndarray, standardize: bool, rescale: bool, trim: float, seed: int
-) -> Dataset:
-    """Choose the units and the order. `rescale` allows one common scale for all columns."""
-    rng = np.random.default_rng([seed, 0])
+class Preparation(NamedTuple):
+    """What `prepare` is to do."""
+
+    standardize: bool
+    rescale: bool  # the models allow one common scale for all columns
+    automatic: bool  # the user has left the choices to the data
+    trim: float
+    seed: int
+
+
+def prepare(X: np.ndarray, weights: np.ndarray, how: Preparation) -> Dataset:
+    """Choose the units and the order."""
+    rng, trim, total = np.random.default_rng([how.seed, 0]), how.trim, float(weights.sum())
     rows = np.flatnonzero(weights > 0)
     spaced = rows[:: -(-len(rows) // SAMPLE)]
+    sample = np.asarray(X[spaced], np.float64)
+    extent = measure(sample, weights[spaced], trim)
+    absurd = _marked(X, rows, lambda block: extent.is_absurd(block).any(1))
+    if how.automatic and weights[rows[absurd]].sum() > trim * total:
+        trim = min(weights[rows[absurd]].sum() / total, 0.5)
+        extent = measure(sample, weights[spaced], trim)
+
     # A median makes a constant column exactly zero, and is not dragged off by outliers.
-    centre = np.median(np.asarray(X[spaced], np.float64), 0)
-    _, covariance = _moments(X, weights, rows, Units(centre, np.ones(X.shape[1])))
+    unscaled = Units(np.median(sample, 0), np.ones(X.shape[1]))
+    tame = _tame(X, rows, extent)
+    _, covariance = _moments(X, weights, rows[tame], unscaled)
     spreads = np.sqrt(np.diag(covariance))
-    scale = np.full_like(spreads, spreads.max() if rescale and spreads.any() else 1.0)
-    if standardize:
-        scale = np.where(spreads > 0, spreads, 1.0)
+    scale = np.full_like(spreads, spreads.max() if how.rescale and spreads.any() else 1.0)
+    if how.standardize:
+        plain = spreads if tame.all() else np.sqrt(np.diag(_moments(X, weights, rows, unscaled)[1]))
+        swamped = (plain > 3 * spreads) & (spreads > 0) & bool(how.automatic or trim)
+        scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
 
     ordered_weights = weights[rows]
     if len(rows) <= SAMPLE or 2 * len(np.unique(X[spaced], axis=0)) < len(spaced):
@@ -108,18 +157,29 @@ def prepare(
     else:
         shuffle = np.argsort(rng.exponential(size=len(rows)) / ordered_weights)
 
-    total = float(weights.sum())
     if trim and np.all(weights == np.round(weights)):
         trim = math.ceil(total * trim * (1 - 1e-12)) / total
     return Dataset(
         X,
         weights,
-        Units(centre, scale),
+        Units(unscaled.centre, scale),
+        extent,
         covariance / scale / scale[:, None],
         float(trim),
         rows[shuffle],
         ordered_weights[shuffle],
     )
+
+
+def _marked(X: np.ndarray, rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """For each of the `rows`, what `test` says of it."""
+    return np.concatenate([test(X[rows[part]]) for part in chunks(len(rows), X.shape[1])])
+
+
+def _tame(X: np.ndarray, rows: np.ndarray, extent: Extent) -> np.ndarray:
+    """Which of the `rows` are not wild. Where most are, in one column or another, none counts."""
+    wild = _marked(X, rows, extent.is_wild)
+    return ~wild | (wild.mean() > 0.5)
 
 
 def _moments(

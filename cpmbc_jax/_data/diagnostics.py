@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._text import listed
+
 # Correlation matrices with an eigenvalue below this are singular up to rounding.
 RANK_TOLERANCE = 1e-12
 
 
 def column_names(columns: Sequence[str] | None, which: np.ndarray) -> str:
-    names = [repr(columns[i]) if columns else str(i) for i in which]
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return listed([repr(columns[i]) if columns else i for i in which])
 
 
 def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,22 +41,26 @@ def oddities(
             f"duplicated or linearly dependent columns ({column_names(columns, varying[involved])})"
             f": {held}. Consider dropping one of them."
         )
-    if len(rows) < 20 and weights.sum() < 20:
-        return
-    shares = weights / weights.sum()
-    coarse = []
-    for column in varying:
+    share = weights.max() / weights.sum()
+    if (
+        share > 0.1
+        and weights.max() >= 10
+        and len(rows) >= 20
+        and not coarse_columns(rows, weights).size
+    ):
+        yield (
+            f"identical rows carry {share:.0%} of the data, and a component may shrink on to "
+            "them. If they are placeholders, drop them."
+        )
+
+
+def coarse_columns(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Those with few distinct values, or mostly one."""
+    found = []
+    for column in range(rows.shape[1]) if weights.sum() >= 30 else ():
         _, level = np.unique(rows[:, column], return_inverse=True)
-        if level.max() < 10 or np.bincount(level, shares).max() > 0.5:
-            coarse.append(column)
-    if coarse and weights.sum() >= 30:
-        yield (
-            "columns with few distinct values or mostly one value "
-            f"({column_names(columns, np.array(coarse))}): components may lock on to identical "
-            "values. Tighter constraints limit that."
-        )
-    elif shares.max() > 0.1 and weights.max() >= 10:
-        yield (
-            f"identical rows carry {shares.max():.0%} of the data: a component may shrink on to "
-            "them as far as the constraints allow."
-        )
+        if level.any() and (
+            level.max() < 10 or np.bincount(level, weights).max() > weights.sum() / 2
+        ):
+            found.append(column)
+    return np.array(found, int)

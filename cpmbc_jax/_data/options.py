@@ -40,6 +40,7 @@ class Options:
     max_iter: int = 1000
     tol: float = DEFAULT_TOL
     standardize: bool = False
+    resolution: Any = "auto"
     dtype: Any = None
     progress: bool | Reporter = False
     devices: Any = None

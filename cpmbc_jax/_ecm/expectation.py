@@ -119,8 +119,10 @@ def _in_form(
         Expanded(components, scheme.diagonal, rows.frame) if expanded else Centred(components)
     )
 
-    def assign(i: Any) -> tuple[Array, PerRow, Array, Array]:
-        features = form.features(rows.x[i] if origin is None else rows.x[i] - origin[:, None])
+    def assign(i: Any) -> tuple[Any, PerRow, Array, Array]:
+        x = rows.x[i]
+        blur = None if rows.blur is None else rows.blur.of(x)
+        features = form.features(x if origin is None else x - origin[:, None], blur)
         joint = form.log_joint(features)
         if rows.labels is not None:
             component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)

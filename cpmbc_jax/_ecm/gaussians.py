@@ -18,6 +18,7 @@ from .state import Components, Statistics
 
 Tile = Float[Array, "p rows"]
 PerRow = Float[Array, "k ... rows"]
+_Differences = tuple[Float[Array, "k ... p rows"], Tile | None]  # with the rows' blur
 
 # Finite, because a matrix product may multiply it by zero.
 IMPOSSIBLE = -1e30
@@ -75,9 +76,14 @@ class Expanded:
         quadratic = precision[:, *self.pairs] * over_lanes(halves, means.ndim - 2)
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
 
-    def features(self, x: Tile) -> Array:
-        x = x if self.frame is None else self.frame.enter(x[None])[0]
-        return jnp.concatenate([jnp.ones_like(x[:1]), x, x[self.pairs[0]] * x[self.pairs[1]]])
+    def features(self, x: Tile, blur: Tile | None) -> Array:
+        x, (a, b) = x if self.frame is None else self.frame.enter(x[None])[0], self.pairs
+        products = x[a] * x[b]
+        if blur is not None and self.frame is not None:
+            products += einsum("fl,ln->fn", self.frame.to[a] * self.frame.to[b], blur)
+        elif blur is not None:
+            products += jnp.where((a == b)[:, None], blur[a], 0)
+        return jnp.concatenate([jnp.ones_like(x[:1]), x, products])
 
     def log_joint(self, features: Array) -> PerRow:
         flat = einsum("mf,fn->mn", self.theta.reshape(-1, len(features)), features)
@@ -122,16 +128,24 @@ class Centred:
         self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
         self.heights = _log_heights(components)
 
-    def features(self, x: Tile) -> Float[Array, "k ... p rows"]:
-        return x - jnp.moveaxis(self.means, 1, -1)[..., None]
+    def features(self, x: Tile, blur: Tile | None) -> _Differences:
+        return x - jnp.moveaxis(self.means, 1, -1)[..., None], blur
 
-    def log_joint(self, features: Array) -> PerRow:
-        white = einsum("...ab,...bn->...an", self.whitening, features)
-        return self.heights[..., None] - jnp.square(white).sum(-2) / 2
+    def log_joint(self, features: _Differences) -> PerRow:
+        differences, blur = features
+        squares = jnp.square(einsum("...ab,...bn->...an", self.whitening, differences)).sum(-2)
+        if blur is not None:
+            squares += einsum("...b,bn->...n", jnp.square(self.whitening).sum(-2), blur)
+        return self.heights[..., None] - squares / 2
 
-    def moments(self, features: Array, shares: PerRow) -> tuple[Array, Array, Array]:
-        weighted = shares[..., None, :] * features
-        return shares.sum(-1), weighted.sum(-1), einsum("...an,...bn->...ab", weighted, features)
+    def moments(self, features: _Differences, shares: PerRow) -> tuple[Array, Array, Array]:
+        differences, blur = features
+        weighted = shares[..., None, :] * differences
+        second = einsum("...an,...bn->...ab", weighted, differences)
+        if blur is not None:
+            added = einsum("...n,bn->...b", shares, blur)[..., None]
+            second += jnp.where(np.eye(len(blur), dtype=bool), added, 0)
+        return shares.sum(-1), weighted.sum(-1), second
 
     def statistics(self, moments: tuple[Array, Array, Array]) -> Statistics:
         counts, first, second = moments

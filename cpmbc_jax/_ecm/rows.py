@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .blur import Blur
 from .gaussians import Frame
 
 Total = TypeVar("Total")
@@ -24,6 +25,7 @@ class Observed(NamedTuple):
     trim: Float[Array, ""] | None = None  # the share of the weight to leave out
     n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
     frame: Frame | None = None  # for the expanded form alone, and with full covariances
+    blur: Blur | None = None
 
 
 class Rows(NamedTuple):
@@ -38,11 +40,12 @@ class Rows(NamedTuple):
     trim: Float[Array, "..."] | None = None
     n_tiles: Int[Array, ""] | None = None  # read only this many tiles
     frame: Frame | None = None
+    blur: Blur | None = None
 
 
 def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
-    X, weights, labels, trim, n_rows, frame = observed
+    X, weights, labels, trim, n_rows, frame, blur = observed
     n_tiles = -(-len(X) // longest)
     length = -(-len(X) // n_tiles)
     if n_tiles > 1:
@@ -54,7 +57,7 @@ def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
 
     known = None if labels is None else tiled(labels, "edge")
     used = None if n_rows is None or n_tiles == 1 else -(-n_rows.max() // length)
-    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, frame)
+    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, frame, blur)
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:

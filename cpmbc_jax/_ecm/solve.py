@@ -22,6 +22,8 @@ from .rows import Observed, Rows, as_rows
 from .state import Components, Mixture, Statistics, to_mixture
 from .steps import checked_components, checked_model, checked_rows, is_classification
 
+_MAX_ITER = 2000
+
 
 class SolveInfo(NamedTuple):
     log_likelihood: Float[Array, ""]  # of the returned mixture; -inf if no iterate was sound
@@ -40,7 +42,7 @@ def solve(
     likelihood: str = "mixture",
     trim: ArrayLike | None = None,
     labels: ArrayLike | None = None,
-    max_iter: ArrayLike = 2000,
+    max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Make `start` feasible and run exact ECM steps, which never lower the objective.
@@ -50,6 +52,18 @@ def solve(
     last sound one. The derivative is that of the fixed point, so `start` has none.
     """
     observed = checked_rows(X, sample_weight, labels, trim)
+    return solve_observed(observed, start, model, likelihood, max_iter, tol)
+
+
+def solve_observed(
+    observed: Observed,
+    start: Mixture,
+    model: CovarianceModel,
+    likelihood: str,
+    max_iter: ArrayLike = _MAX_ITER,
+    tol: ArrayLike | None = None,
+) -> tuple[Mixture, SolveInfo]:
+    """`solve`, for data that are checked already."""
     dtype = observed.X.dtype
     weights, means, spectrum = checked_components(start, observed.X.shape[1], dtype)
     model = checked_model(model, len(weights), dtype)

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import re
+from collections.abc import Collection
 from typing import Any
 
 from .base import CovarianceModel
@@ -37,14 +38,27 @@ def corners(c_det: float, c_shw: float, c_shb: float) -> list[Parsimonious]:
     return list(dict.fromkeys(corner(name, c_det, c_shw, c_shb) for name in CLASSICAL_NAMES))
 
 
-def refinements(corner: Parsimonious, p: int) -> list[Parsimonious]:
-    """The powers of two below a corner, less those that Lemma 1 shows to be needless."""
+def refinements(corner: Parsimonious, p: int, kept: Collection[str] = ()) -> list[Parsimonious]:
+    """The powers of two below a corner, less those that Lemma 1 shows to be needless.
+
+    The constants named in `kept` stay as they are.
+    """
     exponent = (p - 1) / p * (1 if corner.rotation == "V" else 2)
+    grids = ([c] if name in kept else powers_of_two(c) for name, c in corner.constants.items())
     return [
         Parsimonious(c_det, c_shw, c_shb, corner.rotation)
-        for c_det, c_shw, c_shb in itertools.product(*map(powers_of_two, corner.constants.values()))
+        for c_det, c_shw, c_shb in itertools.product(*grids)
         if c_shb <= c_shw**exponent * (1 + 1e-12)
     ]
+
+
+def is_automatic(model: Any) -> bool:
+    """Whether what the user gave for a model leaves all its bounds to the data."""
+    return (
+        model is None
+        or isinstance(model, str)
+        or (isinstance(model, Named) and not model.constants)
+    )
 
 
 def classical_and_grouped(

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.options import Options
+from .._data.rounding import Rounding
 from .._data.validation import as_weights
 from .._ecm.state import Components
 from .._exported import exported
@@ -17,7 +18,7 @@ from .density import Density, trim_rows
 from .influence import Sample, Sensitivity, influence, standard_errors
 from .saved import Record, spell, unspell
 from .standard_form import tidy
-from .summaries import describe_criteria, describe_parameters
+from .summaries import describe_criteria, describe_parameters, describe_rounding
 
 _PLAIN = ("likelihood", "classification_log_likelihood", "trim", "n_iter", "n_collapsed")
 
@@ -25,7 +26,7 @@ _PLAIN = ("likelihood", "classification_log_likelihood", "trim", "n_iter", "n_co
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Fitted):
-    """A fitted mixture. `log_likelihood` is the objective that was maximized."""
+    """A fitted mixture. `log_likelihood` is that of its parameters, on the rows as they are."""
 
     likelihood: str
     _labels: np.ndarray  # in the smallest type, since a selection holds a thousand fits
@@ -35,6 +36,7 @@ class Fit(Fitted):
     n_iter: int
     optima: tuple[Optimum, ...]  # best first
     n_collapsed: int  # starts that were discarded
+    _rounding: Rounding | None = None
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
 
     @property
@@ -46,6 +48,20 @@ class Fit(Fitted):
     def icl(self) -> float:
         """The BIC with the classification log-likelihood. Lower is better."""
         return self._criterion(self.classification_log_likelihood)
+
+    @property
+    def resolution(self) -> np.ndarray | None:
+        """Each column's step, if the values counted as rounded; otherwise None."""
+        return None if self._rounding is None else self._rounding.steps.copy()
+
+    @property
+    def piles(self) -> list[tuple[int, float, float]]:
+        """The values that counted as spread more widely: their column, value and width."""
+        if self._rounding is None:
+            return []
+        _, values, widths = self._rounding
+        places = zip(*np.nonzero(widths.T))
+        return [(int(j), float(values[i, j]), float(widths[i, j])) for j, i in places]
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable component of each row, or -1 if a trimmed fit would leave it out."""
@@ -76,6 +92,8 @@ class Fit(Fitted):
             facts.append(("likelihood", self.likelihood))
         if self.trim:
             facts.append(("trimmed", f"{np.sum(self.labels < 0)} more rows"))
+        if self._rounding is not None:
+            facts.append(("resolution", f"values count as rounded: {describe_rounding(self)}"))
         if self.n_collapsed:
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
@@ -87,19 +105,26 @@ class Fit(Fitted):
     def _sample(self, X: Any, sample_weight: Any) -> Sample:
         if X is not None:
             table = self._table(X)
-            return Sample(table, as_weights(sample_weight, len(table)), self.likelihood, self.trim)
-        if self._rows is None:
+            rows = table, as_weights(sample_weight, len(table))
+        elif self._rows is None:
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
-        return Sample(*self._rows, self.likelihood, self.trim)
+        else:
+            rows = self._rows
+        blur = None if self._rounding is None else self._rounding.blur(*self.working_density.units)
+        return Sample(*rows, self.likelihood, self.trim, blur)
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
         record |= {"kind": "fit", "trim_threshold": spell(self.trim_threshold)}
+        if self._rounding is not None:
+            record["rounding"] = [part.tolist() for part in self._rounding]
         return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
 
     @classmethod
     def _fields_of(cls, record: Record) -> dict[str, Any]:
         fields = super()._fields_of(record) | {name: record[name] for name in _PLAIN}
+        if "rounding" in record:
+            fields["_rounding"] = Rounding(*map(np.array, record["rounding"]))
         return fields | {
             "_labels": _compact(record["labels"], len(record["weights"])),
             "trim_threshold": unspell(record["trim_threshold"]),
@@ -111,14 +136,19 @@ def _compact(labels: Any, k: int) -> np.ndarray:
     return np.asarray(labels, np.min_scalar_type(-k))
 
 
+def ordering(components: Any) -> np.ndarray:
+    """The components in the order of their labels."""
+    # Rounding lets the means decide between weights that are equal in all but their last digits.
+    return np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
+
+
 def assemble(
     data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
 ) -> Fit:
     """Order the components, and compute every reported number from them and all the rows."""
     model = solution.cell.model
     components = tidy(solution.components, model)
-    # Rounding lets the means decide between weights that are equal in all but their last digits.
-    order = np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
+    order = ordering(solution.components)
     weights, means, (values, rotations) = components
     spectrum = Spectrum(values[order], rotations[order])
     density = Density(Components(weights[order], means[order], spectrum), data.units)
@@ -126,7 +156,7 @@ def assemble(
     terms = scores.objective(options.likelihood)
     kept, threshold = trim_rows(terms, data.weights, data.trim)
     objective = float(kept @ terms)
-    shift = objective - solution.optima[0].log_likelihood
+    shift = objective - solution.objective
     return Fit(
         model=model,
         columns=columns,
@@ -143,5 +173,6 @@ def assemble(
         n_iter=solution.n_iter,
         optima=tuple(Optimum(value + shift, count) for value, count in solution.optima),
         n_collapsed=solution.n_collapsed,
+        _rounding=data.rounding,
         _rows=(data.X, data.weights),
     )

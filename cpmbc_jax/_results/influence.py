@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ecm.solve import solve
+from .._ecm.blur import Blur
+from .._ecm.rows import Observed
+from .._ecm.solve import solve_observed
 from .._ecm.state import to_mixture
 from .._runtime.compilation import in_float64
 from .._warnings import warn
@@ -32,25 +34,26 @@ class Sample(NamedTuple):
     weights: np.ndarray
     likelihood: str
     trim: float
+    blur: Blur | None
 
 
 def _pull_back(
-    X: Any, weights: Any, start: Any, model: Any, first: Any, likelihood: str, size: int
+    rows: Observed, start: Any, model: Any, first: Any, likelihood: str, size: int
 ) -> tuple[Any, Any]:
     """The gradients of `size` parameters from number `first` on, by the weights of the rows."""
 
     def parameters(weights: Any) -> tuple[Any, Any]:
-        mixture, info = solve(X, start, model, weights, likelihood=likelihood)
+        mixture, info = solve_observed(rows._replace(weights=weights), start, model, likelihood)
         parts = (mixture.weights, mixture.means, mixture.covariances)
         return jnp.concatenate([part.ravel() for part in parts]), info.converged
 
-    values, pull, converged = jax.vjp(parameters, weights, has_aux=True)
+    values, pull, converged = jax.vjp(parameters, rows.weights, has_aux=True)
     return jax.vmap(pull)(jax.nn.one_hot(first + jnp.arange(size), len(values)))[0], converged
 
 
 def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.ndarray]:
     """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
-    X, weights, likelihood, trim = sample
+    X, weights, likelihood, trim, blur = sample
     if likelihood == "classification":
         warn(
             "under the classification likelihood the influences hold the labels fixed, so that "
@@ -59,12 +62,9 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
     kept, _ = trim_rows(fit.working_density.score(X).objective(likelihood), weights, trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)
     size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
-    problem = (
-        fit.working_density.units.convert(X),
-        kept,
-        to_mixture(fit.working_density.components),
-        fit.model,
-    )
+    components, units = fit.working_density
+    rows = Observed(units.convert(X), kept, blur=blur)  # type: ignore[arg-type]
+    problem = (rows, to_mixture(components), fit.model)
     for first in range(0, count, size):
         found = in_float64(_pull_back, *problem, first, likelihood=likelihood, size=size)
         block, converged = jax.device_get(found)

@@ -93,7 +93,7 @@ def rank(fits: Sequence[Fit], criteria: np.ndarray, threshold: float) -> list[Ra
             for name, run in runs.items()
         }
 
-    left = np.ones(len(fits), bool)
+    left = np.isfinite(criteria)
     solutions: list[RankedSolution] = []
     optimal: list[int] = []
     for index in np.argsort(criteria, stable=True).tolist():

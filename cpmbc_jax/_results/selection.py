@@ -27,11 +27,17 @@ def criterion_of(fit: Fit, criterion: str) -> float:
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """Every fitted cell, best first."""
+    """Every fitted cell: the best first, and then the others by the criterion."""
 
     fits: tuple[Fit, ...]
     family: str
     criterion: str
+    _held_up: tuple[str, ...] = ()
+
+    @property
+    def held_up(self) -> tuple[str, ...]:
+        """For each of `fits`, "few rows" or "ties" if it gains by such clusters, and else ""."""
+        return self._held_up or ("",) * len(self.fits)
 
     @property
     def best(self) -> Fit:
@@ -45,8 +51,8 @@ class Selection:
             describe_cell(fit.k, fit.model)
             | {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
             | {name: criterion_of(fit, name) for name in criteria}
-            | {"converged": fit.converged, "binding": " ".join(fit.binding)}
-            for fit in self.fits
+            | {"converged": fit.converged, "binding": " ".join(fit.binding), "held_up": mark}
+            for fit, mark in zip(self.fits, self.held_up)
         ]
         return frame_of(rows)
 
@@ -54,11 +60,12 @@ class Selection:
         """The plausible solutions, best first, with the spurious ones marked.
 
         Two partitions are essentially the same if their adjusted Rand index reaches the threshold.
+        The cells that were passed over for the best take no part.
         """
         if not 0 <= ari_threshold <= 1:
             raise ValueError(f"ari_threshold must lie between 0 and 1, not {ari_threshold}")
         criteria = np.array([criterion_of(fit, self.criterion) for fit in self.fits])
-        return rank(self.fits, criteria, ari_threshold)
+        return rank(self.fits, np.where(criteria < criteria[0], np.inf, criteria), ari_threshold)
 
     def summary(self, ari_threshold: float = 0.8) -> str:
         """The best model, and the best distinct partitions, for people to read."""
@@ -68,14 +75,18 @@ class Selection:
             [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
             for entry in solutions[:_MOST_SHOWN]
         ]
+        lowest = criterion_of(self.best, self.criterion)
+        passed = [criterion_of(fit, self.criterion) < lowest for fit in self.fits]
+        causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
+        note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
         return (
-            f"Best of {len(self.fits)} models by {name}:\n{self.best.summary()}\n\n"
+            f"Best of {len(self.fits)} models by {name}{note}:\n{self.best.summary()}\n\n"
             f"The best distinct partitions:\n{table(['model', 'k', name], rows)}"
         )
 
     def __reduce__(self) -> tuple:
         """Each fit is pickled in the saved format, and the table is built again."""
-        return type(self), (self.fits, self.family, self.criterion)
+        return type(self), (self.fits, self.family, self.criterion, self._held_up)
 
     def __repr__(self) -> str:
         return f"Selection({len(self.fits)} cells by {self.criterion}, best={self.best})"

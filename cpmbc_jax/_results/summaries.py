@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._models.base import CovarianceModel
-from .._text import table
+from .._text import listed, table
 from .base import Fitted
 from .influence import Sensitivity
 
@@ -18,6 +18,44 @@ _MOST_COLUMNS = 30
 def describe_model(model: CovarianceModel) -> str:
     constants = ", ".join(f"{name}={value:g}" for name, value in model.constants.items())
     return f"{model.name} ({constants})"
+
+
+def describe_meaning(model: CovarianceModel, k: int, p: int) -> str | None:
+    """What the components have in common, in words; None for a family that does not say."""
+    if (bounds := model.implied_bounds(k, p)) is None:
+        return None
+    form = (
+        "spherical" if bounds.within == 0 else "along the columns" if not bounds.rotations else ""
+    )
+    if k == 1:
+        return f"one Gaussian, {form}" if form and p > 1 else "one Gaussian"
+    kinds = {"size": 1 if bounds.volume == 0 else k}
+    if bounds.within > 0:
+        kinds["shape"] = int(bounds.shapes)
+    if bounds.rotations:
+        kinds["orientation"] = int(bounds.rotations)
+    parts = [form] if form and p > 1 else []
+    for count in sorted(set(kinds.values())):
+        *names, last = (name for name in kinds if kinds[name] == count)
+        word = "equal" if count == 1 else "unequal" if count == k else f"{count} kinds of"
+        parts.append(f"{word} {', '.join(names)}{' and ' if names else ''}{last}")
+    return ", ".join(parts)
+
+
+def describe_rounding(fit: Any) -> str:
+    def name(column: int) -> str:
+        return repr(fit.columns[column]) if fit.columns else f"column {column}"
+
+    columns: dict[str, list[int]] = {}
+    for column in np.flatnonzero(fit.resolution).tolist():
+        columns.setdefault(f"{fit.resolution[column]:.3g}", []).append(column)
+    parts = [
+        f"to {step} in {'all columns' if len(some) == fit.p else listed([*map(name, some)], 3)}"
+        for step, some in columns.items()
+    ]
+    piles = [f"{value:g} in {name(j)} spread over {width:.3g}" for j, value, width in fit.piles]
+    shown = [*piles[:3], *parts[:3]]
+    return "; ".join(shown + ["and more"] * (len(shown) < len(parts) + len(piles)))
 
 
 def _constraints(fitted: Fitted) -> str:
@@ -32,7 +70,9 @@ def _constraints(fitted: Fitted) -> str:
 
 def describe_criteria(fitted: Fitted, what: str, facts: Sequence[tuple[str, str]]) -> str:
     units = ", standardized" if fitted.standardized else ""
+    meaning = describe_meaning(fitted.model, fitted.k, fitted.p)
     lines = [
+        *([("meaning", meaning)] if meaning else []),
         ("log-likelihood", f"{fitted.log_likelihood:.3f}"),
         ("parameters", f"{fitted.n_parameters:.6g}"),
         ("BIC", f"{fitted.bic:.3f} (lower is better)"),

@@ -15,7 +15,7 @@ from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
-from .compilation import is_compiled
+from .compilation import cast, is_compiled
 from .devices import BLOCK
 from .job import Job
 from .kernel import Signature, compiled
@@ -218,7 +218,8 @@ class Engine(Job):
             placement, (n_rows, k, p), form == "expanded", exact, trimmed, options.memory_budget
         )
         n_tiles = math.ceil(n_rows / tiling.rows)
-        return Signature(structure, k, p, n_tiles, tiling, dtype, scheme, trimmed, exact, placement)
+        choices = (dtype, scheme, trimmed, exact, placement, self.data.rounding is not None)
+        return Signature(structure, k, p, n_tiles, tiling, *choices)
 
     def _rows(self, signature: Signature, n_rows: int) -> Rows:
         """The data on the devices, with the tiles that cover the first `n_rows` in use."""
@@ -233,4 +234,5 @@ class Engine(Job):
                 )
         trim = np.array(self.data.trim, signature.dtype) if signature.trimmed else None
         used = np.int32(math.ceil(n_rows / length))
-        return Rows(*self._buffers[key], None, trim, used)  # type: ignore[arg-type]
+        blur = cast(self.data.blur, signature.dtype)
+        return Rows(*self._buffers[key], None, trim, used, None, blur)  # type: ignore[arg-type]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from .._data.rounding import MOST_PILES
+from .._ecm.blur import Blur
 from .._ecm.expectation import Scheme
 from .._ecm.loop import Controls, Method, begin, run
 from .._ecm.rows import Rows
@@ -50,6 +52,7 @@ class Signature(NamedTuple):
     trimmed: bool
     exact: bool
     placement: Placement
+    blurred: bool = False
 
     def arguments(self) -> tuple[Rows, Lanes, Controls]:
         """The shapes of the kernel's arguments."""
@@ -62,8 +65,9 @@ class Signature(NamedTuple):
         model = self.structure.unflatten([array(lanes)] * self.structure.num_leaves)
         vectors, matrices = array(lanes, k, p), array(lanes, k, p, p)
         statistics = Statistics(array(lanes, k), vectors, matrices)
+        blur = Blur(array(p), array(MOST_PILES, p), array(MOST_PILES, p)) if self.blurred else None
         return (
-            Rows(x, weights, None, array() if self.trimmed else None, count),
+            Rows(x, weights, None, array() if self.trimmed else None, count, None, blur),
             Lanes(model, statistics, Spectrum(vectors, matrices)),
             Controls(count, array(), count, array(dtype="bool")),
         )
@@ -73,7 +77,7 @@ class Signature(NamedTuple):
         whole: Any = PartitionSpec()
         axis = AXIS if self.placement.by_rows else None
         x, weights = PartitionSpec(None, None, axis), PartitionSpec(None, axis)
-        rows = Rows(x, weights, None, whole if self.trimmed else None, whole)  # type: ignore[arg-type]
+        rows = jax.tree.map(lambda _: whole, self.arguments()[0])._replace(x=x, weights=weights)
         return rows, whole if self.placement.by_rows else PartitionSpec(AXIS), whole
 
 

@@ -10,6 +10,7 @@ from jax.sharding import PartitionSpec
 from .._data.dataset import Dataset, chunks
 from .._ecm.loop import Controls, Status
 from .._ecm.rows import Observed, Rows
+from .compilation import cast
 from .devices import AXIS, Placement
 from .kernel import Lanes, Outcome, Signature, compiled
 from .population import Population
@@ -45,7 +46,7 @@ def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) 
     with jax.enable_x64(True):
         rows = placement.put(X.reshape(-1, data.p), spec), placement.put(weights.ravel(), spec)
     trim: Any = np.array(data.trim, dtype) if data.trim else None
-    return Observed(*rows, None, trim, np.int32(n_rows))  # type: ignore[arg-type]
+    return Observed(*rows, None, trim, np.int32(n_rows), None, cast(data.blur, dtype))  # type: ignore[arg-type]
 
 
 def advance_tile(

@@ -23,6 +23,7 @@ from .solutions import Solution, solution_of
 from .steering import screen_widely
 
 _N_SEEDS = 3
+_FEWEST_PILOT_STARTS = 64
 # Enough for the cells that cannot win: their log-likelihoods are right to about 1e-4 per row.
 _COARSE_TOL = 1e-6
 
@@ -38,9 +39,10 @@ def search(
     with Board(*problem, plan.competing) if accelerated else Engine(*problem) as job:
         check_agreement(job, plan)
         tol = _COARSE_TOL if plan.coarse else options.tol
-        population = _candidates(job, plan, collapsed)
+        parts = [_candidates(job, plan, collapsed)] if plan.n_starts else []
         if plan.known:
-            population = join([population, job.adopt(unchanged(job, plan.known))])
+            parts.append(job.adopt(unchanged(job, plan.known)))
+        population = join(parts)
         population = finish(job, population, population.sound, tol, cold=plan.init is not None)
         population = respect_nesting(job, population, tol)
         if plan.coarse:
@@ -71,12 +73,17 @@ def _candidates(job: Job, plan: Plan, collapsed: np.ndarray) -> Population:
     assert isinstance(job, Engine)
     if exhaustive:
         population = exhaust(job, rng, plan.n_starts, collapsed)
-    elif plan.known:
-        population = grow(job, _seeded(job, plan.known))
+    elif plan.pilot:
+        n_starts = min(plan.n_starts, max(plan.n_starts // 4, _FEWEST_PILOT_STARTS))
+        population = grow(job, screen_starts(job, rng, n_starts, collapsed))
     else:
-        population = screen_starts(job, rng, plan.n_starts, collapsed)
-        population = evolve(job, rng, population, plan.n_starts)
-        if plan.competing:
+        if plan.known:
+            population = _seeded(job, plan.known)
+        else:
+            population = screen_starts(job, rng, plan.n_starts, collapsed)
+        if plan.breeds:
+            population = evolve(job, rng, population, plan.n_starts)
+        if plan.breeds and plan.competing:
             chosen = contenders(job, population, job.sample)
             population = evolve(job, rng, population, job.options.n_starts // 2, chosen)
         population = grow(job, population)

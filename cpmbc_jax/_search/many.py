@@ -91,7 +91,7 @@ def _batches(
     for index in sorted(range(len(entries)), key=lambda index: len(entries[index].data)):
         data, _, init = entries[index]
         n_starts = options.n_starts if init is None else len(init.counts)
-        alike[_capacity(data), n_starts, init is None].append(index)
+        alike[_capacity(data), n_starts, init is None, data.rounding is None].append(index)
     lanes, tables = (
         (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
         if devices.is_accelerated(place.devices)
@@ -99,7 +99,7 @@ def _batches(
     )
     k, p = entries[0].cell.k, entries[0].data.p
     batches, alone = [], []
-    for (capacity, n_starts, _), members in alike.items():
+    for (capacity, n_starts, *_), members in alike.items():
         table_bytes = 8 * (n_starts * (12 * k * (p + 1) ** 2 + capacity) + 8 * capacity * p)
         room = devices.memory_budget(place, options.memory_budget) // table_bytes
         if not capacity or not room:
@@ -117,7 +117,8 @@ def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
         X[i, : len(data)], weights[i, : len(data)] = data.take(slice(None))
     trim = np.array([data.trim for data, _, _ in entries], dtype)
     n_rows = np.array([len(data) for data, _, _ in entries], np.int32)
-    return Observed(X, weights, None, trim if trim.any() else None, n_rows)  # type: ignore[arg-type]
+    blur = jax.tree.map(lambda *parts: np.stack(parts), *(data.blur for data, _, _ in entries))
+    return Observed(X, weights, None, trim if trim.any() else None, n_rows, None, blur)  # type: ignore[arg-type]
 
 
 def _run(

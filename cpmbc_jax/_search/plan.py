@@ -16,7 +16,11 @@ _N_CONTENDERS = 6
 
 
 class Plan(NamedTuple):
-    """Where a search starts, and how it spends its effort."""
+    """Where a search starts, and how it spends its effort.
+
+    With `known` solutions no start is drawn. For 0 starts they only go on in their own cells, for
+    1 they also seed the others, and for more they breed as that many starts would.
+    """
 
     n_starts: int  # for each cell
     init: Statistics | None = None  # a batch of starts to use in place of random ones
@@ -24,6 +28,11 @@ class Plan(NamedTuple):
     width: int = 1  # the largest k of an earlier search, whose kernels are then used again
     competing: bool = False  # the cells compete by BIC, and the best of them get the most effort
     coarse: bool = False  # of competing cells, only the best need meet the tolerance
+    pilot: bool = False  # a quick race will do, with no breeding
+
+    @property
+    def breeds(self) -> bool:
+        return not self.pilot and (self.n_starts > 1 or not self.known)
 
 
 def contenders(job: Job, population: Population, n_rows: int) -> np.ndarray:

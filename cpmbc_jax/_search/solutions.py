@@ -6,7 +6,7 @@ import jax
 
 from .._data.options import DEFAULT_TOL
 from .._ecm.loop import Status
-from .._runtime.population import Cell, Population
+from .._runtime.population import Cell, Population, take
 from .race import SCREENING_TOL
 
 
@@ -27,6 +27,14 @@ class Solution(NamedTuple):
     n_iter: int
     optima: tuple[Optimum, ...]
     n_collapsed: int
+
+    @property
+    def objective(self) -> float:
+        return self.optima[0].log_likelihood
+
+    def reordered(self, order: Any) -> "Solution":
+        statistics, components = take((self.statistics, self.components), order)
+        return self._replace(statistics=statistics, components=components)
 
 
 def solution_of(

@@ -90,7 +90,7 @@ class _Steering:
 
     def finalists(self) -> Population:
         population = self._seed() if self.plan.known else self._draw()
-        if not self.exhaustive and not self.plan.known:
+        if not self.exhaustive and self.plan.breeds:
             population = self._evolve(population)
         population, places = population.distinct(self.same).ranked()
         rescued = population.cell < 0

@@ -1,14 +1,23 @@
 """What is doubtful about a finished search, in words that name the remedy."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from .._data.dataset import Dataset
+from .._data.diagnostics import column_names
+from .._data.suspects import codes, gross_rows
 from .._models.base import CovarianceModel
-from .._results.fit import Fit
-from .._results.summaries import describe_model
-from .problem import LARGEST_SHAPE_BOUND
+from .._results.fit import Fit, ordering
+from .._results.summaries import describe_model, describe_rounding
+from .._search.solutions import Solution
+from .._text import listed
+from .problem import LARGEST_SHAPE_BOUND, Problem
+from .support import HELD, Support
+
+# In standard deviations, from the mean of every well-filled cluster.
+_FAR = 12
 
 
 def collapse_message(model: CovarianceModel, k: int) -> str:
@@ -37,32 +46,138 @@ def doubts_of_search(fits: Sequence[Fit]) -> Iterator[str]:
         )
 
 
-def doubts_of_components(fit: Fit, X: np.ndarray) -> Iterator[str]:
-    """Components that the data do not determine."""
-    sizes = np.bincount(fit.labels[fit.labels >= 0], minlength=fit.k)
-    empty = np.flatnonzero(fit.weights < 1e-8 / len(fit.labels))
-    if len(empty):
+def doubts_of_rounding(problem: Problem, fit: Fit) -> Iterator[str]:
+    if problem.data.rounding is None and fit.resolution is not None:
         yield (
-            f"{len(empty)} of the {fit.k} components emptied and have no weight; try a smaller k"
+            "ties or rounding would have decided the fit, as they do in columns with few distinct "
+            f"values or mostly one value, so the values count as rounded ({describe_rounding(fit)})"
+            "; resolution=None takes them as exact"
         )
-    if not fit.binding:
-        return
-    p = fit.p
-    ranks = np.array([_rank(X, np.flatnonzero(fit.labels == j)) for j in range(fit.k)])
+
+
+def doubts_of_clusters(
+    problem: Problem, data: Dataset, solution: Solution, fit: Fit, caps: Mapping[str, str] | None
+) -> Iterator[str]:
+    """What the data do not determine. Each cluster is blamed on one cause at most.
+
+    `caps` are the constants that a selection held at its limit, each with the option that sets it.
+    """
+    support = Support(data, solution.reordered(ordering(solution.components)))
+    if n_empty := np.sum(fit.weights < 1e-8 / len(fit.labels)):
+        yield f"{n_empty} of the {fit.k} components emptied and have no weight; try a smaller k"
+    stray = _stray(support)
+    yield from _outliers(problem, fit, np.flatnonzero(stray))
+    tied = support.tied & (problem.options.resolution is not None) & support.is_decided_by_ties
+    if tied.any() and not problem.has_coarse_columns:
+        columns = np.flatnonzero(support.tied_columns.any(0))
+        yield (
+            f"{tied.sum()} of the {fit.k} clusters sit on tied or rounded values of columns "
+            f"({column_names(fit.columns, columns)}), which may decide the fit; give the steps of "
+            "the rounding as resolution, or leave the bounds to the data"
+        )
+    if fit.binding:
+        yield from _degenerate(support, fit, support.used & ~stray & ~tied)
+        yield from _distorted(support, fit, caps)
+
+
+def _stray(support: Support) -> np.ndarray:
+    """The components that are spent on a few far rows."""
+    few = max(support.data.p + 1, 5, support.rows.sum() / 100)
+    stray = support.used & ~support.filled & (support.rows < few + 0.5) & support.filled.any()
+    for j in np.flatnonzero(support.filled) if stray.any() else ():
+        white = (support.means - support.means[j]) @ support.axes[j] / np.sqrt(support.fitted[j])
+        stray &= np.linalg.norm(white, axis=1) > _FAR + math.sqrt(support.data.p)
+    return stray
+
+
+def doubts_of_codes(problem: Problem) -> Iterator[str]:
+    """For the tasks that cannot trim."""
+    for code in codes(problem.data):
+        yield f"{_describe_code(problem, *code)}; drop those rows"
+
+
+def _describe_code(problem: Problem, column: int, value: float, rows: np.ndarray) -> str:
+    return (
+        f"the value {value:g} in column {column_names(problem.columns, np.array([column]))} looks "
+        f"like a code for missing (rows {listed(rows)}, counting from 0)"
+    )
+
+
+def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
+    data, labels = problem.data, fit.labels
+    far = np.isin(labels, stray) & (data.weights > 0)
+    if len(gross := gross_rows(data)) <= 3 + len(labels) / 100:
+        far[gross] |= labels[gross] >= 0
+
+    def remedy(rows: np.ndarray) -> str:
+        share = (data.weights[rows].sum() + data.weights[labels < 0].sum()) / data.weights.sum()
+        unit = 10.0 ** (math.floor(math.log10(share)) - 1)
+        return f"or leave them out with trim={math.ceil(share / unit - 1e-9) * unit:.2g}"
+
+    for column, value, rows in codes(data):
+        far[rows] = False
+        what = _describe_code(problem, column, value, rows)
+        if (kept := rows[labels[rows] >= 0]).size:
+            yield f"{what}; drop those rows, {remedy(kept)}"
+        elif problem.has_own_trim:
+            yield f"{what}, and is too large to fit; trim={fit.trim:.2g} was set to leave them out"
+    if far.any():
+        rows = np.flatnonzero(far)
+        spent = np.intersect1d(stray, labels[rows])
+        effect = f"take up cluster {listed(spent)}" if len(spent) else "distort their cluster"
+        yield (
+            f"rows {listed(rows)} (counting from 0) lie far from all others and {effect}; correct "
+            f"them, {remedy(rows)}"
+        )
+
+
+def _degenerate(support: Support, fit: Fit, judged: np.ndarray) -> Iterator[str]:
+    X, labels, p = support.data.X, fit.labels, fit.p
+    sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
     # Rounded measurements often cost a cluster a dimension or two, which is harmless.
-    flat = (sizes > 0) & ((sizes <= p) | (2 * ranks <= _rank(X, np.arange(len(X)))))
-    if flat.any():
-        j = flat.argmax()
+    suspects = np.flatnonzero(judged & (sizes > 0) & (support.sparse | support.flat.any(1)))
+    if not len(suspects):
+        return
+    whole = _rank(X, np.arange(len(X)))
+    ranks = {j: _rank(X, np.flatnonzero(labels == j)) for j in suspects}
+    if flat := [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]:
+        j = flat[0]
         yield (
-            f"{flat.sum()} of the {fit.k} clusters are degenerate, so that the constraints set "
+            f"{len(flat)} of the {fit.k} clusters are degenerate, so that the constraints set "
             f"their smallest variances: the {sizes[j]} rows of cluster {j} span {ranks[j]} of "
-            f"{p} dimensions"
+            f"{p} dimensions; try a smaller k, fewer columns, or a model that shares its "
+            "covariances"
         )
+
+
+def _distorted(support: Support, fit: Fit, caps: Mapping[str, str] | None) -> Iterator[str]:
+    limits, needs = fit.model.constants, support.called_for()
+    names = [name for name in fit.binding if needs.get(name, 0) > limits[name]]
+    names = [name for name in names if caps is None or name in caps]
+    judged = support.filled & ~support.tied & ~support.flat.any(1)
+    logs = np.log(support.fitted / support.free) * judged[:, None]
+    worst = np.unravel_index(np.abs(logs).argmax(), logs.shape)
+    if (
+        not names
+        or abs(logs[worst]) < math.log(HELD)
+        or support.strain(support.used) < support.worth
+    ):
+        return
+    held = " and ".join(f"{name} = {limits[name]:g}" for name in names)
+    effect = (
+        f"cluster {worst[0]} comes out {math.exp(abs(logs[worst]) / 2):.1f} times as "
+        f"{'wide' if logs[worst] > 0 else 'narrow'} as its {support.rows[worst[0]]:.0f} rows are"
+    )
+    wanted = " and ".join(f"{needs[name]:.2g}" for name in names)
+    options = " and ".join(dict.fromkeys(name if caps is None else caps[name] for name in names))
+    yield (
+        f"the {'fit is held at its bound' if caps is None else 'best model is held at its cap'} "
+        f"{held}; {effect}. If clusters that differ so much are plausible, raise {options}: "
+        f"they call for at least {wanted}"
+    )
 
 
 def _rank(X: np.ndarray, members: np.ndarray) -> int:
-    if not len(members):
-        return 0
     rows = X[members[:: math.ceil(len(members) / 4096)]]
     differences = np.asarray(rows, np.float64) - rows[0]
     spreads = np.abs(differences).max(0)

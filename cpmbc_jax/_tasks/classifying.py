@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.dataset import Dataset
 from .._data.labels import as_priors, encode
 from .._data.options import Options, Reporter
 from .._models import catalogue
@@ -12,11 +13,17 @@ from .._models.base import CovarianceModel
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, with_unlabelled
 from .._results.summaries import describe_model
-from .._runtime.population import take
+from .._runtime.m_steps import Maximized
+from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
 from .._search.known_groups import best_for_groups
+from .._search.plan import Plan
+from .._search.solutions import Optimum, Solution
 from .._warnings import warn
+from .advice import doubts_of_codes
+from .courses import follow
 from .problem import DEFAULT_BOUND, Problem
+from .widening import widened
 
 # The number of classes of covariances is searched up to this.
 _MOST_COVARIANCE_CLASSES = 8
@@ -37,14 +44,16 @@ def discriminant(
     Args:
         y: Labels of any type. Rows whose label is None or NaN are used semi-supervised.
         model: A model, or a list to choose from by BIC. By default the choice is among the 14
-            classical models and the G-CPC and G-PROP models.
+            classical models and the G-CPC and G-PROP models. The bounds of those, and of a model
+            given by name, follow the data.
         priors: A mapping by label, or a sequence in the order of the sorted labels. They serve
             prediction only, and default to the class proportions.
     """
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models:
         raise ValueError("model is an empty list; pass at least one model, or None")
-    problem = Problem.of(X, Options(sample_weight=sample_weight, standardize=standardize), models)
+    options = Options(sample_weight=sample_weight, standardize=standardize)
+    problem = Problem.of(X, options, models, may_trim=False)
     classes, codes = encode(y, len(problem.data.X))
     k = len(classes)
     if k < 2:
@@ -57,14 +66,18 @@ def discriminant(
         raise ValueError("the rows within each class are all equal; classes need distinct rows")
     training = Training(problem.data, codes, as_priors(priors, classes))
     sizes = np.bincount(codes[training.labelled], minlength=k)
-    models = _candidates(problem, sizes) if model is None else [problem.model(m, k) for m in models]
-    warn(*problem.doubts())
+    if model is None:
+        models = _candidates(problem, sizes)
+    automatic = [model is None or catalogue.is_automatic(given) for given in models]
+    models = [problem.model(given, k) for given in models]
+    warn(*problem.doubts(), *doubts_of_codes(problem))
 
     rules = []
     with reporting(progress) as report:
-        for done, candidate in enumerate(models):
+        for done, (candidate, widens) in enumerate(zip(models, automatic)):
             report(f"fitting {candidate.name}", done / len(models))
-            rules.append(_fit(problem, training, statistics, classes, candidate))
+            found = _best(problem.data, statistics, candidate, widens)
+            rules.append(found and _rule(problem, training, classes, found))
     return _choose(models, rules)
 
 
@@ -79,16 +92,26 @@ def _candidates(problem: Problem, sizes: np.ndarray) -> list[CovarianceModel]:
     return [m for m in models if not hasattr(m, "n_classes") or m.n_classes in grouped]
 
 
-def _fit(
-    problem: Problem,
-    training: Training,
-    statistics: Any,
-    classes: np.ndarray,
-    model: CovarianceModel,
-) -> Discriminant | None:
-    found = best_for_groups(model, statistics)
-    if not np.isfinite(found.deviance):
-        return None
+def _best(data: Dataset, statistics: Any, model: CovarianceModel, widens: bool) -> Solution | None:
+    """The fit to the labelled rows, with the wider bounds that the classes call for if it may."""
+
+    def solve(cell: Cell) -> Solution | None:
+        components, deviance, converged = best_for_groups(cell.model, statistics)
+        optima = (Optimum(-float(deviance) / 2, 1),)
+        found = Solution(cell, statistics, components, bool(converged), 1, optima, 0)
+        return found if np.isfinite(deviance) else None
+
+    found = solve(Cell(len(statistics.counts), model))
+    if found is None or not widens:
+        return found
+    course = widened(data, [found], [model], Plan(0))
+    return follow(course, lambda asked: [*map(solve, asked.cells)])[0]
+
+
+def _rule(
+    problem: Problem, training: Training, classes: np.ndarray, best: Solution
+) -> Discriminant:
+    model, found = best.cell.model, Maximized(best.components, -2 * best.objective, best.converged)
     if training.semi_supervised:
         start = take(found.components, None)
         found = take(with_unlabelled(training, model, problem.data.weights[None], start), 0)

@@ -104,6 +104,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         likelihood: str = "mixture",
         trim: float = 0.0,
         standardize: bool = False,
+        resolution: Any = "auto",
         max_iter: int = 1000,
         tol: float | None = None,
         random_state: Any = 0,
@@ -118,6 +119,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         self.likelihood = likelihood
         self.trim = trim
         self.standardize = standardize
+        self.resolution = resolution
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -125,7 +127,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         table = self._named(validate_data(self, X, dtype=np.float64, ensure_min_samples=2))
-        names = ("n_starts", "trim", "standardize", "max_iter", "devices")
+        names = ("n_starts", "trim", "standardize", "resolution", "max_iter", "devices")
         options = {name: getattr(self, name) for name in names}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None

@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
+from .._data.dataset import SAMPLE
 from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
+from .._models.catalogue import is_automatic
 from .._results.fit import Fit, assemble
+from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.driver import search
 from .._search.plan import Plan
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_components, doubts_of_search
+from .advice import collapse_message, doubts_of_clusters, doubts_of_rounding, doubts_of_search
+from .automatic import Outcome, as_given, automatic
+from .courses import Course, follow
 from .problem import Problem, check_options
 
 # In a grid larger than this, the cells share the work of this many and seed one another.
@@ -33,6 +38,7 @@ def fit(
     max_iter: int = 1000,
     tol: float = DEFAULT_TOL,
     standardize: bool = False,
+    resolution: Any = "auto",
     dtype: Any = None,
     progress: bool | Reporter = False,
     devices: Any = None,
@@ -42,9 +48,8 @@ def fit(
     """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
 
     Args:
-        model: The covariance model, or a name such as "VEV" or "2-CPC". The default, "VVV",
-            bounds the determinant ratio and the shapes between components by 128, and lets the
-            shapes within follow the units of the data.
+        model: The covariance model, or a name such as "VEV" or "2-CPC"; by default "VVV". The
+            bounds of a name follow the data, and `fit.model` holds those that were chosen.
         n_starts: The number of random starts.
         seed: The same seed gives the same result.
         likelihood: "mixture" for EM, or "classification" for CEM.
@@ -56,6 +61,9 @@ def fit(
         max_iter: The most iterations for a start, and again for finishing it.
         tol: Converged means that an iteration gained less log-likelihood than this per row.
         standardize: Apply the constraints to columns of unit variance.
+        resolution: The step to which the columns were rounded: one for all, one for each, or a
+            mapping by name. "auto" finds the steps, and uses them only if ties would decide the
+            fit; with an explicit model it only warns. None takes the values as exact.
         dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
             default. The finish is always in float64.
         progress: True for a bar, or a function of a stage's name and its share done.
@@ -73,31 +81,49 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
 
     The models share their starts and seed one another, and none ends below a model nested in it.
     Up to 16 models get `n_starts` starts each, and more divide that much work among them.
+    Models given by name, whose bounds follow the data, are searched apart from explicit ones.
     """
     if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
         raise ValueError("models must be a list of at least one model; use fit for a single one")
-    return fit_problem(Problem.of(X, check_options(fit_options), models), k, models)
+    options = check_options(fit_options)
+    fits: dict[int, Fit] = {}
+    for automatic_ones in (False, True):
+        places = [i for i, model in enumerate(models) if is_automatic(model) == automatic_ones]
+        if some := [models[i] for i in places]:
+            fits |= dict(zip(places, fit_problem(Problem.of(X, options, some), k, some)))
+    return [fits[i] for i in range(len(models))]
 
 
 def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
     cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
     if not quiet:
         warn(*problem.doubts())
-    n_starts = options.n_starts
+    n_starts, racing = options.n_starts, options.search == "race" and init is None
     if options.search == "race":
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
+    # On many rows the finish costs the most, and a pilot would have one too.
+    pilot = problem.automatic and racing and k > 1 and len(problem.data) <= SAMPLE
     with reporting(options.progress) as report:
-        solutions = search(problem.data, cells, options, report, Plan(n_starts, init))
+        data, solutions = follow(
+            course_of(problem, cells, Plan(n_starts, init, pilot=pilot)),
+            lambda asked: search(asked.data, asked.cells, options, report, asked.plan),
+        )
     fits = []
     for cell, solution in zip(cells, solutions):
         if solution is None:
             raise ValueError(collapse_message(cell.model, k))
-        fits.append(assemble(problem.data, problem.columns, options, solution))
+        fits.append(assemble(data, problem.columns, options, solution))
     if not quiet:
-        warn(*doubts_of_search(fits))
-        if len(fits) == 1:
-            warn(*doubts_of_components(fits[0], problem.data.X))
+        warn(*doubts_of_search(fits), *doubts_of_rounding(problem, fits[0]))
+        if len(fits) == 1 and solution is not None:
+            warn(*doubts_of_clusters(problem, data, solution, fits[0], None))
     return fits
+
+
+def course_of(problem: Problem, cells: Sequence[Cell], plan: Plan) -> Course[Outcome]:
+    if problem.automatic:
+        return automatic(problem.data, cells, plan, problem.may_round)
+    return as_given(problem.data, cells, plan)
 
 
 def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:

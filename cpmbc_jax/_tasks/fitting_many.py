@@ -6,18 +6,23 @@ from collections import defaultdict
 from typing import Any
 
 from .._data.collection import as_collection, blaming
-from .._data.options import check_integer
+from .._data.options import Options, Reporter, check_integer
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._results.fit import Fit, assemble
-from .._runtime.population import Cell
+from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
 from .._search.many import Entry, search_many
+from .._search.plan import Plan
+from .._text import listed
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_components, doubts_of_search
+from .advice import collapse_message, doubts_of_clusters, doubts_of_rounding, doubts_of_search
+from .courses import Found, Request, follow_all
+from .fitting import course_of
 from .problem import Problem, check_options
 
 _MOST_NAMED = 5
+_PARTICULARS = re.compile(r"\(.*?\)|[\d.]+(e[+-]\d+)?(, | and \d+ more)?|wide|narrow")
 
 
 def fit_many(
@@ -30,7 +35,7 @@ def fit_many(
     Args:
         tables: They have the same columns, and any numbers of rows. A list or a 3-d array gives a
             list. A mapping or a pandas group-by gives a dict with the same keys.
-        model: As for `fit`. Default bounds follow each table's own units.
+        model: As for `fit`. Automatic bounds follow each table's own clusters.
         fit_options: Those of `fit`. `sample_weight` and `init` have an entry for each table, in a
             list or by key. One `Mixture` may also start them all.
     """
@@ -40,7 +45,8 @@ def fit_many(
     inits = [init] * len(names) if isinstance(init, Mixture) else collection.for_each("init", init)
     weights = collection.for_each("sample_weight", options.sample_weight)
 
-    entries: dict[int, Entry] = {}
+    problems: dict[int, Problem] = {}
+    courses = []
     doubts: dict[int, list[str]] = {}
     failures: dict[int, list[str]] = {}
     for i, table in enumerate(collection.tables):
@@ -54,19 +60,19 @@ def fit_many(
             failures[i] = [str(error)]
             continue
         with blaming(names[i]):
-            entries[i] = Entry(problem.data, cell, problem.starts(k))
-        doubts[i] = list(problem.doubts())
+            courses.append(course_of(problem, [cell], Plan(options.n_starts, problem.starts(k))))
+        problems[i], doubts[i] = problem, list(problem.doubts())
 
     fits: list[Fit | None] = [None] * len(names)
-    places = list(entries)
     with reporting(options.progress) as report:
-        for number, solution in search_many(list(entries.values()), options, report):
-            data, cell, _ = entries[i := places[number]]
-            if solution is None:
-                failures[i] = [collapse_message(cell.model, k)]
-                continue
-            fit = fits[i] = assemble(data, collection.columns, options, solution)
-            doubts[i] += [*doubts_of_search([fit]), *doubts_of_components(fit, data.X)]
+        outcomes = follow_all(courses, lambda requests: _solve(requests, options, report))
+    for (i, problem), (data, (solution,)) in zip(problems.items(), outcomes):
+        if solution is None:
+            failures[i] = [collapse_message(problem.model(model, k), k)]
+            continue
+        fit = fits[i] = assemble(data, collection.columns, options, solution)
+        doubts[i] += [*doubts_of_search([fit]), *doubts_of_rounding(problem, fit)]
+        doubts[i] += doubts_of_clusters(problem, data, solution, fit, None)
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")
     warn(*(f"no fit (None) for {message}" for message in _by_kind(failures, names)))
@@ -74,16 +80,23 @@ def fit_many(
     return dict(zip(names, fits)) if collection.keyed else fits
 
 
+def _solve(requests: list[Request], options: Options, report: Reporter) -> list[Found]:
+    entries = [
+        Entry(data, cell, take(plan.known[0].statistics, None) if plan.known else plan.init)
+        for data, (cell,), plan in requests
+    ]
+    found = dict(search_many(entries, options, report))
+    return [[found[index]] for index in range(len(entries))]
+
+
 def _by_kind(messages: dict[int, list[str]], names: list[Any]) -> list[str]:
     """One message for the tables whose own differ only in their figures and brackets."""
     kinds = defaultdict(list)
     for i, own in sorted(messages.items()):
         for message in own:
-            kinds[re.sub(r"\(.*?\)|[\d.]+", "", message)].append((repr(names[i]), message))
+            kinds[_PARTICULARS.sub("", message)].append((repr(names[i]), message))
     found = []
     for (first, message), *others in kinds.values():
-        listed = ", ".join(name for name, _ in others[:_MOST_NAMED])
-        if len(others) > _MOST_NAMED:
-            listed += f" and {len(others) - _MOST_NAMED} more"
-        found.append(f"table {first}{f' (and likewise {listed})' if others else ''}: {message}")
+        likewise = f" (and likewise {listed([name for name, _ in others], _MOST_NAMED)})"
+        found.append(f"table {first}{likewise if others else ''}: {message}")
     return found

@@ -1,6 +1,7 @@
 """One user's table with the options of a call: checked once, then searched as often as needed."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,9 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.dataset import SAMPLE, Dataset, prepare
-from .._data.diagnostics import RANK_TOLERANCE, correlation_spectrum, oddities
+from .._data.dataset import SAMPLE, Dataset, Preparation, prepare
+from .._data.diagnostics import (
+    RANK_TOLERANCE,
+    coarse_columns,
+    column_names,
+    correlation_spectrum,
+    oddities,
+)
 from .._data.options import Options, check_integer
+from .._data.rounding import given_rounding
 from .._data.validation import as_table, as_weights, count_distinct
 from .._ecm.state import Mixture, Statistics
 from .._models import catalogue
@@ -29,6 +37,10 @@ def check_options(options: dict[str, Any]) -> Options:
     return Options(**options)
 
 
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
 def check_model(model: Any) -> CovarianceModel:
     """The model with plain numbers for constants."""
     if not isinstance(model, CovarianceModel):
@@ -45,10 +57,14 @@ class Problem:
     data: Dataset
     columns: tuple[str, ...] | None
     options: Options
+    automatic: bool  # the user gave no bounds
 
     @classmethod
-    def of(cls, X: Any, options: Options, models: Sequence[Any] = ()) -> "Problem":
-        return cls.of_table(*as_table(X), options, models)
+    def of(
+        cls, X: Any, options: Options, models: Sequence[Any], may_trim: bool = True
+    ) -> "Problem":
+        """`models` are as the user gave them."""
+        return cls.of_table(*as_table(X), options, models, may_trim)
 
     @classmethod
     def of_table(
@@ -57,16 +73,47 @@ class Problem:
         columns: tuple[str, ...] | None,
         options: Options,
         models: Sequence[Any],
+        may_trim: bool = True,
     ) -> "Problem":
         weights = as_weights(options.sample_weight, len(table))
         rescale = all(getattr(model, "is_scale_free", True) for model in models)
-        data = prepare(table, weights, options.standardize, rescale, options.trim, options.seed)
+        automatic = all(map(catalogue.is_automatic, models))
+        how = Preparation(
+            options.standardize, rescale, automatic and may_trim, options.trim, options.seed
+        )
+        data = prepare(table, weights, how)
         if not np.diag(data.covariance).any() and count_distinct(table, weights, 1) > 1:
             raise ValueError("the values of X differ by too little to be squared; rescale the data")
-        return cls(data, columns, options)
+        if options.resolution is not None and not _is_auto(options.resolution):
+            rounding = given_rounding(options.resolution, columns, data.p)
+            data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
+        return cls(data, columns, options, automatic)
+
+    @property
+    def may_round(self) -> bool:
+        """Whether the values are to count as rounded if ties would decide the fit."""
+        return self.automatic and _is_auto(self.options.resolution)
+
+    @property
+    def has_own_trim(self) -> bool:
+        """Whether more is trimmed than the user asked for, beyond completing a row."""
+        return self.data.trim >= self.options.trim + 0.999 / self.data.weights.sum() and (
+            self.data.trim > self.options.trim
+        )
+
+    @functools.cached_property
+    def _coarse_columns(self) -> np.ndarray:
+        if self.may_round or not _is_auto(self.options.resolution):
+            return np.zeros(0, int)
+        return coarse_columns(*self.data.take(slice(SAMPLE)))
+
+    @property
+    def has_coarse_columns(self) -> bool:
+        """Whether `doubts` warns of ties, before any fit has shown them."""
+        return bool(self._coarse_columns.size)
 
     def shape_bound(self) -> float:
-        """128 times the condition number of the data, rounded up to a power of two.
+        """128 times the condition number of the tame rows, rounded up to a power of two.
 
         Directions in which the data do not vary at all are left out of that number.
         """
@@ -115,6 +162,13 @@ class Problem:
         """What a warning should say of the data."""
         data = self.data
         yield from oddities(data.covariance, *data.take(slice(SAMPLE)), self.columns)
+        if self.has_coarse_columns:
+            yield (
+                "columns with few distinct values or mostly one value "
+                f"({column_names(self.columns, self._coarse_columns)}): components may lock on to "
+                "identical values; give the steps of the rounding as resolution, or leave the "
+                "bounds to the data"
+            )
         if (total := data.weights.sum()) <= 1 + 1e-9:
             yield (
                 f"the sample weights sum to {total:.3g}, which the criteria take as the number of "

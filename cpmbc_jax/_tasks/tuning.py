@@ -75,8 +75,11 @@ def tune(
     if options.trim:
         raise ValueError("tune cannot score held-out outliers; remove them first, and drop trim")
     check_integer("n_steps", n_steps, 1)
-    problem = Problem.of(X, options, [model])
+    problem = Problem.of(X, options, [model], may_trim=False)
+    if problem.data.rounding is not None:
+        raise ValueError("tune scores the values as they are; drop resolution")
     model = problem.cells(k, [model])[0].model
+    problem = dataclasses.replace(problem, automatic=False)  # the descent chooses the bounds
     if set(fixed) - model.constants.keys() or set(fixed) == model.constants.keys():
         raise ValueError(f"fixed may name some, not all, of {', '.join(model.constants)}")
     test = _held_out(folds, problem.data.weights, options.seed)

@@ -19,7 +19,10 @@ _PALE = "#BFE0F3"
 def criterion(selection: Selection, *, ax: Any = None) -> Any:
     """The best criterion against k, with a line for each model name, or for each c."""
     lines: dict[str, dict[int, float]] = defaultdict(dict)
+    lowest = criterion_of(selection.best, selection.criterion)
     for fit in selection.fits:
+        if criterion_of(fit, selection.criterion) < lowest:
+            continue  # it was passed over
         by_c = selection.family == "eigenratio"
         name = f"c = {fit.model.constants['c']:g}" if by_c else fit.model.name
         lines[name].setdefault(fit.k, criterion_of(fit, selection.criterion))
@@ -27,7 +30,6 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
     for index, (name, values) in enumerate(list(lines.items())[:_MOST_LINES]):
         dashes = "-" if index < _MOST_LINES // 2 else "--"
         ax.plot(*zip(*sorted(values.items())), label=name, linestyle=dashes, ms=5, **look(index))
-    lowest = criterion_of(best, selection.criterion)
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     name = selection.criterion.upper()

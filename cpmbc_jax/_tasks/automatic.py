@@ -1,0 +1,64 @@
+"""The course of a fit whose bounds and resolution are left to the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._data.dataset import Dataset
+from .._runtime.population import Cell
+from .._search.plan import Plan
+from .._search.solutions import Solution
+from .courses import Course, Found, Request
+from .support import Support
+from .widening import widened
+
+_MOST_SEARCHES = 3
+
+
+class Outcome(NamedTuple):
+    data: Dataset  # with its rounding, if that came to count
+    solutions: Found
+
+
+def as_given(data: Dataset, cells: Sequence[Cell], plan: Plan) -> Course[Outcome]:
+    """The course of explicit models."""
+    return Outcome(data, (yield Request(data, cells, plan)))
+
+
+def automatic(data: Dataset, cells: Sequence[Cell], plan: Plan, may_round: bool) -> Course[Outcome]:
+    """Search within the cells' bounds, widen those, and search again within the new ones.
+
+    If ties decide a fit on the way, it all begins again with the values counted as rounded. The
+    first search may be a pilot, since it has only to show what the clusters are like.
+    """
+    floors, request = [cell.model for cell in cells], Request(data, cells, plan)
+    best: list[Solution] = []
+    for _ in range(_MOST_SEARCHES):
+        found = yield request
+        solutions = [solution for solution in found if solution is not None]
+        if len(solutions) < len(cells):
+            return Outcome(data, list(best or found))
+        if not (tied := may_round and _any_tied(data, solutions)):
+            solutions = yield from widened(data, solutions, floors, plan)
+        if tied or (may_round and _any_tied(data, solutions)):
+            return (yield from automatic(data.rounded(), cells, plan, False))
+        best = [_better(data, *pair) for pair in zip(solutions, best or solutions)]
+        # New starts can find nothing under bounds that are no wider than those just searched.
+        wider = any(_is_wider(one.cell, cell) for one, cell in zip(best, request.cells))
+        if plan.init is not None or not (wider or request.plan.pilot):
+            break
+        request = Request(data, [solution.cell for solution in best], plan._replace(pilot=False))
+    return Outcome(data, list(best))
+
+
+def _any_tied(data: Dataset, solutions: Sequence[Solution]) -> bool:
+    return any(Support(data, solution).is_decided_by_ties for solution in solutions)
+
+
+def _is_wider(cell: Cell, other: Cell) -> bool:
+    limits = other.model.constants
+    return any(value > limits[name] for name, value in cell.model.constants.items())
+
+
+def _better(data: Dataset, new: Solution, old: Solution) -> Solution:
+    """Of equals the new one, which knows the other optima of the longer search."""
+    return old if old.objective > new.objective + 1e-6 * data.ordered_weights.sum() else new

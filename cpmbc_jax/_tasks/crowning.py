@@ -1,0 +1,64 @@
+"""Ordering the fits of a selection, so that none wins by what the bounds or ties hold up."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._results.fit import Fit
+from .._results.selection import criterion_of
+from .._search.solutions import Solution
+from .support import Support
+
+FEW_ROWS, TIES = "few rows", "ties"
+
+
+class Entrant(NamedTuple):
+    fit: Fit
+    solution: Solution
+    value: float  # of the criterion
+    earned: float  # the same without the gain of the clusters that are held up
+    held_up: str  # what holds them up, if anything
+
+
+def entrant(data: Dataset, solution: Solution, fit: Fit, criterion: str) -> Entrant:
+    support, value = Support(data, solution), criterion_of(fit, criterion)
+    gain = support.excess(support.sparse | support.tied)
+    if data.rounding is not None:
+        gain += fit.log_likelihood - (solution.objective - fit.n_samples * data.units.log_volume)
+    mark = TIES if support.tied.any() else FEW_ROWS if support.sparse.any() else ""
+    return Entrant(fit, solution, value, value + 2 * gain, mark)
+
+
+def in_order(entrants: Sequence[Entrant], strictly: bool) -> list[Entrant]:
+    """The winner, and then the others by the criterion. `strictly` lets that alone decide."""
+    # Among equals the earlier, and so the simpler, name wins.
+    ordered = sorted(entrants, key=lambda one: one.value)
+    if strictly:
+        return ordered
+    place = int(np.argmin([one.earned for one in ordered]))
+    winner, ahead = ordered[place], ordered[:place]
+    # With no cluster held up, a fit can be ahead only by the values' rounding.
+    ahead = [one._replace(held_up=one.held_up or TIES) for one in ahead]
+    sound = winner._replace(held_up="") if math.isfinite(winner.earned) else winner
+    return [sound, *ahead, *ordered[place + 1 :]]
+
+
+def leaders(data: Dataset, solutions: Sequence[Solution], count: int) -> list[Support]:
+    """The best by BIC, once clusters of few rows have given up their gain."""
+    log_n = math.log(data.ordered_weights.sum() * (1 - data.trim))
+
+    def bic(solution: Solution) -> float:
+        k, model = solution.cell
+        return model.n_parameters(k, data.p) * log_n - 2 * solution.objective
+
+    scored: list[tuple[float, Support]] = []
+    for solution in sorted(solutions, key=bic):
+        if len(scored) == count and bic(solution) >= scored[-1][0]:
+            break
+        support = Support(data, solution)
+        scored.append((bic(solution) + 2 * support.excess(support.sparse), support))
+        scored = sorted(scored, key=lambda pair: pair[0])[:count]
+    return [support for _, support in scored]
