@@ -4,13 +4,15 @@ import json
 import os
 import resource
 import runpy
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,3 +72,31 @@ def in_fresh_process(script: str, *arguments: Any) -> dict[str, Any]:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+class Peer(NamedTuple):
+    seconds: float
+    bic: float
+    model: str
+    k: int
+    labels: list[str]
+
+
+_R_CODE = """suppressMessages(library(mclust)); set.seed(1); X <- as.matrix(read.table("X.txt"))
+seconds <- system.time(table <- mclustBIC(X, G = 1:9, verbose = FALSE))[["elapsed"]]
+best <- Mclust(X, x = table, verbose = FALSE)
+cat(seconds, format(-best$bic, nsmall = 2), best$modelName, best$G, best$classification)"""
+
+
+def mclust(X: np.ndarray) -> Peer | None:
+    """Its default choice; None without R or that package (Debian: r-cran-mclust)."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/X.txt", X)
+        command = ["Rscript", "-e", _R_CODE]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
+    if done.returncode:
+        return None
+    seconds, bic, model, k, *labels = done.stdout.split()
+    return Peer(float(seconds), float(bic), model, int(k), labels)

@@ -77,7 +77,9 @@ def log_density(mixture: Mixture, X: Float[ArrayLike, "n p"]) -> Float[Array, " 
     """The logarithm of the mixture's density at each row."""
     tiles = as_rows(checked_rows(X, None)).x
     form = Centred(checked_components(mixture, tiles.shape[1], tiles.dtype))
-    scores = jax.lax.map(lambda x: posterior(form.log_joint(form.features(x, None)), False)[-1], tiles)
+    scores = jax.lax.map(
+        lambda x: posterior(form.log_joint(form.features(x, None)), False)[-1], tiles
+    )
     return scores.ravel()[: jnp.shape(X)[0]]
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from .cache import kept
 from .devices import Placement, float64_device, float64_scope, local
 
 WHOLE = PartitionSpec()
@@ -18,7 +19,7 @@ if jax.__version_info__ < (0, 10):
     # The older emitters, since removed, compile a third sooner and run as fast.
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
-
+BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # Triton's search for tilings takes a minute on the finishing kernels, and finds nothing of use.
 GPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 
@@ -50,9 +51,14 @@ def _is_known(device: Any, name: str, value: Any) -> bool:
     return True
 
 
-def _options(devices: Sequence[Any]) -> dict[str, Any]:
-    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(devices[0].platform, {})
-    device = local(devices)[0]
+def _wanted(devices: Sequence[Any], brief: bool = False) -> dict[str, Any]:
+    platform = devices[0].platform
+    wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform, {})
+    return BRIEF_OPTIONS | wanted if brief and platform == "cpu" else wanted
+
+
+def _options(devices: Sequence[Any], brief: bool = False) -> dict[str, Any]:
+    device, wanted = local(devices)[0], _wanted(devices, brief)
     return {name: value for name, value in wanted.items() if _is_known(device, name, value)}
 
 
@@ -62,26 +68,37 @@ def default_options() -> dict[str, Any] | None:
     return None if device.platform == "cpu" else _options([device])
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], device: Any, static: tuple[str, ...]) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=default_options())
-
-
 def in_float64(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
     """Compile and start a function that runs briefly, on the default device."""
+
+    def build() -> Any:
+        jitted = jax.jit(functools.partial(function, **static), compiler_options=default_options())
+        return jitted.lower(*arguments).compile()
+
     with float64_scope():
-        return _jitted(function, float64_device(), tuple(static))(*arguments, **static)
+        device, (leaves, structure) = float64_device(), jax.tree.flatten(arguments)
+        kinds = (
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+            for kind in map(jax.typeof, leaves)
+        )
+        key = (function, device, tuple(static.items()), structure, *kinds)
+        return once(key, lambda: kept(key, [device], build))(*arguments)
 
 
 def compile_for(
+    key: Hashable,
     placement: Placement,
     dtype: str,
     function: Callable[..., Any],
     shapes: tuple,
     specs: Any = WHOLE,
     result_specs: Any = WHOLE,
+    brief: bool = False,
 ) -> Callable[..., Any]:
-    """Several devices each run `function`, on the parts of the arguments that `specs` give them."""
+    """Several devices each run `function`, on the parts of the arguments that `specs` give them.
+
+    `key` says all that the kernel depends on. A `brief` one is not worth optimizing.
+    """
     if len(placement.devices) > 1:
         function = jax.shard_map(
             function, mesh=placement.mesh, in_specs=specs, out_specs=result_specs, check_vma=False
@@ -92,8 +109,13 @@ def compile_for(
         in_shardings=jax.tree.map(placement.sharding, specs),
         out_shardings=placement.sharding(WHOLE),
     )
+    devices = placement.devices
     with jax.enable_x64(dtype == "float64"):
-        return jitted.lower(*shapes).compile(_options(placement.devices))
+        return kept(
+            (key, _wanted(devices, brief)),
+            devices,
+            lambda: jitted.lower(*shapes).compile(_options(devices, brief)),
+        )
 
 
 class Call(NamedTuple):
@@ -113,11 +135,11 @@ class Call(NamedTuple):
     @property
     def key(self) -> Hashable:
         leaves, structure = jax.tree.flatten(self.shapes)
-        return (self.placement, self.function, self.fixed, structure, *leaves)
+        return (self.placement, self.dtype, self.function, self.fixed, structure, *leaves)
 
     def compile(self) -> Any:
         function = functools.partial(self.function, self.fixed)
-        return compile_for(self.placement, self.dtype, function, self.shapes, self.specs)
+        return compile_for(self.key, self.placement, self.dtype, function, self.shapes, self.specs)
 
     def run(self) -> Any:
         kernel = once(self.key, self.compile)

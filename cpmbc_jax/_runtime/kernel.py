@@ -53,6 +53,7 @@ class Signature(NamedTuple):
     exact: bool
     placement: Placement
     blurred: bool = False
+    brief: bool = False  # it will run for less time than optimizing it would take
 
     def arguments(self) -> tuple[Rows, Lanes, Controls]:
         """The shapes of the kernel's arguments."""
@@ -96,6 +97,7 @@ def compiled(signature: Signature) -> Callable[..., Outcome]:
     def build() -> Callable[..., Outcome]:
         function = functools.partial(run_tile, scheme=signature.scheme, exact=signature.exact)
         shapes, specs = signature.arguments(), signature.specs()
-        return compile_for(signature.placement, signature.dtype, function, shapes, specs, specs[1])
+        where = (signature.placement, signature.dtype)
+        return compile_for(signature, *where, function, shapes, specs, specs[1], signature.brief)
 
     return once(signature, build)

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from cpmbc_jax._data.rounding import find_rounding
+
+VALUES = np.random.default_rng(0).normal(size=2000)
+
+
+def rounding_of(column):
+    return find_rounding(column[:, None], np.ones(len(column)), column.std(keepdims=True))
+
+
+@pytest.mark.parametrize("step", [1, 0.25, 0.1, 1 / 3, 0.001])
+@pytest.mark.parametrize("offset", [0, 1234.567])
+def test_the_step_of_a_lattice(step, offset):
+    found = rounding_of(step * np.round(VALUES / step) + offset)
+    assert found.steps == pytest.approx([step], rel=1e-6)
+    assert not found.widths.any()
+
+
+def test_exact_values_have_no_step():
+    found = rounding_of(VALUES)
+    assert not found.steps.any()
+    assert not found.widths.any()
+
+
+def test_a_pile_is_spread_until_it_is_no_denser_than_the_rest():
+    column = np.maximum(VALUES, -1.5)
+    found = rounding_of(column)
+    assert found.piles[found.widths > 0].tolist() == [-1.5]
+    # The others are densest at the Gaussian's mode.
+    assert found.widths.max() == pytest.approx((column == -1.5).mean() / 0.4, rel=0.3)
