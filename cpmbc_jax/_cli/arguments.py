@@ -98,6 +98,7 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
         help="to which values were rounded: one step, one for each column, none, or auto (default)",
     )
     add("--starts", type=int, default=1000, metavar="N", help="random starts (1000)")
+    add("--time-limit", type=float, metavar="SECONDS", help="then finish the best start so far")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)")
     add("--max-iter", type=int, default=1000, metavar="N", help="iterations for a start (1000)")
 

@@ -42,7 +42,7 @@ def model_of(arguments: Namespace) -> Any:
 
 
 def search_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("seed", "trim", "standardize", "resolution", "max_iter")
+    names = ("seed", "trim", "standardize", "resolution", "time_limit", "max_iter")
     options = {name: getattr(arguments, name) for name in names}
     return options | {"n_starts": arguments.starts, "progress": sys.stderr.isatty()}
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.blur import Blur
+from .._ecm.gaussians import Frame
 from .._ecm.state import Statistics
 from .extent import Extent, measure
 from .rounding import Rounding, find_rounding
@@ -61,6 +62,12 @@ class Dataset:
     def take(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         return self.units.convert(self.X[self.order[part]]), self.ordered_weights[part]
 
+    def part(self, part: slice) -> "Dataset":
+        """Some of the ordered rows as a table of their own, in the same units."""
+        X, weights = self.X[self.order[part]], self.ordered_weights[part]
+        order = np.arange(len(X))
+        return dataclasses.replace(self, X=X, weights=weights, order=order, ordered_weights=weights)
+
     @property
     def blur(self) -> Blur | None:
         return None if self.rounding is None else self.rounding.blur(*self.units)
@@ -88,8 +95,9 @@ class Dataset:
         """The same data, counted as rounded as they appear to be."""
         return dataclasses.replace(self, rounding=self.apparent_rounding)
 
-    def bulk(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of the rows that are not wild, and an invertible root of their covariance."""
+    @functools.cached_property
+    def frame(self) -> Frame:
+        """The coordinates in which the rows that are not wild are centred and uncorrelated."""
         rows, _ = self.take(slice(SAMPLE))
         mean = rows[_tame(self.X, self.order[:SAMPLE], self.extent)].mean(0)
         blur = self.blur
@@ -99,7 +107,8 @@ class Dataset:
         # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
         order = np.argsort(spreads, stable=True)
         root = np.linalg.cholesky(correlation[np.ix_(order, order)])
-        return mean, spreads[:, None] * root[np.argsort(order)]
+        back: Any = spreads[:, None] * root[np.argsort(order)]
+        return Frame(mean, np.linalg.inv(back), back)  # type: ignore[arg-type]
 
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:
         """The statistics of groups 0 to k - 1. Rows labelled -1 are left out."""

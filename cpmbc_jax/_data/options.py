@@ -1,6 +1,7 @@
 """The options of a search, checked once."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Sequence, Sized
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._ecm.steps import is_classification
+from .clock import Clock
 
 DEFAULT_TOL = 1e-10
 
@@ -41,6 +43,7 @@ class Options:
     tol: float = DEFAULT_TOL
     standardize: bool = False
     resolution: Any = "auto"
+    time_limit: float | None = None
     dtype: Any = None
     progress: bool | Reporter = False
     devices: Any = None
@@ -65,3 +68,12 @@ class Options:
             raise ValueError(f"memory_budget must be a number of bytes, not {self.memory_budget!r}")
         if isinstance(self.devices, Sized) and not len(self.devices):
             raise ValueError("devices is empty; pass some of jax.devices(), or None for all")
+        limit = self.time_limit
+        if limit is not None and (not isinstance(limit, numbers.Real) or not float(limit) > 0):
+            raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
+        _ = self.clock
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        """It runs from the start of the call."""
+        return Clock(self.time_limit)

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.lanes import epsilon, one_hot_max, over_lanes
-from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, unresolved
+from .._numerics.logarithm import log_of_normal
+from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 from .trimming import kept_shares
@@ -27,6 +28,7 @@ class Scheme(NamedTuple):
     axis_name: str | None = None  # the mesh axis along which the rows are sharded
     rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
     lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
+    pooled: bool = False  # the covariances are equal, so that one scatter will do
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
@@ -42,7 +44,7 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
     top = lax.stop_gradient(log_joint).max(0)
     shares = jnp.exp(log_joint - top)
     total = shares.sum(0)
-    return shares, total, top + jnp.log(total)
+    return shares, total, top + log_of_normal(total)
 
 
 def expect(
@@ -114,10 +116,11 @@ def _in_form(
 ) -> tuple[Statistics, Array]:
     if origin is not None:
         components = _moved(components, origin)
-    expanded = scheme.form == "expanded"
-    form: Any = (
-        Expanded(components, scheme.diagonal, rows.frame) if expanded else Centred(components)
-    )
+    form: Any
+    if scheme.form == "expanded":
+        form = (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
+    else:
+        form = Centred(components)
 
     def assign(i: Any) -> tuple[Any, PerRow, Array, Array]:
         x = rows.x[i]

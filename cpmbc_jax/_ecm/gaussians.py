@@ -6,7 +6,7 @@ tight and far from the origin. `Centred` is accurate, and cheaper where p is lar
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +105,31 @@ class Expanded:
             )
         known = over_lanes(place > 0, sums.ndim - 2)
         return found._replace(scatters=jnp.where(known, found.scatters, 0))
+
+
+class Pooled(Expanded):
+    """`Expanded` for components with one covariance, which need the products of x only once.
+
+    Each gets the pooled scatter, since their M-step depends on nothing else.
+    """
+
+    def log_joint(self, features: Array) -> PerRow:
+        cut = 1 + self.p
+        own = einsum("k...f,fn->k...n", self.theta[..., :cut], features[:cut])
+        return own + einsum("...f,fn->...n", self.theta[0, ..., cut:], features[cut:])
+
+    def moments(self, features: Array, shares: PerRow) -> Any:
+        cut = 1 + self.p
+        own = einsum("k...n,fn->k...f", shares, features[:cut])
+        return own, einsum("...n,fn->...f", shares.sum(0), features[cut:])
+
+    def statistics(self, moments: Any) -> Statistics:
+        own, products = moments
+        shares = own[..., :1] / own[..., :1].sum(0)
+        found = super().statistics(jnp.concatenate([own, shares * products], -1))
+        weights = (found.counts / found.counts.sum(0))[:, None, None]
+        pooled = (weights * found.scatters).sum(0)
+        return found._replace(scatters=jnp.broadcast_to(pooled, found.scatters.shape))
 
 
 @jax.custom_jvp

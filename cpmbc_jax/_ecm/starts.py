@@ -44,7 +44,7 @@ def draw_starts(
     parts = []
     for kind, root in enumerate(roots):
         points = xp.linalg.solve(root, centred.T).T
-        seeds, left = _spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
+        seeds, left = spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
         variance = xp.take_along_axis(left, used[kind::_KINDS, None] - 1, 1)
         scatters = (variance[:, None] + eps) * (root @ root.T)
         parts.append((X[seeds], xp.repeat(scatters[:, None], k, 1)))
@@ -62,7 +62,7 @@ def draw_starts(
     return Statistics(counts / counts.sum(1, keepdims=True), means, scatters)
 
 
-def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:
+def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:
     """The rows that k-means++ picks for each start, and the variance left after each."""
     norms = (points**2).sum(1)
     chances = xp.broadcast_to(weights, (len(uniforms), len(points)))
@@ -72,13 +72,13 @@ def _spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) 
         seed = (running < uniform[:, None] * running[:, -1:]).sum(1)
         squares = norms - 2 * points[seed] @ points.T + norms[seed, None]
         nearest = xp.clip(squares, 0, nearest)
-        chances = weights * (nearest if trim is None else _trimmed(xp, nearest, weights, trim))
+        chances = weights * (nearest if trim is None else trimmed(xp, nearest, weights, trim))
         seeds.append(seed)
         left.append(chances.sum(1))
     return xp.stack(seeds, 1), xp.stack(left, 1) / points.shape[1]
 
 
-def _trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
+def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
     """Zero for the rows that will be trimmed, which must not attract the seeds."""
     ordered = xp.sort(xp.where(weights > 0, nearest, xp.inf), 1)
     last = xp.floor((1 - trim) * ((weights > 0).sum(dtype=nearest.dtype) - 1)).astype("int32")

@@ -1,7 +1,8 @@
 """The result of clustering."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,6 +39,14 @@ class Fit(Fitted):
     n_collapsed: int  # starts that were discarded
     _rounding: Rounding | None = None
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A `deferred` fit gets its missing fields."""
+            if name in self.__dataclass_fields__ and (read := vars(self).get("_read")):
+                vars(self).update(read(), _read=None)
+            return object.__getattribute__(self, name)
 
     @property
     def labels(self) -> np.ndarray:
@@ -132,6 +141,14 @@ class Fit(Fitted):
         }
 
 
+def spaced_labels(fit: Fit, count: int) -> np.ndarray:
+    """The labels of at most `count` evenly spaced rows, for which no other rows are read."""
+    if vars(fit).get("_read") and fit._rows is not None:
+        X = fit._rows[0]
+        return fit.working_density.score(X[:: -(-len(X) // count)]).labels
+    return fit._labels[:: -(-len(fit._labels) // count)].astype(np.intp)
+
+
 def _compact(labels: Any, k: int) -> np.ndarray:
     return np.asarray(labels, np.min_scalar_type(-k))
 
@@ -146,33 +163,61 @@ def assemble(
     data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
 ) -> Fit:
     """Order the components, and compute every reported number from them and all the rows."""
-    model = solution.cell.model
-    components = tidy(solution.components, model)
-    order = ordering(solution.components)
-    weights, means, (values, rotations) = components
-    spectrum = Spectrum(values[order], rotations[order])
-    density = Density(Components(weights[order], means[order], spectrum), data.units)
+    fields = _without_rows(data, columns, options, solution)
+    return Fit(
+        **fields, **_from_rows(data, fields["working_density"], options.likelihood, solution)
+    )
+
+
+def deferred(
+    data: Dataset,
+    columns: tuple[str, ...] | None,
+    options: Options,
+    solution: Solution,
+    n_samples: float,
+) -> Fit:
+    """`assemble`, except that the rows are read only when something that needs them is used."""
+    fit, fields = object.__new__(Fit), _without_rows(data, columns, options, solution)
+    read = functools.partial(_from_rows, data, fields["working_density"], options.likelihood)
+    single = solution._replace(optima=solution.optima[:1])
+    vars(fit).update(fields, n_samples=n_samples, _read=functools.partial(read, single))
+    return fit
+
+
+def _without_rows(
+    data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
+) -> dict[str, Any]:
+    model, order = solution.cell.model, ordering(solution.components)
+    weights, means, (values, rotations) = tidy(solution.components, model)
+    components = Components(weights[order], means[order], Spectrum(values[order], rotations[order]))
+    return {
+        "model": model,
+        "columns": columns,
+        "standardized": bool(options.standardize),
+        "converged": solution.converged,
+        "working_density": Density(components, data.units),
+        "likelihood": options.likelihood,
+        "trim": data.trim,
+        "n_iter": solution.n_iter,
+        "n_collapsed": solution.n_collapsed,
+        "_rounding": data.rounding,
+        "_rows": (data.X, data.weights),
+    }
+
+
+def _from_rows(
+    data: Dataset, density: Density, likelihood: str, solution: Solution
+) -> dict[str, Any]:
     scores = density.score(data.X)
-    terms = scores.objective(options.likelihood)
+    terms = scores.objective(likelihood)
     kept, threshold = trim_rows(terms, data.weights, data.trim)
     objective = float(kept @ terms)
     shift = objective - solution.objective
-    return Fit(
-        model=model,
-        columns=columns,
-        standardized=bool(options.standardize),
-        n_samples=float(kept.sum()),
-        log_likelihood=objective,
-        converged=solution.converged,
-        working_density=density,
-        likelihood=options.likelihood,
-        _labels=_compact(np.where(terms < threshold, -1, scores.labels), len(order)),
-        classification_log_likelihood=float(kept @ scores.best),
-        trim=data.trim,
-        trim_threshold=threshold,
-        n_iter=solution.n_iter,
-        optima=tuple(Optimum(value + shift, count) for value, count in solution.optima),
-        n_collapsed=solution.n_collapsed,
-        _rounding=data.rounding,
-        _rows=(data.X, data.weights),
-    )
+    return {
+        "n_samples": float(kept.sum()),
+        "log_likelihood": objective,
+        "classification_log_likelihood": float(kept @ scores.best),
+        "_labels": _compact(np.where(terms < threshold, -1, scores.labels), solution.cell.k),
+        "trim_threshold": threshold,
+        "optima": tuple(Optimum(value + shift, count) for value, count in solution.optima),
+    }

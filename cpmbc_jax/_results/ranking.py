@@ -13,7 +13,10 @@ import numpy as np
 
 from .._models.parsimonious import Parsimonious
 from .agreement import adjusted_rand_index
-from .fit import Fit
+from .fit import Fit, spaced_labels
+
+# Partitions are compared on this many rows.
+_MOST_ROWS = 12288
 
 Intervals = dict[str, tuple[float, float]]
 
@@ -76,11 +79,15 @@ def rank(fits: Sequence[Fit], criteria: np.ndarray, threshold: float) -> list[Ra
         rivals[setting].append(index)
 
     @functools.cache
+    def labels(index: int) -> np.ndarray:
+        return spaced_labels(fits[index], _MOST_ROWS)
+
+    @functools.cache
     def alike(a: int, b: int) -> bool:
-        kept = (fits[a].labels >= 0) & (fits[b].labels >= 0)
+        kept = (labels(a) >= 0) & (labels(b) >= 0)
         if not kept.any():
             return False
-        return adjusted_rand_index(fits[a].labels[kept], fits[b].labels[kept]) >= threshold
+        return adjusted_rand_index(labels(a)[kept], labels(b)[kept]) >= threshold
 
     def leads(index: int) -> bool:
         others = [criteria[other] for other in rivals[settings[index]] if left[other]]

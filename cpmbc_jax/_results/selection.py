@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,20 @@ def criterion_of(fit: Fit, criterion: str) -> float:
     return fit.bic if criterion == "bic" else fit.icl
 
 
+class Estimate(NamedTuple):
+    """What a fit's likelihoods are taken to be, so that a large table need not be read for it."""
+
+    log_likelihood: float
+    classification_log_likelihood: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Estimate":
+        return cls(fit.log_likelihood, fit.classification_log_likelihood)
+
+    def criterion(self, fit: Fit, criterion: str) -> float:
+        return -2 * self[criterion != "bic"] + fit.n_parameters * math.log(fit.n_samples)
+
+
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
@@ -33,11 +48,18 @@ class Selection:
     family: str
     criterion: str
     _held_up: tuple[str, ...] = ()
+    _rough: tuple[bool, ...] = ()
+    _estimates: tuple[Any, ...] = ()  # the fields of an `Estimate`, or None
 
     @property
     def held_up(self) -> tuple[str, ...]:
         """For each of `fits`, "few rows" or "ties" if it gains by such clusters, and else ""."""
         return self._held_up or ("",) * len(self.fits)
+
+    @property
+    def rough(self) -> tuple[bool, ...]:
+        """For each of `fits`, whether it had little search and a coarse tolerance."""
+        return self._rough or (False,) * len(self.fits)
 
     @property
     def best(self) -> Fit:
@@ -49,10 +71,11 @@ class Selection:
         criteria = ("bic", "icl", "cla") if self.criterion == "cla" else ("bic", "icl")
         rows = [
             describe_cell(fit.k, fit.model)
-            | {"log_likelihood": fit.log_likelihood, "n_parameters": fit.n_parameters}
-            | {name: criterion_of(fit, name) for name in criteria}
-            | {"converged": fit.converged, "binding": " ".join(fit.binding), "held_up": mark}
-            for fit, mark in zip(self.fits, self.held_up)
+            | {"log_likelihood": value.log_likelihood, "n_parameters": fit.n_parameters}
+            | {name: value.criterion(fit, name) for name in criteria}
+            | {"converged": fit.converged, "binding": " ".join(fit.binding)}
+            | {"held_up": mark, "rough": rough}
+            for fit, value, mark, rough in zip(self.fits, _values(self), self.held_up, self.rough)
         ]
         return frame_of(rows)
 
@@ -64,7 +87,7 @@ class Selection:
         """
         if not 0 <= ari_threshold <= 1:
             raise ValueError(f"ari_threshold must lie between 0 and 1, not {ari_threshold}")
-        criteria = np.array([criterion_of(fit, self.criterion) for fit in self.fits])
+        criteria = criteria_of(self)
         return rank(self.fits, np.where(criteria < criteria[0], np.inf, criteria), ari_threshold)
 
     def summary(self, ari_threshold: float = 0.8) -> str:
@@ -75,8 +98,7 @@ class Selection:
             [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
             for entry in solutions[:_MOST_SHOWN]
         ]
-        lowest = criterion_of(self.best, self.criterion)
-        passed = [criterion_of(fit, self.criterion) < lowest for fit in self.fits]
+        passed = criteria_of(self) < criteria_of(self)[0]
         causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
         note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
         return (
@@ -86,7 +108,20 @@ class Selection:
 
     def __reduce__(self) -> tuple:
         """Each fit is pickled in the saved format, and the table is built again."""
-        return type(self), (self.fits, self.family, self.criterion, self._held_up)
+        return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def __repr__(self) -> str:
         return f"Selection({len(self.fits)} cells by {self.criterion}, best={self.best})"
+
+
+def _values(selection: Selection) -> list[Estimate]:
+    estimates = selection._estimates or (None,) * len(selection.fits)
+    return [
+        Estimate(*one) if one else Estimate.of(fit) for fit, one in zip(selection.fits, estimates)
+    ]
+
+
+def criteria_of(selection: Selection) -> np.ndarray:
+    """For each of its fits, as in its table."""
+    pairs = zip(selection.fits, _values(selection))
+    return np.array([value.criterion(fit, selection.criterion) for fit, value in pairs])

@@ -22,13 +22,15 @@ from .board_kernels import Contestants, Setting, gather, on_board, polish
 from .compilation import WHOLE, Call, cast, is_compiled
 from .devices import AXIS, Placement
 from .job import Job
-from .population import DROPPED, Cell, Population, pick, take
+from .population import DROPPED, Cell, Population, join, pick, take
 from .transfer import observed_rows
 
 _FEWEST_PLACES = 32
 # A selection finishes on this many places in both of its stages, which then share a kernel.
 _SELECTION_PLACES = 4096
 _WIDEST_FINISH = 512
+# So few places are moved whole between host and device, which saves a call to pick from them.
+_MOST_MOVED = 64
 
 
 class Board(Job):
@@ -41,12 +43,12 @@ class Board(Job):
         width: int,
         competing: bool,
     ) -> None:
-        super().__init__(data, cells, options, report, width)
+        super().__init__(data, cells, options, report, width, competing)
         self._finisher = self.placement(devices.float64_devices(self.devices), len(data))
         self.has_float64 = self._finisher.devices == self.devices
         wanted = options.dtype if self.has_float64 else None
         self.dtype = np.dtype(wanted or "float32").name
-        self._competing, self._n_finishing = competing, 0
+        self._n_finishing = 0
         self._blocks: list[Any] = []  # of parameters; the first may be on the devices
         self._home: Placement | None = None
         self._rows: dict[tuple, Observed] = {}
@@ -80,6 +82,9 @@ class Board(Job):
     def fetch(self, population: Population) -> Population:
         if not population.size:
             return population
+        if len(self._blocks) == 1 and len(self._blocks[0][0].means) <= _MOST_MOVED:
+            statistics, components = take(jax.device_get(self._blocks[0]), population.statistics)
+            return population._replace(statistics=statistics, components=components)
         # Few sizes mean few compilations.
         step = 1 << max(population.size.bit_length() - 3, 2)
         places = np.resize(population.statistics, step * math.ceil(population.size / step))
@@ -121,13 +126,14 @@ class Board(Job):
         cells = np.resize(population.cell, size)
         moved, _ = self.run(polish, setting, placement, observed, ready, cells, controls)
         moved = moved.take(slice(population.size))
+        self.note(moved, n_rows)
         return pick(which, moved, population._replace(statistics=moved.statistics))
 
     def _places_to_finish(self, n_candidates: int, sharing: int) -> int:
         """Room for a new start in each cell as well, so that one size serves to the end."""
         if n_candidates > self._n_finishing:
             size = max(1 << (n_candidates + 2 * len(self.cells)).bit_length(), _FEWEST_PLACES)
-            if self._competing:
+            if self.competing:
                 size = max(size, min(_SELECTION_PLACES, self.affordable(self._finisher)))
             self._n_finishing = sharing * math.ceil(size / sharing)
         return self._n_finishing
@@ -163,7 +169,11 @@ class Board(Job):
         scores = population.take(np.arange(size) % population.size)
         scores = scores.dropping(np.arange(size) >= population.size)
         means = self._blocks[0][0].means
-        if len(self._blocks) > 1 or (len(means), means.dtype) != (size, dtype):
+        on_host = not any(isinstance(block[0].means, jax.Array) for block in self._blocks)
+        if on_host and size <= _MOST_MOVED:
+            self._blocks = [cast(take(join(self._blocks), scores.statistics), dtype)]
+            scores = scores._replace(statistics=np.arange(size))
+        elif len(self._blocks) > 1 or (len(means), means.dtype) != (size, dtype):
             self._blocks = [self._gather(placement, dtype, scores.statistics)]
             scores = scores._replace(statistics=np.arange(size))
         rows = PartitionSpec(AXIS) if placement.by_rows else WHOLE
@@ -180,7 +190,7 @@ class Board(Job):
             (observed, self._blocks[0], *given),
             (specs, *[WHOLE] * 4),
         )
-        self.report(self.stage + ("" if is_compiled(call.key) else " (compiling)"), 0)
+        self.tell(0, not is_compiled(call.key))
         held, read = call.run()
         self._blocks, self._home = [held], placement
         scores, remarks = cast(jax.device_get(read), "float64")

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import os
 import pickle
+import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,7 @@ MOST_BYTES = 1 << 30
 # Ours, whole or half written, and those that JAX wrote for the command in earlier releases.
 _ENTRIES = ("*.kernel", "jit_*-cache")
 _DIGEST = hashlib.sha256().digest_size
+_REMARK = re.compile(rb"cpu_aot_loader|Assume version compatibility")
 _stderr_lock = threading.Lock()
 
 
@@ -123,9 +125,10 @@ def _not_stored_by_jax() -> Any:
 
 @contextlib.contextmanager
 def _without_remarks() -> Iterator[None]:
-    """Drop the false alarm about SIGILL that XLA logs on some CPUs, and pass on all else.
+    """Drop what XLA logs on loading a kernel, and pass on all else.
 
-    It takes two of LLVM's tuning preferences for instruction sets (openxla/xla issue 44565).
+    Its alarm about SIGILL takes two of LLVM's tuning preferences for instruction sets. The versions
+    that it says it cannot check are in the fingerprint.
     """
     with _stderr_lock, tempfile.TemporaryFile() as held:
         original = os.dup(2)
@@ -136,4 +139,4 @@ def _without_remarks() -> Iterator[None]:
             os.dup2(original, 2)
             with open(original, "wb") as stderr:
                 held.seek(0)
-                stderr.writelines(line for line in held if b"cpu_aot_loader" not in line)
+                stderr.writelines(line for line in held if not _REMARK.search(line))

@@ -16,6 +16,7 @@ from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
 from .compilation import cast, is_compiled
+from .cost import has_one_covariance, mean_work
 from .devices import BLOCK
 from .job import Job
 from .kernel import Signature, compiled
@@ -25,7 +26,12 @@ from .transfer import advance_tile, tile_rows
 # Below this n k p², compiling takes longer than screening does in any precision.
 _FLOAT32_WORK = 1e5
 _FLOAT32_RANGE = math.log(4096)
-_CALL_ITERATIONS = 24
+# A call does about this much for a lane, so that progress and the clock are looked at often.
+_CALL_WORK = 2e10
+# Above this n k p², a kernel for the model's own structure repays its compilation.
+_SPECIAL_WORK = 1e7
+# Below this, optimizing the finish takes longer than a hundred finishes do.
+_BRIEF_WORK = 1.2e5
 
 
 class _Assignment(NamedTuple):
@@ -38,13 +44,21 @@ class _Assignment(NamedTuple):
 
 class Engine(Job):
     def __init__(
-        self, data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, width: int
+        self,
+        data: Dataset,
+        cells: Sequence[Cell],
+        options: Options,
+        report: Reporter,
+        width: int,
+        competing: bool,
     ) -> None:
-        super().__init__(data, cells, options, report, width)
+        super().__init__(data, cells, options, report, width, competing)
+        self._work = mean_work(cells, self.sample, data.p)
         self._half_width = devices.padded_components(math.ceil(self.largest / 2))
         self.dtype = np.dtype(options.dtype or self._default_dtype(self.largest)).name
         self._n_screened = self._n_doubtful = 0
         self._failed = False
+        self._finishing_since: float | None = None
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
         self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
@@ -82,6 +96,15 @@ class Engine(Job):
         population.put(which, moved)
         return population
 
+    def settle(
+        self, population: Population, which: np.ndarray, n_iter: int, tol: float
+    ) -> Population:
+        population = jax.tree.map(np.array, population)
+        population.put(which, self.converge(population.take(which), n_iter, self.sample, tol))
+        if self.dtype == "float64":
+            return population
+        return self.advance(population.best(1), 1, self.sample, tol, exact=True)
+
     def converge(
         self,
         population: Population,
@@ -96,8 +119,15 @@ class Engine(Job):
         """Run to convergence in short calls, repacking the tiles with the lanes that still move."""
         left = min(n_iter, self.options.max_iter + 1)
         moving = np.arange(population.size)
+        # SQUAREM leaps in every third iteration.
+        usual = 3 * int(
+            np.clip(
+                _CALL_WORK * self.sample / self._work / n_rows / 3, 2, 4 if self.competing else 8
+            )
+        )
+        clock = self.options.clock
         while len(moving) and left > 0:
-            steps = left if left < 2 * _CALL_ITERATIONS else _CALL_ITERATIONS
+            steps = left if left < 2 * usual else usual
             whole = len(moving) == population.size
             some = population if whole else population.take(moving)
             some = self.advance(
@@ -108,7 +138,15 @@ class Engine(Job):
             else:
                 population.put(moving, some)
             moving, left, cold = moving[some.status == Status.MAX_ITER], left - steps, False
+            if exact and self._finishing_since is None:
+                self._finishing_since = clock.elapsed
+            if len(moving) and left > 0 and self._is_late(exact):
+                break
         return population
+
+    def _is_late(self, exact: bool) -> bool:
+        clock = self.options.clock
+        return clock.ends_finish(self._finishing_since or 0) if exact else clock.ends_search()
 
     def advance(
         self,
@@ -128,6 +166,7 @@ class Engine(Job):
         """
         controls = Controls(n_iter, tol, COLD_SWEEPS if cold else 1, accelerate)
         result = self._dispatch(population, controls, n_rows, exact)
+        self.note(result, n_rows)
         if exact:
             return result
         # What the fast form cannot resolve may be sound in a more accurate one.
@@ -167,8 +206,7 @@ class Engine(Job):
                 )
                 used.append(signature)
         for done, (task, signature) in enumerate(zip(tasks, used)):
-            waiting = "" if is_compiled(signature) else " (compiling)"
-            self.report(self.stage + waiting, done / len(tasks))
+            self.tell(done / len(tasks), not is_compiled(signature))
             task.result()
         return result
 
@@ -181,6 +219,12 @@ class Engine(Job):
                 self._failed = True
                 raise
 
+    @property
+    def _is_special(self) -> bool:
+        """Whether one costly model is fitted, whose structure may then shape the E-step."""
+        n, p = len(self.data), self.data.p
+        return len(self.cells) == 1 and n * self.largest * p * p > _SPECIAL_WORK
+
     def _plan(self, exact: bool, n_rows: int) -> list[_Assignment]:
         capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
         if (exact, capacity) not in self._plans:
@@ -189,7 +233,9 @@ class Engine(Job):
                 # A second size repays its compilation only where it runs for long.
                 narrow = k <= self._half_width and (not exact or capacity > BLOCK)
                 width = self._half_width if narrow else self.width
-                leaves, structure = jax.tree.flatten(model.for_shared_kernel(width, self.data.p))
+                if not (self._is_special and model.rotation == "I"):
+                    model = model.for_shared_kernel(width, self.data.p)
+                leaves, structure = jax.tree.flatten(model)
                 by_kernel[structure, width].append((index, leaves))
             plan = self._plans[exact, capacity] = []
             for (structure, width), entries in by_kernel.items():
@@ -203,14 +249,17 @@ class Engine(Job):
     def _signature(self, structure: Any, k: int, n_rows: int, exact: bool) -> Signature:
         p, options, dtype = self.data.p, self.options, "float64" if exact else self.dtype
         placement = self.placement(self.devices, n_rows)
-        diagonal = not exact and structure.unflatten([0] * structure.num_leaves).rotation == "I"
+        diagonal = structure.unflatten([0] * structure.num_leaves).rotation == "I"
+        diagonal &= not exact or self._is_special
+        pooled = self._is_special and not diagonal and has_one_covariance(self.cells[0], p)
         form = "either" if exact else "expanded"
-        if p > WIDEST_EXPANDED and not diagonal:
+        if p > WIDEST_EXPANDED and not (diagonal or pooled):
             form = "centred"
         scheme = Scheme(
             classification=options.likelihood == "classification",
             form=form,
             diagonal=diagonal,
+            pooled=pooled,
             axis_name=devices.AXIS if placement.by_rows else None,
         )
         n_rows, trimmed = devices.padded_rows(n_rows), self.data.trim > 0
@@ -219,7 +268,8 @@ class Engine(Job):
         )
         n_tiles = math.ceil(n_rows / tiling.rows)
         choices = (dtype, scheme, trimmed, exact, placement, self.data.rounding is not None)
-        return Signature(structure, k, p, n_tiles, tiling, *choices)
+        brief = exact and len(self.data) * self.largest * (p * p + 20) < _BRIEF_WORK
+        return Signature(structure, k, p, n_tiles, tiling, *choices, brief)
 
     def _rows(self, signature: Signature, n_rows: int) -> Rows:
         """The data on the devices, with the tiles that cover the first `n_rows` in use."""

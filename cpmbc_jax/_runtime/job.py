@@ -1,6 +1,7 @@
 """What a search asks of the place where it runs."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -14,6 +15,11 @@ from .devices import BLOCK, Placement
 from .population import Cell, Population
 
 
+def sample_size(data: Dataset, k: int) -> int:
+    """The rows on which starts are compared."""
+    return min(len(data), max(SAMPLE, BLOCK * math.ceil(20 * k * (data.p + 1) / BLOCK)))
+
+
 class Job(abc.ABC):
     """Runs candidates of the given cells on one data set. Use it as a context manager.
 
@@ -24,17 +30,22 @@ class Job(abc.ABC):
     dtype: str  # of the screening
 
     def __init__(
-        self, data: Dataset, cells: Sequence[Cell], options: Options, report: Reporter, width: int
+        self,
+        data: Dataset,
+        cells: Sequence[Cell],
+        options: Options,
+        report: Reporter,
+        width: int,
+        competing: bool,
     ) -> None:
         self.data, self.cells, self.options, self.report = data, cells, options, report
-        self.stage = "starting"
+        self.stage, self.competing = "starting", competing
         self.devices = devices.chosen_devices(options.devices)
         self.ks = np.array([cell.k for cell in cells])
         self.largest = max(int(self.ks.max()), width)
         self.width = devices.padded_components(self.largest)
-        # The rows on which starts are compared.
-        enough = BLOCK * math.ceil(20 * self.largest * (data.p + 1) / BLOCK)
-        self.sample = min(len(data), max(SAMPLE, enough))
+        self.sample = sample_size(data, self.largest)
+        self._best: tuple[int, float] = (0, math.inf)  # on how many rows, and its deviance
 
     def __enter__(self) -> Self:
         return self
@@ -44,6 +55,30 @@ class Job(abc.ABC):
 
     def weight(self, n_rows: int) -> float:
         return float(self.data.ordered_weights[:n_rows].sum())
+
+    @functools.cached_property
+    def n_parameters(self) -> np.ndarray:
+        return np.array([model.n_parameters(k, self.data.p) for k, model in self.cells])
+
+    def note(self, population: Population, n_rows: int) -> None:
+        """Keep the best value so far, which progress shows. From a sample it is an estimate."""
+        if not self.options.progress or not (sound := population.sound).any():
+            return
+        total = self.weight(len(self.data))
+        kept, cells = total * (1 - self.data.trim), population.cell[sound]
+        values = -2 * population.objective[sound] * total / self.weight(n_rows)
+        values += 2 * kept * self.data.units.log_volume
+        if self.competing:
+            values += self.n_parameters[np.maximum(cells, -1 - cells)] * math.log(kept)
+        if (-n_rows, values.min()) < (-self._best[0], self._best[1]):
+            self._best = (n_rows, float(values.min()))
+
+    def tell(self, done: float, compiling: bool) -> None:
+        (n_rows, value), text = self._best, self.stage + " (compiling)" * compiling
+        if math.isfinite(value):
+            name, value = ("BIC", value) if self.competing else ("log-likelihood", -value / 2)
+            text += f"; best {name} {'about ' * (n_rows < len(self.data))}{value:.2f}"
+        self.report(text, done)
 
     def placement(self, chosen: tuple[Any, ...], n_rows: int) -> Placement:
         sharding = self.options.sharding
@@ -57,6 +92,12 @@ class Job(abc.ABC):
     def fetch(self, population: Population) -> Population:
         """The candidates with their parameters on the host."""
         return population
+
+    def settle(
+        self, population: Population, which: np.ndarray, n_iter: int, tol: float
+    ) -> Population:
+        """The population after those in `which` took the cheapest steps there are on the sample."""
+        return self.polish(population, which, n_iter, self.sample, tol)
 
     @abc.abstractmethod
     def polish(

@@ -26,7 +26,11 @@ class _Season(NamedTuple):
 
 
 def contest(
-    key: PRNGKeyArray, arena: Arena, starts: Population, n_generations: int, max_iter: ArrayLike
+    key: PRNGKeyArray,
+    arena: Arena,
+    starts: Population,
+    n_generations: ArrayLike,
+    max_iter: ArrayLike,
 ) -> tuple[Population, Array]:
     """The finalists after up to `n_generations` of breeding, and how many starts collapsed."""
     n_starts, k = starts.statistics.counts.shape

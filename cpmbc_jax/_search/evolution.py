@@ -7,10 +7,8 @@ from .._runtime.population import Population, join
 from . import grid
 from .moves import Orders, breed, n_uniforms
 from .race import (
-    MAX_GENERATIONS,
     N_PARENTS,
     SAME_SCREENED,
-    SCREENING_TOL,
     Heat,
     heats_of_children,
     n_children,
@@ -28,14 +26,15 @@ def evolve(
     rng: np.random.Generator,
     population: Population,
     n_starts: int,
-    chosen: np.ndarray | None = None,
+    chosen: np.ndarray,
+    n_generations: int,
+    tol: float,
 ) -> Population:
-    """Breed until each cell, or each `chosen` one, has gone some generations without a gain."""
+    """Breed until each of the `chosen` cells has gone some generations without a gain."""
     cells, p = engine.cells, engine.data.p
     same = SAME_SCREENED * engine.weight(engine.sample)
     first, *middle, last = heats_of_children(n_starts)
-    chosen = np.arange(len(cells)) if chosen is None else chosen
-    chosen = chosen[engine.ks[chosen] > 1]
+    chosen = np.unique(chosen[engine.ks[chosen] > 1])
     near = [grid.nearest([cells[i] for i in chosen], cells, p, step) for step in (0, -1, 1)]
     neighbours = dict(zip(chosen.tolist(), zip(*near)))
     rows = engine.data.take(slice(engine.sample))[0]
@@ -47,10 +46,12 @@ def evolve(
 
     population = population.distinct(same)
     spent = np.zeros(len(cells))
-    for generation in range(MAX_GENERATIONS):
+    for generation in range(n_generations):
         records = population.records(len(cells))
         variety = np.bincount(population.cell, minlength=len(cells))
         hopeful = chosen[(spent < patience(variety))[chosen]]
+        if not len(hopeful) or engine.options.clock.ends_search():
+            break
         parents, _ = population.best(N_PARENTS).ranked()
         targets, sources = _pair(
             rng, parents, len(cells), hopeful, n_children(n_starts), neighbours
@@ -70,7 +71,7 @@ def evolve(
         full = np.bincount(parents.cell, minlength=len(cells)) == N_PARENTS
         reach = young.objective + 50 * young.change * engine.weight(engine.sample)
         young = young.take(~full[young.cell] | (reach > worst[young.cell] - same))
-        young = engine.converge(young, last.n_iter, engine.sample, SCREENING_TOL)
+        young = engine.converge(young, last.n_iter, engine.sample, tol)
         population = join([population, young]).distinct(same).best(n_finalists(n_starts))
         spent = np.where(population.records(len(cells)) > records + 10 * same, 0, spent + 1)
     return population

@@ -12,23 +12,43 @@ _RUNNER_UP_ITERATIONS = 96
 _MAX_NESTING_PASSES = 50
 
 
-def grow(job: Job, population: Population) -> Population:
-    """Carry the leaders from the sample through ever more rows, dropping those far behind."""
+def projected(values: np.ndarray, counts: np.ndarray, seen: float, total: float) -> np.ndarray:
+    """The BIC to expect on all the rows, from that on some, and the numbers of parameters.
+
+    A fit gains about its count by the noise of a sample, and a search of many optima as much again.
+    """
+    deviances = values - counts * np.log(seen)
+    return deviances * total / seen + counts * (2 * (total / seen - 1) + np.log(total))
+
+
+def grow(job: Job, population: Population, culling: bool = False) -> Population:
+    """Carry the leaders from the sample through ever more rows, dropping those far behind.
+
+    With `culling`, whole cells drop out too: all but the best so far, and the best in prospect.
+    """
     n_rows, keep = job.sample, 8
-    p = job.data.p
     # Fitting a sample's noise can put a worse optimum ahead by about its number of parameters.
-    margins = np.array([20 + 2 * model.n_parameters(k, p) for k, model in job.cells])
+    margins = 20 + 2 * job.n_parameters
     while n_rows < len(job.data):
         weight = job.weight(n_rows)
         behind = population.records(len(job.cells))[population.cell] - population.objective
         close = behind * n_rows / weight <= margins[population.cell]
         population = population.take(close).distinct(SAME_SCREENED * weight).best(keep)
+        if culling and n_rows > job.sample:
+            population = _culled(job, population, weight, max(keep // 2, 1))
         n_rows, keep = 4 * n_rows, max(keep // 2, 1)
-        if 2 * n_rows > len(job.data):
+        if 2 * n_rows > len(job.data) or job.options.clock.ends_search():
             break
         job.stage = f"checking the leaders on {n_rows} rows"
         population = job.polish(population, population.sound, 36, n_rows, SCREENING_TOL)
     return population
+
+
+def _culled(job: Job, population: Population, weight: float, count: int) -> Population:
+    counts = job.n_parameters
+    values = counts * np.log(weight) - 2 * population.records(len(counts))
+    later = projected(values, counts, weight, job.weight(len(job.data)))
+    return population.take(np.isin(population.cell, np.argsort([values, later])[:, :count]))
 
 
 def finish(
@@ -64,6 +84,7 @@ def respect_nesting(job: Job, population: Population, tol: float) -> Population:
         order = np.argsort(-records, stable=True)
         source = order[inside[:, order].argmax(1)]
         beaten = np.flatnonzero(records[source] > np.maximum(records + 1e-10 * weight, tried))
+        beaten = beaten[np.isfinite(records[beaten]) | (not job.competing)]
         if not len(beaten):
             break
         tried[beaten] = records[source[beaten]]

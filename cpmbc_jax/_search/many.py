@@ -76,7 +76,8 @@ def search_many(
     for done, index in enumerate(alone, len(entries) - len(alone)):
         report(f"fitting {len(entries)} tables", done / len(entries))
         data, cell, init = entries[index]
-        yield index, search(data, [cell], options, lambda *_: None, Plan(options.n_starts, init))[0]
+        plan = Plan(options.n_starts, init, breeding=options.n_starts)
+        yield index, search(data, [cell], options, lambda *_: None, plan)[0]
 
 
 def _capacity(data: Dataset) -> int:
@@ -151,7 +152,9 @@ def _run(
         # These are the numbers from which `fit` would draw the starts of each table.
         rng = np.random.default_rng([options.seed, 1])
         uniforms = rng.random((1 if k == 1 and not options.trim else options.n_starts, k, p + 1))
-        finalists, n_collapsed = call(_screen, dtype, uniforms, rng.integers(2**31, dtype=np.int32))
+        seed = rng.integers(2**31, dtype=np.int32)
+        n_generations = np.int32(0 if options.clock.ends_search() else MAX_GENERATIONS)
+        finalists, n_collapsed = call(_screen, dtype, uniforms, seed, n_generations)
     else:
         each = (starting(np.zeros(len(e.init.counts), np.int32), e.init) for e in filled)
         finalists = jax.tree.map(lambda *parts: np.stack(parts), *each)
@@ -172,6 +175,7 @@ def _screen(
     tol: Array,
     uniforms: Array,
     seed: Array,
+    n_generations: Array,
 ) -> tuple[Population, Array]:
     """For each table, the candidates worth finishing and the number of starts that collapsed."""
 
@@ -183,7 +187,7 @@ def _screen(
             n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)
         else:
             key = jax.random.key(seed)
-            found, n_collapsed = contest(key, arena, starts, MAX_GENERATIONS, max_iter)
+            found, n_collapsed = contest(key, arena, starts, n_generations, max_iter)
         return leaders(found, same(observed), n_finalists(len(uniforms)) // 2), n_collapsed
 
     return jax.vmap(one)(observed, models, real)

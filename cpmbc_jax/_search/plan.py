@@ -8,39 +8,48 @@ import numpy as np
 
 from .._ecm.state import Statistics
 from .._runtime.job import Job
-from .._runtime.population import Population, join, padded, starting
+from .._runtime.population import Cell, Population, padded, starting
 from . import grid
+from .race import MAX_GENERATIONS, ROUGH_TOL, SCREENING_TOL
 from .solutions import Solution
 
-_N_CONTENDERS = 6
+_N_CONTENDERS, _MARGIN = 6, 50
 
 
 class Plan(NamedTuple):
-    """Where a search starts, and how it spends its effort.
+    """Where a search starts, and how it spends its effort."""
 
-    With `known` solutions no start is drawn. For 0 starts they only go on in their own cells, for
-    1 they also seed the others, and for more they breed as that many starts would.
-    """
-
-    n_starts: int  # for each cell
-    init: Statistics | None = None  # a batch of starts to use in place of random ones
-    known: Sequence[Solution] = ()  # solutions of similar cells to use in place of random starts
+    n_starts: int  # random ones, for each cell
+    init: Statistics | None = None  # a batch of starts to use in place of all others
+    known: Sequence[Solution] = ()  # solutions that go on in their own cells
+    seeding: bool = False  # they also start the cells that are near them
+    breeding: int = 0  # the leaders breed as those of this many starts would
+    generations: int = MAX_GENERATIONS  # at most
+    focus: Sequence[Cell] = ()  # if any, only these cells breed; they always meet the tolerance
+    turn: int = 0  # searches of one call with different turns draw different numbers
     width: int = 1  # the largest k of an earlier search, whose kernels are then used again
-    competing: bool = False  # the cells compete by BIC, and the best of them get the most effort
+    competing: bool = False  # the cells compete by BIC
     coarse: bool = False  # of competing cells, only the best need meet the tolerance
-    pilot: bool = False  # a quick race will do, with no breeding
+    rough: bool = False  # no finish: the solutions are for the sample, and only steer what follows
 
     @property
-    def breeds(self) -> bool:
-        return not self.pilot and (self.n_starts > 1 or not self.known)
+    def tol(self) -> float:
+        """For the screening."""
+        return ROUGH_TOL if self.rough and not self.focus else SCREENING_TOL
 
 
 def contenders(job: Job, population: Population, n_rows: int) -> np.ndarray:
     """The cells with the best BIC, given objectives on the first `n_rows`."""
     total = job.weight(len(job.data))
-    counts = np.array([model.n_parameters(k, job.data.p) for k, model in job.cells])
-    objectives = population.records(len(counts)) * total / job.weight(n_rows)
-    return np.sort(np.argsort(counts * np.log(total) - 2 * objectives)[:_N_CONTENDERS])
+    objectives = population.records(len(job.cells)) * total / job.weight(n_rows)
+    values = job.n_parameters * np.log(total) - 2 * objectives
+    best = np.argsort(values)[:_N_CONTENDERS]
+    return np.sort(best[values[best] <= values[best[0]] + _MARGIN * total / job.weight(n_rows)])
+
+
+def places_of(job: Job, cells: Sequence[Cell]) -> np.ndarray:
+    """The job's cell that poses the same problem, for each of these."""
+    return grid.representatives([*job.cells, *cells], job.data.p)[len(job.cells) :]
 
 
 def given_starts(job: Job, init: Statistics) -> Population:
@@ -52,17 +61,20 @@ def given_starts(job: Job, init: Statistics) -> Population:
 
 
 def as_population(job: Job, known: Sequence[Solution]) -> Population:
-    def one(solution: Solution) -> Population:
-        parameters = jax.tree.map(lambda a: a[None], (solution.statistics, solution.components))
-        statistics, components = padded(parameters, job.width)
-        return starting(np.zeros(1, int), statistics)._replace(components=components)
+    parts = [(solution.statistics, solution.components) for solution in known]
 
-    return join([one(solution) for solution in known])
+    def stacked(*arrays: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(arrays), job.width, *arrays[0].shape[1:]))
+        for row, array in zip(found, arrays):
+            row[: len(array)] = array
+        return found
+
+    statistics, components = jax.tree.map(stacked, *parts)
+    return starting(np.zeros(len(known), int), statistics)._replace(components=components)
 
 
 def unchanged(job: Job, known: Sequence[Solution]) -> Population:
     """The known solutions in their own cells, so that none of those cells can get worse."""
-    cells = [*job.cells, *(solution.cell for solution in known)]
-    homes = grid.representatives(cells, job.data.p)[len(job.cells) :]
+    homes = places_of(job, [solution.cell for solution in known])
     hits = np.array([solution.optima[0].n_finalists for solution in known], np.int32)
     return as_population(job, known).offered_to(homes)._replace(hits=hits)

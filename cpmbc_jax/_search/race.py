@@ -15,6 +15,8 @@ from jax import lax
 from .._runtime.population import Population, namespace
 
 SCREENING_TOL = 1e-7
+# Enough for solutions that only steer a search, or cannot win it.
+ROUGH_TOL, ROUGH_ITERATIONS = 1e-5, 48
 # Objectives per unit of weight that are closer than these are one optimum.
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 MAX_GENERATIONS = 20
@@ -46,6 +48,18 @@ def heats_of_starts(n_starts: int) -> list[Heat]:
         Heat(5, max(n_starts // 16, 2 * finalists)),
         Heat(12, finalists),
         Heat(72, finalists, accelerate=True),
+    ]
+
+
+def rough_heats(n_starts: int) -> list[Heat]:
+    """For a survey, in which a cell needs only one fair solution."""
+    first, second, *_ = heats_of_starts(n_starts)
+    finalists = n_finalists(n_starts) // 2
+    return [
+        first._replace(keep=first.keep // 2),
+        second._replace(keep=2 * finalists),
+        Heat(6, finalists),
+        Heat(ROUGH_ITERATIONS // 2, finalists, accelerate=True),
     ]
 
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 
-import jax
 import numpy as np
 
 from .._ecm.loop import Status
 from .._ecm.starts import draw_starts
-from .._ecm.state import Statistics
 from .._runtime.devices import BLOCK
 from .._runtime.engine import Engine
 from .._runtime.population import Population, join, padded, starting
-from .race import SCREENING_TOL, Heat, heats_of_starts, n_finalists, race
+from .race import ROUGH_TOL, SCREENING_TOL, Heat, heats_of_starts, n_finalists, race, rough_heats
+from .sketch import sifted_starts
 
 _BATCH_BYTES = 64 << 20
 _LARGEST_BATCH = 4096
@@ -24,23 +23,31 @@ def screen(engine: Engine, population: Population, n_iter: int, cold: bool = Fal
 
 
 def batches(
-    engine: Engine, rng: np.random.Generator, n_starts: int, cells: np.ndarray
+    engine: Engine, rng: np.random.Generator, n_starts: int, n_drawn: int
 ) -> Iterator[Population]:
-    """Random starts, the same for all cells with one k, in batches of bounded memory."""
-    data = engine.data
+    """Starts, the same for all cells with one k, in batches of bounded memory.
+
+    If more are to be drawn than to be run, half of those that run are the best of all the others.
+    """
+    data, clock = engine.data, engine.options.clock
     rows, weights = data.take(slice(max(min(engine.sample, 2 * BLOCK), engine.sample // 2)))
     room = min(_BATCH_BYTES // (16 * engine.width * (data.p + 1) ** 2), _LARGEST_BATCH)
-    for k in np.unique(engine.ks[cells]):
-        sharing = cells[engine.ks[cells] == k]
+    for k in np.unique(engine.ks):
+        sharing = np.flatnonzero(engine.ks == k)
         count = 1 if k == 1 and not data.trim else n_starts
         step = 4 * max(room // (4 * len(sharing)), 1)
         for start in range(0, count, step):
-            uniforms = rng.random((min(step, count - start), k, data.p + 1))
-            drawn = padded(
-                draw_starts(np, rows, weights, uniforms, data.trim or None), engine.width
-            )
-            copies: Statistics = jax.tree.map(lambda a: np.concatenate([a] * len(sharing)), drawn)  # noqa: B023
-            yield starting(np.repeat(sharing, len(uniforms)), copies)
+            if start and clock.ends_search():
+                break
+            size = min(step, count - start)
+            n_sifted = size // 2 if n_drawn > n_starts and k > 1 else 0
+            uniforms = rng.random((size - n_sifted, k, data.p + 1))
+            drawn = draw_starts(np, rows, weights, uniforms, data.trim or None)
+            if n_sifted:
+                n_tried = n_drawn * size // count - len(uniforms)
+                drawn = join([drawn, sifted_starts(data, rng, k, n_tried, n_sifted, clock)])
+            copies = join([padded(drawn, engine.width)] * len(sharing))
+            yield starting(np.repeat(sharing, size), copies)
 
 
 def count_collapsed(population: Population, collapsed: np.ndarray) -> Population:
@@ -62,19 +69,27 @@ def keep_best(batches: Iterable[Population], count: int) -> Population:
 
 
 def screen_starts(
-    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
+    engine: Engine,
+    rng: np.random.Generator,
+    n_starts: int,
+    n_drawn: int,
+    collapsed: np.ndarray,
+    tol: float,
 ) -> Population:
     """The finalists of each cell, converged on the sample."""
+    clock = engine.options.clock
 
     def advance(population: Population, heat: Heat, n_rows: int = engine.sample) -> Population:
+        if not heat.cold and clock.ends_search():
+            population = population.best(1)
         how = {"accelerate": heat.accelerate, "cold": heat.cold}
-        moved = engine.converge(population, heat.n_iter, n_rows, SCREENING_TOL, **how)
+        moved = engine.converge(population, heat.n_iter, n_rows, tol, **how)
         return count_collapsed(moved, collapsed)
 
-    first, *later = heats_of_starts(n_starts)
-    engine.stage = f"screening {n_starts} starts"
+    first, *later = (rough_heats if tol >= ROUGH_TOL else heats_of_starts)(n_starts)
+    engine.stage = f"screening {n_drawn} starts"
     n_rows = engine.sample if engine.sample == len(engine.data) else engine.sample // 2
-    everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))
+    everyone = batches(engine, rng, n_starts, n_drawn)
     population = keep_best((advance(batch, first, n_rows) for batch in everyone), first.keep)
     engine.stage = "racing the best starts"
     return race(population, later, advance)
@@ -92,6 +107,6 @@ def exhaust(
         batch = engine.converge(batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
         return count_collapsed(batch, collapsed)
 
-    everyone = batches(engine, rng, n_starts, np.arange(len(engine.cells)))
+    everyone = batches(engine, rng, n_starts, n_starts)
     population, places = keep_best(map(run, everyone), n_finalists(n_starts)).ranked()
     return population.take((places == 0) | (population.status == Status.CONVERGED))

@@ -27,6 +27,7 @@ class Solution(NamedTuple):
     n_iter: int
     optima: tuple[Optimum, ...]
     n_collapsed: int
+    rough: bool = False  # it had only a coarse tolerance to meet
 
     @property
     def objective(self) -> float:

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from .._ecm.expectation import WIDEST_EXPANDED
-from .._ecm.gaussians import Frame
 from .._ecm.loop import STRIDE, Status
 from .._ecm.state import Statistics
 from .._numerics.batching import FOREVER
@@ -19,7 +18,7 @@ from .._runtime.population import Population, starting
 from . import grid
 from .generations import Course, Tally, generations, shadow
 from .moves import Orders
-from .plan import Plan, as_population, contenders
+from .plan import Plan, as_population, contenders, places_of
 from .race import SAME_SCREENED, SCREENING_TOL, n_finalists, patience
 from .resident import Roles
 
@@ -72,7 +71,9 @@ class _Steering:
         self.same = SAME_SCREENED * board.weight(self.n_rows)
 
         # Both stages of a selection get the same width, and so share a kernel.
-        wanted = 8 * options.n_starts if plan.competing else plan.n_starts * n_cells
+        wanted = (
+            8 * options.n_starts if plan.competing else max(plan.n_starts, plan.breeding) * n_cells
+        )
         places = min(max(wanted, _FEWEST_PLACES), _MOST_PLACES, board.affordable(self.placement))
         places = max(places, math.ceil((_PLACES_OF_A_CELL + 2) * n_cells / n_devices))
         places = 1 << (places - 1).bit_length()
@@ -82,19 +83,18 @@ class _Steering:
         methods = [method._replace(scheme=method.scheme._replace(form=form)) for method in methods]
         self.observed = board.rows(self.placement, board.dtype, self.n_rows)
         if form == "expanded" and not any(method.scheme.diagonal for method in methods):
-            mean, root = board.data.bulk()
-            frame = cast(Frame(mean, np.linalg.inv(root), root), board.dtype)  # type: ignore[arg-type]
-            self.observed = self.observed._replace(frame=frame)
+            self.observed = self.observed._replace(frame=cast(board.data.frame, board.dtype))
         tile = board.target(self.placement, places if len(models) == 1 else places // 8)
         self.setting = Setting(tuple(methods), tile, n_devices)
 
     def finalists(self) -> Population:
-        population = self._seed() if self.plan.known else self._draw()
-        if not self.exhaustive and self.plan.breeds:
+        plan = self.plan
+        population = self._draw() if plan.n_starts else self._seed()
+        if not self.exhaustive and plan.breeding:
             population = self._evolve(population)
         population, places = population.distinct(self.same).ranked()
         rescued = population.cell < 0
-        worthy = places < np.where(rescued, 1, n_finalists(self.plan.n_starts) // 2)
+        worthy = places < np.where(rescued, 1, n_finalists(max(plan.n_starts, plan.breeding)) // 2)
         if self.exhaustive:
             worthy &= (places == 0) | (population.status == Status.CONVERGED)
         cells = np.where(rescued, shadow(population.cell), population.cell)
@@ -109,7 +109,7 @@ class _Steering:
         population = board.adopt(starting(np.zeros(1, int), nothing)).dropping(np.ones(1, bool))
         left = np.where((board.ks > 1) | (board.data.trim > 0), self.plan.n_starts, 1)
         n_calls = 0
-        while left.any():
+        while left.any() and not (n_calls and board.options.clock.ends_search()):
             roles, place = self._roles(left)
             cell = roles.orders.cell
             free = (roles.rank == FOREVER) | (n_calls == 0)
@@ -155,18 +155,20 @@ class _Steering:
             ]
         )
         barren, records = np.zeros(n_cells), None
-        for number in range(1, _MOST_CALLS):
+        for number in range(1, min(_MOST_CALLS, self.plan.generations)):
             real = population.take(population.cell >= 0)
             settled = real.take(real.status == Status.CONVERGED).distinct(self.same)
             latest = real.records(n_cells)
             if records is not None:
                 barren[latest > records + 10 * self.same] = 0
-            effort = np.full(n_cells, float(self.plan.n_starts))
-            if self.plan.competing:
+            effort = np.full(n_cells, float(self.plan.breeding))
+            if self.plan.focus:
+                effort *= np.isin(np.arange(n_cells), places_of(board, self.plan.focus))
+            elif self.plan.competing:
                 effort[contenders(board, real, self.n_rows)] += board.options.n_starts
             allowance = effort * patience(np.bincount(settled.cell, minlength=n_cells))
             effort[(barren >= allowance) | (board.ks == 1) | np.isneginf(latest)] = 0
-            if not effort.any():
+            if not effort.any() or board.options.clock.ends_search():
                 break
             board.stage = f"improving the leaders, round {number}"
             roles = self._with_neighbours(self._roles(effort)[0], neighbours, np.isfinite(latest))
@@ -217,6 +219,7 @@ class _Steering:
         )
         kernel = (generations, self.setting, self.placement, self.observed)
         population, tally = board.run(*kernel, population, roles.orders.cell, roles, course)
+        board.note(population, self.n_rows)
         served = np.isin(np.arange(len(board.cells)), population.cell[population.sound])
         if not self.careful and (tally.n_failed > tally.n_run / 8 or not served.all()):
             raise _Unresolved

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.diagnostics import column_names
+from .._data.options import Options
 from .._data.suspects import codes, gross_rows
 from .._models.base import CovarianceModel
 from .._results.fit import Fit, ordering
@@ -32,6 +33,14 @@ def collapse_message(model: CovarianceModel, k: int) -> str:
         f"every start of {describe_model(model)} with k = {k} collapsed to a singular "
         f"covariance: {remedy}"
     )
+
+
+def doubts_of_time(options: Options) -> Iterator[str]:
+    if options.clock.was_cut:
+        yield (
+            f"the search was cut at the time_limit of {options.time_limit:g} s, and a better fit "
+            "may exist; raise time_limit"
+        )
 
 
 def doubts_of_search(fits: Sequence[Fit]) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._data.clock import Clock
 from .._data.dataset import Dataset
 from .._runtime.population import Cell
 from .._search.plan import Plan
@@ -12,6 +13,7 @@ from .support import Support
 from .widening import widened
 
 _MOST_SEARCHES = 3
+_FEWEST_PILOT_STARTS = 64
 
 
 class Outcome(NamedTuple):
@@ -24,29 +26,42 @@ def as_given(data: Dataset, cells: Sequence[Cell], plan: Plan) -> Course[Outcome
     return Outcome(data, (yield Request(data, cells, plan)))
 
 
-def automatic(data: Dataset, cells: Sequence[Cell], plan: Plan, may_round: bool) -> Course[Outcome]:
+def automatic(
+    data: Dataset, cells: Sequence[Cell], plan: Plan, may_round: bool, pilot: bool, clock: Clock
+) -> Course[Outcome]:
     """Search within the cells' bounds, widen those, and search again within the new ones.
 
     If ties decide a fit on the way, it all begins again with the values counted as rounded. The
-    first search may be a pilot, since it has only to show what the clusters are like.
+    first search may be a rough `pilot`, since it has only to show what the clusters are like.
     """
     floors, request = [cell.model for cell in cells], Request(data, cells, plan)
+    if pilot:
+        n_starts = min(plan.n_starts, max(plan.n_starts // 8, _FEWEST_PILOT_STARTS))
+        request = Request(data, cells, Plan(n_starts, rough=True))
     best: list[Solution] = []
-    for _ in range(_MOST_SEARCHES):
-        found = yield request
+    for turn in range(1, _MOST_SEARCHES + 1):
+        found, rough = (yield request), request.plan.rough
         solutions = [solution for solution in found if solution is not None]
         if len(solutions) < len(cells):
             return Outcome(data, list(best or found))
         if not (tied := may_round and _any_tied(data, solutions)):
-            solutions = yield from widened(data, solutions, floors, plan)
+            solutions = yield from widened(data, solutions, floors, request.plan)
         if tied or (may_round and _any_tied(data, solutions)):
-            return (yield from automatic(data.rounded(), cells, plan, False))
-        best = [_better(data, *pair) for pair in zip(solutions, best or solutions)]
+            return (yield from automatic(data.rounded(), cells, plan, False, pilot, clock))
+        if not rough:
+            best = solutions = [_better(data, *pair) for pair in zip(solutions, best or solutions)]
         # New starts can find nothing under bounds that are no wider than those just searched.
-        wider = any(_is_wider(one.cell, cell) for one, cell in zip(best, request.cells))
-        if plan.init is not None or not (wider or request.plan.pilot):
+        wider = any(_is_wider(one.cell, cell) for one, cell in zip(solutions, request.cells))
+        if not rough and (plan.init is not None or not wider or clock.ends_search()):
             break
-        request = Request(data, [solution.cell for solution in best], plan._replace(pilot=False))
+        onwards = plan._replace(known=solutions, turn=turn)
+        if clock.ends_search():
+            onwards = Plan(0, known=solutions)
+        elif not rough and pilot:
+            onwards = onwards._replace(n_starts=0)
+        elif not rough:
+            onwards = plan
+        request = Request(data, [solution.cell for solution in solutions], onwards)
     return Outcome(data, list(best))
 
 

@@ -27,7 +27,7 @@ Course = Generator[Request, Found, Result]
 
 
 def follow(course: Course[Result], solve: Callable[[Request], Found]) -> Result:
-    return follow_all([course], lambda requests: map(solve, requests))[0]
+    return follow_all([course], lambda requests: [solve(one) for one in requests])[0]
 
 
 def follow_all(

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._results.density import Density
 from .._results.fit import Fit
-from .._results.selection import criterion_of
+from .._results.selection import Estimate, criterion_of
 from .._search.solutions import Solution
 from .support import Support
 
@@ -21,6 +22,7 @@ class Entrant(NamedTuple):
     value: float  # of the criterion
     earned: float  # the same without the gain of the clusters that are held up
     held_up: str  # what holds them up, if anything
+    estimate: Estimate | None = None  # in place of the likelihoods of a fit that is deferred
 
 
 def entrant(data: Dataset, solution: Solution, fit: Fit, criterion: str) -> Entrant:
@@ -46,19 +48,30 @@ def in_order(entrants: Sequence[Entrant], strictly: bool) -> list[Entrant]:
     return [sound, *ahead, *ordered[place + 1 :]]
 
 
-def leaders(data: Dataset, solutions: Sequence[Solution], count: int) -> list[Support]:
-    """The best by BIC, once clusters of few rows have given up their gain."""
-    log_n = math.log(data.ordered_weights.sum() * (1 - data.trim))
+def leaders(
+    data: Dataset,
+    solutions: Sequence[Solution],
+    count: int,
+    criterion: str = "bic",
+    discounted: bool = True,
+) -> list[tuple[float, Support]]:
+    """The best by the criterion, `discounted` by what clusters of few rows gain."""
+    log_n = math.log(solutions[0].statistics.counts.sum())
 
     def bic(solution: Solution) -> float:
         k, model = solution.cell
         return model.n_parameters(k, data.p) * log_n - 2 * solution.objective
 
     scored: list[tuple[float, Support]] = []
+    # What is added to the BIC is never negative, so that most cells need no closer look.
     for solution in sorted(solutions, key=bic):
         if len(scored) == count and bic(solution) >= scored[-1][0]:
             break
-        support = Support(data, solution)
-        scored.append((bic(solution) + 2 * support.excess(support.sparse), support))
-        scored = sorted(scored, key=lambda pair: pair[0])[:count]
-    return [support for _, support in scored]
+        support, value = Support(data, solution), bic(solution)
+        if discounted:
+            value += 2 * support.excess(support.sparse)
+        if criterion == "icl":
+            scores = Density(solution.components, data.units).score(data.X[data.order])
+            value += 2 * data.ordered_weights @ (scores.total - scores.best)
+        scored = sorted([*scored, (value, support)], key=lambda pair: pair[0])[:count]
+    return scored

@@ -105,6 +105,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         trim: float = 0.0,
         standardize: bool = False,
         resolution: Any = "auto",
+        time_limit: float | None = None,
         max_iter: int = 1000,
         tol: float | None = None,
         random_state: Any = 0,
@@ -120,6 +121,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         self.trim = trim
         self.standardize = standardize
         self.resolution = resolution
+        self.time_limit = time_limit
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -127,7 +129,15 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         table = self._named(validate_data(self, X, dtype=np.float64, ensure_min_samples=2))
-        names = ("n_starts", "trim", "standardize", "resolution", "max_iter", "devices")
+        names = (
+            "n_starts",
+            "trim",
+            "standardize",
+            "resolution",
+            "time_limit",
+            "max_iter",
+            "devices",
+        )
         options = {name: getattr(self, name) for name in names}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._data.dataset import SAMPLE
 from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
@@ -11,9 +10,16 @@ from .._results.fit import Fit, assemble
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.driver import search
+from .._search.effort import check_reach
 from .._search.plan import Plan
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_clusters, doubts_of_rounding, doubts_of_search
+from .advice import (
+    collapse_message,
+    doubts_of_clusters,
+    doubts_of_rounding,
+    doubts_of_search,
+    doubts_of_time,
+)
 from .automatic import Outcome, as_given, automatic
 from .courses import Course, follow
 from .problem import Problem, check_options
@@ -39,6 +45,7 @@ def fit(
     tol: float = DEFAULT_TOL,
     standardize: bool = False,
     resolution: Any = "auto",
+    time_limit: float | None = None,
     dtype: Any = None,
     progress: bool | Reporter = False,
     devices: Any = None,
@@ -50,7 +57,7 @@ def fit(
     Args:
         model: The covariance model, or a name such as "VEV" or "2-CPC"; by default "VVV". The
             bounds of a name follow the data, and `fit.model` holds those that were chosen.
-        n_starts: The number of random starts.
+        n_starts: The number of random starts. Where iterations are costly, k-means sifts them.
         seed: The same seed gives the same result.
         likelihood: "mixture" for EM, or "classification" for CEM.
         sample_weight: A weight of 2 is the same as a repeated row.
@@ -64,6 +71,7 @@ def fit(
         resolution: The step to which the columns were rounded: one for all, one for each, or a
             mapping by name. "auto" finds the steps, and uses them only if ties would decide the
             fit; with an explicit model it only warns. None takes the values as exact.
+        time_limit: Seconds, after which the best start so far is finished, with a warning.
         dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
             default. The finish is always in float64.
         progress: True for a bar, or a function of a stage's name and its share done.
@@ -101,11 +109,11 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
     n_starts, racing = options.n_starts, options.search == "race" and init is None
     if options.search == "race":
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
-    # On many rows the finish costs the most, and a pilot would have one too.
-    pilot = problem.automatic and racing and k > 1 and len(problem.data) <= SAMPLE
+    check_reach(problem.data, cells, options, n_starts if init is None else len(init.counts))
+    plan = Plan(n_starts, init, breeding=n_starts)
     with reporting(options.progress) as report:
         data, solutions = follow(
-            course_of(problem, cells, Plan(n_starts, init, pilot=pilot)),
+            course_of(problem, cells, plan, racing and k > 1),
             lambda asked: search(asked.data, asked.cells, options, report, asked.plan),
         )
     fits = []
@@ -114,15 +122,17 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
             raise ValueError(collapse_message(cell.model, k))
         fits.append(assemble(data, problem.columns, options, solution))
     if not quiet:
-        warn(*doubts_of_search(fits), *doubts_of_rounding(problem, fits[0]))
+        warn(
+            *doubts_of_time(options), *doubts_of_search(fits), *doubts_of_rounding(problem, fits[0])
+        )
         if len(fits) == 1 and solution is not None:
             warn(*doubts_of_clusters(problem, data, solution, fits[0], None))
     return fits
 
 
-def course_of(problem: Problem, cells: Sequence[Cell], plan: Plan) -> Course[Outcome]:
+def course_of(problem: Problem, cells: Sequence[Cell], plan: Plan, pilot: bool) -> Course[Outcome]:
     if problem.automatic:
-        return automatic(problem.data, cells, plan, problem.may_round)
+        return automatic(problem.data, cells, plan, problem.may_round, pilot, problem.options.clock)
     return as_given(problem.data, cells, plan)
 
 

@@ -12,11 +12,18 @@ from .._models.base import CovarianceModel
 from .._results.fit import Fit, assemble
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
+from .._search.effort import check_reach
 from .._search.many import Entry, search_many
 from .._search.plan import Plan
 from .._text import listed
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_clusters, doubts_of_rounding, doubts_of_search
+from .advice import (
+    collapse_message,
+    doubts_of_clusters,
+    doubts_of_rounding,
+    doubts_of_search,
+    doubts_of_time,
+)
 from .courses import Found, Request, follow_all
 from .fitting import course_of
 from .problem import Problem, check_options
@@ -60,7 +67,11 @@ def fit_many(
             failures[i] = [str(error)]
             continue
         with blaming(names[i]):
-            courses.append(course_of(problem, [cell], Plan(options.n_starts, problem.starts(k))))
+            plan = Plan(options.n_starts, problem.starts(k))
+        if not courses:
+            n_starts = options.n_starts if plan.init is None else 1
+            check_reach(problem.data, [cell] * len(names), options, n_starts)
+        courses.append(course_of(problem, [cell], plan, pilot=False))
         problems[i], doubts[i] = problem, list(problem.doubts())
 
     fits: list[Fit | None] = [None] * len(names)
@@ -76,7 +87,7 @@ def fit_many(
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")
     warn(*(f"no fit (None) for {message}" for message in _by_kind(failures, names)))
-    warn(*_by_kind(doubts, names))
+    warn(*doubts_of_time(options), *_by_kind(doubts, names))
     return dict(zip(names, fits)) if collection.keyed else fits
 
 

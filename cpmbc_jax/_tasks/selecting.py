@@ -7,24 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from .._data.options import check_choice, check_integer
+from .._data.options import Options, check_choice, check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
-from .._results.selection import Selection, criterion_of
+from .._results.selection import Selection, criteria_of
+from .._runtime.job import sample_size
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.driver import search
+from .._search.effort import check_reach
 from .._search.plan import Plan
+from .._search.race import MAX_GENERATIONS
 from .._warnings import warn
-from .advice import doubts_of_clusters, doubts_of_rounding
+from .advice import doubts_of_clusters, doubts_of_rounding, doubts_of_time
 from .courses import Found, Request, follow
+from .enlarging import enlarged
 from .fitting import starts_per_cell
 from .problem import DEFAULT_BOUND, Problem, check_options
 from .tournament import Tournament
 
-# The cells of a grid divide among them the starts of this many, and seed one another.
-_FULL_CELLS = 8
+# In a thorough survey the cells divide among them the starts of this many.
+_THOROUGH_CELLS = 8
+_FEWEST_STARTS, _SURVEY_GENERATIONS = 8, 2
 # A cell that is this near the best might overtake it with more iterations.
 _CLOSE = 10
 
@@ -51,8 +56,8 @@ def select(
             by clusters that few rows or ties hold up. With one, the criterion alone decides.
         c_shw_max: The largest bound on the shape within a component. By default it follows the
             units of the data; 128 gives the procedure of the 2022 paper, with a `c_max` of 128.
-        fit_options: Those of `fit`, except `init`. The cells divide 8 · n_starts starts. A `tol`
-            holds for every cell; without one, cells far from the best stop early.
+        fit_options: Those of `fit`, except `init`. All cells get a few starts, and the best of
+            them the rest of the effort. With a `tol`, every cell is searched and held to it.
     """
     check_choice("family", family, ("parsimonious", "eigenratio", "grouped"))
     check_choice("criterion", criterion, ("bic", "icl", "cla"))
@@ -76,30 +81,62 @@ def select(
     cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
     warn(*problem.doubts())
 
-    n_starts = options.n_starts
-    if options.search == "race":
-        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
-    plan = Plan(n_starts, width=ks[-1], competing=True, coarse="tol" not in fit_options)
-    tournament = Tournament(problem, cells, plan, criterion)
+    survey = _survey(options, len(cells), ks[-1], "tol" in fit_options, family)
+    check_reach(problem.data, cells, options, survey.n_starts)
+    data, n_seen = problem.data, sample_size(problem.data, ks[-1])
+    large = survey.rough and len(data) > 2 * n_seen
+    sample = data.part(slice(n_seen)) if large else data
+    tournament = Tournament(problem, sample, cells, survey, criterion)
     with reporting(options.progress) as report:
 
         def solve(asked: Request) -> Found:
             def tell(stage: str, done: float) -> None:
+                if large and len(asked.data) == n_seen:
+                    stage = stage.replace("; best BIC", "; on a sample, best BIC")
                 report(tournament.stage + stage, done)
 
             return search(asked.data, asked.cells, options, tell, asked.plan)
 
         entrants = follow(tournament.run(refine=family == "parsimonious"), solve)
-    fits, marks = zip(*((one.fit, one.held_up) for one in entrants))
-    selection = Selection(fits, family, criterion, marks)
+        data = tournament.data
+        if large:
+            data, entrants = follow(enlarged(tournament, entrants), solve)
+    selection = Selection(
+        tuple(one.fit for one in entrants),
+        family,
+        criterion,
+        tuple(one.held_up for one in entrants),
+        tuple(one.solution.rough for one in entrants),
+        tuple(one.estimate and tuple(one.estimate) for one in entrants),
+    )
     best, caps = selection.best, {}
     for name, value in best.model.constants.items():
         shape = name in ("c_shw", "c_sh")
         if value >= (c_shape if shape else c_max):
             caps[name] = "c_shw_max" if shape else "c_max"
-    warn(*_doubts_of_grid(selection, ks), *doubts_of_rounding(problem, best))
-    warn(*doubts_of_clusters(problem, tournament.data, entrants[0].solution, best, caps))
+    warn(
+        *doubts_of_time(options),
+        *_doubts_of_grid(selection, ks),
+        *doubts_of_rounding(problem, best),
+    )
+    warn(*doubts_of_clusters(problem, data, entrants[0].solution, best, caps))
     return selection
+
+
+def _survey(options: Options, n_cells: int, width: int, has_tol: bool, family: str) -> Plan:
+    """The first search, of all the cells."""
+    plan = Plan(options.n_starts, width=width, competing=True, coarse=not has_tol)
+    if options.search != "race":
+        return plan._replace(coarse=False)
+    # The eigenvalue ratio's grid is read for its runners-up as much as for its winner.
+    thorough = has_tol or family == "eigenratio"
+    n_starts = starts_per_cell(options.n_starts, n_cells, _THOROUGH_CELLS)
+    if not thorough:
+        n_starts = min(options.n_starts, max(options.n_starts // n_cells, _FEWEST_STARTS))
+    generations = MAX_GENERATIONS if thorough else _SURVEY_GENERATIONS
+    return plan._replace(
+        n_starts=n_starts, breeding=n_starts, generations=generations, rough=not has_tol
+    )
 
 
 def _values_of_k(problem: Problem, max_components: Any) -> list[int]:
@@ -126,8 +163,10 @@ def _doubts_of_grid(selection: Selection, ks: list[int]) -> Iterator[str]:
     best = selection.best
     if len(ks) > 1 and best.k == ks[-1]:
         yield f"the best model has the largest k tried, {best.k}; raise max_components"
-    near = criterion_of(best, selection.criterion) + _CLOSE
-    rivals = (fit for fit in selection.fits if criterion_of(fit, selection.criterion) < near)
+    criteria = criteria_of(selection)
+    rivals = (
+        fit for fit, value in zip(selection.fits, criteria) if 0 <= value - criteria[0] < _CLOSE
+    )
     if not best.converged:
         yield "the best model did not converge; raise max_iter or tol"
     elif count := sum(not fit.converged for fit in rivals):

@@ -1,14 +1,18 @@
-"""The course of a selection: the grid, wider bounds where they are called for, and finer ones."""
+"""The course of a selection: a survey of the grid, and then ever more effort for ever fewer."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from .._data.dataset import Dataset
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
 from .._models.parsimonious import Parsimonious
 from .._results.fit import assemble
+from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
 from .._search.plan import Plan
+from .._search.race import MAX_GENERATIONS
 from .._search.solutions import Solution
 from .._warnings import warn
 from .advice import collapse_message
@@ -17,75 +21,115 @@ from .crowning import Entrant, entrant, in_order, leaders
 from .problem import DEFAULT_BOUND, Problem
 from .widening import widened
 
-# Of the cells with wider bounds, those among this many leaders are searched further.
-_N_LEADERS = 12
+
+class _Round(NamedTuple):
+    n_cells: int  # the leaders that breed
+    margin: float  # unless they are this far behind, in the criterion for each row
+    effort: float  # for each, as a share of n_starts
+    generations: int
+
+
+_ROUNDS = (_Round(16, 2, 0.06, 2), _Round(6, 0.4, 0.19, 3), _Round(2, 0.1, 0.5, 10))
+# An accelerator deals out its places itself, and pays for each search with several calls.
+_WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
+_LEAST_MARGIN = 20
 
 
 class Tournament:
-    def __init__(self, problem: Problem, cells: Sequence[Cell], plan: Plan, criterion: str) -> None:
-        self.problem, self.cells, self.plan, self.criterion = problem, cells, plan, criterion
-        self.data = problem.data  # with its rounding, once that counts
-        self.stage = ""
-        self._floors: dict[Cell, CovarianceModel] = {}  # where each widened cell came from
+    def __init__(
+        self, problem: Problem, data: Dataset, cells: Sequence[Cell], survey: Plan, criterion: str
+    ) -> None:
+        self.problem, self.cells, self.survey, self.criterion = problem, cells, survey, criterion
+        self.data, self.stage = data, ""  # the data get their rounding, once that counts
+        self.plan = Plan(0, width=survey.width, competing=True, coarse=survey.coarse)
+        self.floors: dict[Cell, CovarianceModel] = {}  # where each widened cell came from
+        self._quick = self.plan._replace(rough=survey.rough)
 
     def run(self, refine: bool) -> Course[list[Entrant]]:
         """Every cell's fit, the winner first."""
         found = yield from self._grid()
         if self._is_decided_by_ties(found):
-            self.data, self._floors = self.data.rounded(), {}
+            self.data, self.floors = self.data.rounded(), {}
             found = yield from self._grid()
-        entrants = [self._entrant(solution) for solution in found]
-        if refine:
+        self.stage = ""
+        if self.survey.rough:
+            plan = self.plan._replace(focus=[one.cell for one in self._leaders(found, 2)])
+            found = yield from self._solve(found, plan)
+        entrants = [*map(self._entrant, found)]
+        if refine and not self.problem.options.clock.ends_search():
             entrants = yield from self._refined(entrants)
-        return in_order(entrants, strictly=not self.problem.automatic)
+        while (best := self._in_order(entrants)[0].solution).rough:
+            entrants = yield from self._again(entrants, best.cell, [], self.plan)
+        return self._in_order(entrants)
 
     def _grid(self) -> Course[list[Solution]]:
-        self.stage = "" if self.data is self.problem.data else "with the values rounded: "
-        found = yield from self._solve(self.cells, self.plan)
-        if not self.problem.automatic or self._is_decided_by_ties(found):
+        options = self.problem.options
+        self.stage = "" if self.data.rounding is None else "with the values rounded: "
+        found = yield from self._solve([], self.survey, self.cells)
+        if self._is_decided_by_ties(found):
+            return found
+        found = yield from self._widened(found, found)
+        rounds = _WIDE_ROUNDS if is_accelerated(chosen_devices(options.devices)) else _ROUNDS
+        for turn, (n_cells, margin, effort, generations) in enumerate(rounds, 1):
+            if options.search != "race" or options.clock.ends_search():
+                break
+            if self._is_decided_by_ties(found):
+                return found
+            margin = max(margin * self.data.ordered_weights.sum(), _LEAST_MARGIN)
+            focus = [one.cell for one in self._leaders(found, n_cells, margin) if one.cell.k > 1]
+            if not focus:
+                break
+            self.stage = f"the best {len(focus)} models: "
+            breeding = max(round(effort * options.n_starts), 1)
+            plan = self._quick._replace(breeding=breeding, generations=generations, turn=turn)
+            bred = yield from self._solve(found, plan._replace(focus=focus))
+            found = _best_of_each([*found, *bred])
+            found = yield from self._widened(found, [one for one in found if one.cell in focus])
+        return found
+
+    def _widened(self, found: list[Solution], some: list[Solution]) -> Course[list[Solution]]:
+        """`found`, with `some` carried to the bounds that they call for. The grid's cells stay."""
+        if not self.problem.automatic:
             return found
         self.stage = "widening the bounds: "
-        loosest = [one for one in found if _is_loosest(one.cell.model)]
-        wide = yield from self._widened(loosest, [one.cell.model for one in loosest])
-        ahead = {one.solution.cell for one in leaders(self.data, found + wide, _N_LEADERS)}
-        chosen = [one for one in wide if one.cell in ahead and one.cell.k > 1]
-        if chosen and not self._is_decided_by_ties(found + wide):
-            plan = self.plan._replace(known=chosen, n_starts=max(self.plan.n_starts, 2))
-            bred = yield from self._solve([one.cell for one in chosen], plan)
-            floors = [self._floors[one.cell] for one in bred]
-            wide = [one for one in wide if one.cell not in ahead or one.cell.k == 1]
-            wide += yield from self._widened(bred, floors, keep_all=True)
-        best: dict[Cell, Solution] = {}
-        for one in found + wide:
-            if one.cell not in best or one.objective > best[one.cell].objective:
-                best[one.cell] = one
-        return list(best.values())
-
-    def _widened(
-        self, solutions: list[Solution], floors: list[CovarianceModel], keep_all: bool = False
-    ) -> Course[list[Solution]]:
-        moved = yield from widened(self.data, solutions, floors, self.plan, any_gain=True)
-        self._floors |= {one.cell: floor for one, floor in zip(moved, floors)}
-        return [new for old, new in zip(solutions, moved) if keep_all or new is not old]
+        some = [one for one in some if _is_loosest(one.cell.model)]
+        floors = [self.floors.get(one.cell, one.cell.model) for one in some]
+        plan = self._quick._replace(coarse=False)
+        moved = yield from widened(self.data, some, floors, plan, any_gain=True)
+        gone = {old.cell for old, new in zip(some, moved) if new is not old} - set(self.cells)
+        self.floors |= {one.cell: floor for one, floor in zip(moved, floors)}
+        return _best_of_each([one for one in found if one.cell not in gone] + moved)
 
     def _refined(self, entrants: list[Entrant]) -> Course[list[Entrant]]:
-        """The second stage. All cells with the chosen k take part, so that nesting holds."""
-        best = in_order(entrants, strictly=not self.problem.automatic)[0].solution.cell
+        """The 2022 paper's second stage."""
+        best = self._in_order(entrants)[0].solution.cell
         assert isinstance(best.model, Parsimonious)
-        floor = self._floors.get(best, best.model).constants
+        floor = self.floors.get(best, best.model).constants
         # A constant that the clusters called for would lose far more than a lower one saves.
         kept = [name for name, value in best.model.constants.items() if value > floor[name]]
-        known = [one.solution for one in entrants if one.fit.k == best.k]
-        finer = catalogue.refinements(best.model, self.data.p, kept)
-        cells = list(dict.fromkeys([one.cell for one in known] + [Cell(best.k, m) for m in finer]))
-        if len(cells) == len(known):
+        finer = {Cell(best.k, m): 0 for m in catalogue.refinements(best.model, self.data.p, kept)}
+        if finer.keys() <= {one.solution.cell for one in entrants}:
             return entrants
         self.stage = "refining the constants: "
-        again = yield from self._solve(cells, self.plan._replace(n_starts=1, known=known))
+        self.floors |= dict.fromkeys(finer, self.floors.get(best, best.model))
+        return (yield from self._again(entrants, best, [*finer], self.plan._replace(seeding=True)))
+
+    def _again(
+        self, entrants: list[Entrant], best: Cell, more: list[Cell], plan: Plan
+    ) -> Course[list[Entrant]]:
+        """All cells with the k of the `best` take part, so that nesting holds."""
+        known = [one.solution for one in entrants if one.fit.k == best.k]
+        cells = list(dict.fromkeys([one.cell for one in known] + more))
+        again = yield from self._solve(known, plan._replace(focus=[best]), cells)
+        fine = {one.cell for one in known if not one.rough}
+        again = [one._replace(rough=one.rough and one.cell not in fine) for one in again]
         return [one for one in entrants if one.fit.k != best.k] + [*map(self._entrant, again)]
 
-    def _solve(self, cells: Sequence[Cell], plan: Plan) -> Course[list[Solution]]:
-        solutions = yield Request(self.data, cells, plan)
+    def _solve(
+        self, known: list[Solution], plan: Plan, cells: Sequence[Cell] = ()
+    ) -> Course[list[Solution]]:
+        cells = cells or [one.cell for one in known]
+        solutions = yield Request(self.data, cells, plan._replace(known=known))
         found = [solution for solution in solutions if solution is not None]
         if len(found) < len(cells):
             k, model = cells[[solution is None for solution in solutions].index(True)]
@@ -94,13 +138,28 @@ class Tournament:
             warn(f"{len(cells) - len(found)} cells are left out; {collapse_message(model, k)}")
         return found
 
+    def _leaders(self, found: list[Solution], count: int, margin: float = 1e300) -> list[Solution]:
+        best = leaders(self.data, found, count, self.criterion, self.problem.automatic)
+        return [support.solution for value, support in best if not value > best[0][0] + margin]
+
     def _is_decided_by_ties(self, found: Sequence[Solution]) -> bool:
         possible = self.problem.may_round and self.data.rounding is None
-        return possible and leaders(self.data, found, 1)[0].is_decided_by_ties
+        return possible and leaders(self.data, found, 1)[0][1].is_decided_by_ties
+
+    def _in_order(self, entrants: list[Entrant]) -> list[Entrant]:
+        return in_order(entrants, strictly=not self.problem.automatic)
 
     def _entrant(self, solution: Solution) -> Entrant:
         fit = assemble(self.data, self.problem.columns, self.problem.options, solution)
         return entrant(self.data, solution, fit, self.criterion)
+
+
+def _best_of_each(solutions: list[Solution]) -> list[Solution]:
+    best: dict[Cell, Solution] = {}
+    for one in solutions:
+        if one.cell not in best or one.objective >= best[one.cell].objective:
+            best[one.cell] = one
+    return list(best.values())
 
 
 def _is_loosest(model: CovarianceModel) -> bool:

@@ -74,6 +74,8 @@ def tune(
     options = check_options(fit_options)
     if options.trim:
         raise ValueError("tune cannot score held-out outliers; remove them first, and drop trim")
+    if options.time_limit is not None:
+        raise ValueError("tune takes no time_limit; lower n_steps to save time")
     check_integer("n_steps", n_steps, 1)
     problem = Problem.of(X, options, [model], may_trim=False)
     if problem.data.rounding is not None:

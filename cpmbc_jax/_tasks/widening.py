@@ -48,9 +48,7 @@ def widened(
         if not restarts:
             break
         known = list(restarts.values())
-        onwards = Plan(
-            0, known=known, width=plan.width, competing=plan.competing, coarse=plan.coarse
-        )
+        onwards = Plan(0, known=known, width=plan.width, competing=plan.competing, rough=plan.rough)
         found = yield Request(data, [solution.cell for solution in known], onwards)
         for i, solution in zip(restarts, found):
             current[i] = solution or current[i]
@@ -68,6 +66,14 @@ def widened(
 
 def under(solution: Solution, model: CovarianceModel) -> Solution:
     return solution._replace(cell=Cell(solution.cell.k, model))
+
+
+def tightest(solution: Solution) -> CovarianceModel:
+    """The model with the least powers of two that hold the solution, which is best there too."""
+    model = solution.cell.model
+    ratios = model.ratios(solution.components.spectrum.eigenvalues)
+    limits = {name: min(_rounded_up(name, ratios[name]), model.constants[name]) for name in ratios}
+    return dataclasses.replace(model, **limits)  # type: ignore[type-var]
 
 
 def _rounded_up(name: str, ratio: float) -> float:

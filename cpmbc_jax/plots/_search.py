@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._results.fit import Fit
-from .._results.selection import Selection, criterion_of
+from .._results.selection import Selection, criteria_of
 from ._style import BLUE, RED, canvas, legend_beside, look
 
 _MOST_LINES = 14
@@ -19,13 +19,14 @@ _PALE = "#BFE0F3"
 def criterion(selection: Selection, *, ax: Any = None) -> Any:
     """The best criterion against k, with a line for each model name, or for each c."""
     lines: dict[str, dict[int, float]] = defaultdict(dict)
-    lowest = criterion_of(selection.best, selection.criterion)
-    for fit in selection.fits:
-        if criterion_of(fit, selection.criterion) < lowest:
+    criteria = criteria_of(selection)
+    lowest = criteria[0]
+    for fit, value in zip(selection.fits, criteria):
+        if value < lowest:
             continue  # it was passed over
         by_c = selection.family == "eigenratio"
         name = f"c = {fit.model.constants['c']:g}" if by_c else fit.model.name
-        lines[name].setdefault(fit.k, criterion_of(fit, selection.criterion))
+        lines[name].setdefault(fit.k, value)
     (figure, ax), best = canvas(ax), selection.best
     for index, (name, values) in enumerate(list(lines.items())[:_MOST_LINES]):
         dashes = "-" if index < _MOST_LINES // 2 else "--"

@@ -138,7 +138,9 @@ def test_selection_passes_over_clusters_that_the_bounds_hold_up():
     assert table.held_up[0] == ""
     assert set(table.held_up[table.bic < selection.best.bic]) <= {"few rows"}
     assert (table.held_up == "few rows").any()
-    np.testing.assert_allclose(table.bic, -2 * table.log_likelihood + table.n_parameters * np.log(48))
+    np.testing.assert_allclose(
+        table.bic, -2 * table.log_likelihood + table.n_parameters * np.log(48)
+    )
     capped = quietly(cp.select, rows, 3, c_max=128, **FEW)
     assert capped.table.bic.is_monotonic_increasing
 

@@ -1,0 +1,129 @@
+"""What a default call waits for, beside a peer's time in the same run. The output is Markdown.
+
+Of the tables for `select`, olive and crabs are bundled. Others are CSV files whose last column is
+left out.
+"""
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import ROOT, five_gaussians, mclust, timed
+from sklearn.datasets import load_digits
+from sklearn.mixture import GaussianMixture
+
+import cpmbc_jax as cp
+
+UNIT = "import jax.numpy as jnp; (jnp.ones(3) + jnp.ones(3)).block_until_ready()"
+IRIS = ROOT / "cpmbc_jax" / "data" / "iris.csv"
+READ = (
+    f"import numpy as np, cpmbc_jax as cp; X = np.genfromtxt({str(IRIS)!r}, delimiter=',')[1:, :4]"
+)
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def in_new_process(code: str, cache: str) -> float:
+    environment = {n: v for n, v in os.environ.items() if "CACHE" not in n}
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    run = functools.partial(subprocess.run, env=environment | {"CPMBC_CACHE_DIR": cache})
+    return timed(lambda: run(command, check=True))[0]
+
+
+def processes(_: list[Path]) -> None:
+    row("in a new process", "the first time ever", "after that", "the unit")
+    row(*["---"] * 4)
+    for call in ("fit(X, 3)", "select(X)"):
+        times = []
+        for _turn in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                codes = (f"{READ}; cp.{call}",) * 2 + (UNIT,)
+                times.append([in_new_process(code, cache) for code in codes])
+        first, later, unit = np.min(times, 0)
+        ratios = (f"{seconds / unit:.1f} ({seconds:.1f} s)" for seconds in (first, later))
+        row(f"`{call}` on iris", *ratios, f"{unit:.2f} s")
+
+
+def unlike(n: int, p: int, k: int) -> np.ndarray:
+    """Overlapping Gaussians with unlike covariances."""
+    rng = np.random.default_rng(0)
+    roots = (np.eye(p) + rng.normal(size=(k, p, p)) / 2 / p**0.5) * rng.uniform(0.7, 1.4, (k, 1, 1))
+    means, labels = 0.5 * rng.normal(size=(k, p)), rng.integers(k, size=n)
+    return means[labels] + np.einsum("nab,nb->na", roots[labels], rng.normal(size=(n, p)))
+
+
+def alike(n: int, p: int, k: int) -> np.ndarray:
+    """Gaussians of unequal weight with one covariance."""
+    rng = np.random.default_rng(0)
+    root, labels = (
+        np.eye(p) + rng.normal(size=(p, p)) / 10,
+        rng.choice(k, n, p=rng.dirichlet([4] * k)),
+    )
+    return 1.2 * rng.normal(size=(k, p))[labels] + rng.normal(size=(n, p)) @ root
+
+
+def fits(_: list[Path]) -> None:
+    row("warm `fit`", "time", "scikit-learn", "ratio", "log-likelihood less its", "first call")
+    row(*["---"] * 6)
+    for name, X, k, model, options in [
+        ("digits", load_digits().data, 10, None, {"n_init": 20}),
+        ("unlike covariances", unlike(6000, 36, 6), 6, None, {"n_init": 20}),
+        ("EEE", alike(100_000, 20, 20), 20, "EEE", {"covariance_type": "tied"}),
+    ]:
+        call, peer = functools.partial(cp.fit, X, k, model), GaussianMixture(k, **options)
+        first, (warm, fit) = timed(call)[0], timed(call)
+        theirs, _fitted = timed(functools.partial(peer.set_params(random_state=0).fit, X))
+        gain = fit.log_likelihood - peer.score_samples(X).sum()
+        label = f"{name}, {len(X):,} × {X.shape[1]}, k = {k}"
+        against = f"{theirs:.1f} s, `n_init={peer.n_init}`"
+        row(
+            label, f"{warm:.1f} s", against, f"{warm / theirs:.2f}", f"{gain:.1f}", f"{first:.0f} s"
+        )
+
+
+def selections(files: list[Path]) -> None:
+    tables = {name: cp.dataset(name)[0] for name in ("olive", "crabs")}
+    tables |= {file.stem: pd.read_csv(file).iloc[:, :-1] for file in files}
+    row("warm `select`", "time", "mclust", "ratio", "our BIC", "its BIC", "first call")
+    row(*["---"] * 7)
+    ratios = []
+    for name, table in tables.items():
+        call = functools.partial(cp.select, table)
+        first, (warm, found), peer = timed(call)[0], timed(call), mclust(table.to_numpy(float))
+        theirs, bic = peer[:2] if peer else (np.nan, np.nan)
+        ratios.append(warm / theirs)
+        times = (f"{warm:.1f} s", f"{theirs:.1f} s", f"{ratios[-1]:.1f}")
+        label = f"{name}, {len(table)} × {table.shape[1]}"
+        row(label, *times, f"{found.best.bic:.1f}", f"{bic:.1f}", f"{first:.0f} s")
+    print(f"\nThe geometric mean of the ratios is {np.exp(np.log(ratios).mean()):.2f}.")
+
+
+def million(_: list[Path]) -> None:
+    X = five_gaussians(1_000_000)
+    calls = (functools.partial(cp.fit, X, 5), lambda: cp.select(X).best)
+    (one, _fit), (many, best) = ([timed(call) for _turn in range(2)][1] for call in calls)
+    print(f"A million rows: fit {one:.1f} s, select {many:.1f} s ({many / one:.1f} times), {best}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (processes, fits, selections, million)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.files)
+        print()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""From a selection on a sample to one on a large table, which only the contenders read in full."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._results.fit import assemble, deferred
+from .._results.selection import Estimate
+from .._search.finishing import projected
+from .._search.solutions import Solution
+from .courses import Course, Request
+from .crowning import Entrant, entrant, in_order
+from .tournament import Tournament
+from .widening import tightest, under, widened
+
+_N_BY_EACH = 4
+
+
+def enlarged(
+    tournament: Tournament, sampled: list[Entrant]
+) -> Course[tuple[Dataset, list[Entrant]]]:
+    """All the rows, with the rounding that the sample showed, and the entrants, winner first."""
+    problem, sample, criterion = tournament.problem, tournament.data, tournament.criterion
+    data = dataclasses.replace(problem.data, rounding=sample.rounding)
+    known = _contenders(data, sample, sampled)
+    tournament.stage = "on all the rows: "
+    cells, plan = [one.cell for one in known], tournament.plan._replace(known=known)
+    solutions = [one for one in (yield Request(data, cells, plan)) if one is not None]
+    if problem.automatic:
+        fine = [one for one in solutions if not one.rough]
+        floors = [tournament.floors.get(one.cell, one.cell.model) for one in fine]
+        plan = tournament.plan._replace(coarse=False)
+        solutions += yield from widened(data, fine, floors, plan, any_gain=True)
+    solutions += [under(one, tightest(one)) for one in solutions if not one.rough]
+
+    def whole(solution: Solution) -> Entrant:
+        fit = assemble(data, problem.columns, problem.options, solution)
+        return entrant(data, solution, fit, criterion)
+
+    read = {one.cell: one for one in solutions}
+    ordered = in_order([*map(whole, read.values())], strictly=not problem.automatic)
+    if (best := ordered[0].solution).rough:
+        plan = tournament.plan._replace(known=[best], coarse=False)
+        ordered[0] = whole((yield Request(data, [best.cell], plan))[0] or best)
+    others = [one for one in sampled if one.solution.cell not in read]
+    rest = _estimated(data, len(sample), ordered[0], others, tournament)
+    return data, [ordered[0], *sorted([*ordered[1:], *rest], key=lambda one: one.value)]
+
+
+def _contenders(data: Dataset, sample: Dataset, sampled: list[Entrant]) -> list[Solution]:
+    """The best on the sample and those that more rows may favour, one for each name and k."""
+    loosest: dict[tuple[int, str], Entrant] = {}
+    for one in sorted(sampled, key=lambda one: -one.solution.objective):
+        loosest.setdefault((one.fit.k, one.fit.model.name), one)
+    sound = [one for one in loosest.values() if math.isfinite(one.earned)] or sampled[:1]
+    values = np.array([one.earned for one in sound])
+    counts = np.array([one.fit.n_parameters for one in sound])
+    later = projected(values, counts, sample.ordered_weights.sum(), data.ordered_weights.sum())
+    places = [*np.argsort(values)[:_N_BY_EACH], *np.argsort(later)[:_N_BY_EACH]]
+    chosen = [sound[i] for i in places]
+    larger = [one for one in sound if one.fit.k == sampled[0].fit.k + 1]
+    chosen += sorted(larger, key=lambda one: one.earned)[:1]
+    return list({one.solution.cell: one.solution for one in chosen}.values())
+
+
+def _estimated(
+    data: Dataset, n_seen: int, best: Entrant, others: list[Entrant], tournament: Tournament
+) -> list[Entrant]:
+    """Each fit's distance from the best, on rows that it has not seen, stands for all the rows."""
+    problem, unseen = tournament.problem, data.part(slice(n_seen, 2 * n_seen))
+
+    def values(solution: Solution) -> np.ndarray:
+        fit = assemble(unseen, problem.columns, problem.options, solution)
+        return np.array([fit.log_likelihood, fit.classification_log_likelihood]) / fit.n_samples
+
+    known, found = Estimate.of(best.fit), []
+    base = values(best.solution)
+    for one in others:
+        solution = one.solution._replace(rough=True)
+        fit = deferred(data, problem.columns, problem.options, solution, best.fit.n_samples)
+        estimate = Estimate(*(known + (values(solution) - base) * fit.n_samples).tolist())
+        if estimate.criterion(fit, tournament.criterion) < best.value:
+            estimate = Estimate.of(fit)  # no guess may stand before the winner
+        value = estimate.criterion(fit, tournament.criterion)
+        found.append(Entrant(fit, solution, value, math.inf, one.held_up, estimate))
+    return found
