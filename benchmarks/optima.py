@@ -68,7 +68,7 @@ def mclust_grid() -> None:
 
 
 def selections() -> None:
-    table = cp.select(standardized("olive"), 12, family="eigenratio").table
+    table = cp.select(standardized("olive"), 12, family="eigenratio", c_max=128).table
     print(table[table.c == 128].head(4)[["k", "c", "log_likelihood", "bic"]].to_string())
     faithful, crabs = cp.dataset("faithful")[0], cp.dataset("crabs")[0]
     grid = pd.read_csv(ROOT / "tests" / "reference" / "mclust_grid.csv").query("data == 'crabs'")

@@ -14,10 +14,14 @@ class FitWarning(UserWarning):
     """A result was returned, but there is something about it that its user should know."""
 
 
-def warn(*messages: str) -> None:
+class LongWait(FitWarning):
+    """The call will take long, which is worth knowing before it ends."""
+
+
+def warn(*messages: str, kind: type[FitWarning] = FitWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=level)
+        warnings.warn(message, kind, stacklevel=level)

@@ -14,7 +14,9 @@ def main() -> None:
     arguments = parser.parse_args()
     X, areas = cp.dataset("olive")
     ks, n_starts = ([6, 7], 64) if arguments.quick else (12, 1000)
-    selection = cp.select((X - X.mean()) / X.std(), ks, family="eigenratio", n_starts=n_starts)
+    selection = cp.select(
+        (X - X.mean()) / X.std(), ks, family="eigenratio", c_max=128, n_starts=n_starts
+    )
     print("order  k    c       BIC     ARI  best      stable    spurious")
     for entry in selection.ranked()[:8]:
         best, stable = (

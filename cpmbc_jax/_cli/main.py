@@ -4,8 +4,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from .._text import printable
+from .._warnings import LongWait
 from .arguments import build_parser
 
 
@@ -18,8 +20,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     from .commands import execute
 
-    with warnings.catch_warnings(record=True) as caught:
+    caught: list[str] = []
+
+    def note(message: Any, category: type, *_: Any) -> None:
+        if issubclass(category, LongWait):
+            say("warning", message)
+        else:
+            caught.append(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
         try:
             execute(arguments)
         except BrokenPipeError:
@@ -30,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             say("error", "out of memory; use fewer rows, columns or starts")
             return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(caught):
         say("warning", message)
     return 0
 

@@ -1,11 +1,11 @@
 """Turning what users pass into checked arrays."""
 
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .dataset import chunks
 from .diagnostics import column_names
@@ -20,7 +20,7 @@ def is_frame(X: Any) -> bool:
 
 def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """A finite (n, p) array, without copying a numeric one, and its column names if it has any."""
-    if sparse.issparse(X):
+    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
         raise ValueError("X is a sparse matrix; pass X.toarray()")
     columns = None
     if is_frame(X):

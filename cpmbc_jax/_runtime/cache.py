@@ -29,7 +29,7 @@ _stderr_lock = threading.Lock()
 
 def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
     """The kernel that `key` describes: from the disk if it is there, and else built and stored."""
-    path = _path_of(key)
+    path = path_of(key)
     if path is None:
         return build()
     with contextlib.suppress(Exception):
@@ -42,7 +42,8 @@ def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
     return kernel
 
 
-def _path_of(key: Any) -> Path | None:
+def path_of(key: Any) -> Path | None:
+    """Where the kernel would be kept, if anywhere."""
     with contextlib.suppress(OSError, RuntimeError):
         if (folder := _folder()) and (name := fingerprint(key)):
             return folder / f"{name}.kernel"

@@ -25,6 +25,8 @@ GPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewrite
 
 _compiled: dict[Hashable, Callable[..., Any]] = {}
 _locks: dict[Hashable, threading.Lock] = {}
+# Tracing holds the interpreter and compiling does not, so one kernel at a time gets there sooner.
+_tracing = threading.Lock()
 
 
 def is_compiled(key: Hashable) -> bool:
@@ -109,13 +111,14 @@ def compile_for(
         in_shardings=jax.tree.map(placement.sharding, specs),
         out_shardings=placement.sharding(WHOLE),
     )
-    devices = placement.devices
+
+    def build() -> Any:
+        with _tracing:
+            lowered, options = jitted.lower(*shapes), _options(placement.devices, brief)
+        return lowered.compile(options)
+
     with jax.enable_x64(dtype == "float64"):
-        return kept(
-            (key, _wanted(devices, brief)),
-            devices,
-            lambda: jitted.lower(*shapes).compile(_options(devices, brief)),
-        )
+        return kept((key, _wanted(placement.devices, brief)), placement.devices, build)
 
 
 class Call(NamedTuple):

@@ -1,10 +1,11 @@
 """A CPU's way to run a population: the host holds it, and hands it over tile by tile."""
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,12 +16,14 @@ from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Rows
 from . import devices
+from .cache import path_of
 from .compilation import cast, is_compiled
 from .cost import has_one_covariance, mean_work
 from .devices import BLOCK
 from .job import Job
 from .kernel import Signature, compiled
 from .population import Cell, Population
+from .threads import single_threaded_blas
 from .transfer import advance_tile, tile_rows
 
 # Below this n k p², compiling takes longer than screening does in any precision.
@@ -32,6 +35,8 @@ _CALL_WORK = 2e10
 _SPECIAL_WORK = 1e7
 # Below this, optimizing the finish takes longer than a hundred finishes do.
 _BRIEF_WORK = 1.2e5
+# With fewer columns LAPACK is hardly used, and with more its threads earn their keep.
+_THREADED_BY_LAPACK = range(17, 512)
 
 
 class _Assignment(NamedTuple):
@@ -62,9 +67,16 @@ class Engine(Job):
         self._buffers: dict[tuple, tuple[jax.Array, jax.Array]] = {}
         self._plans: dict[tuple[bool, int], list[_Assignment]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
+        self._held = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        if self.data.p in _THREADED_BY_LAPACK and self.ks.max() > 1:
+            self._held.enter_context(single_threaded_blas())
+        return self
 
     def __exit__(self, *error: Any) -> None:
-        self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
+        with self._held:
+            self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
 
     def _default_dtype(self, k: int) -> str:
         """float32 halves the time of a long race between models with tight bounds.
@@ -78,9 +90,12 @@ class Engine(Job):
         return "float32" if long_race and tight else "float64"
 
     def compile_ahead(self) -> None:
-        """Start on the finishing kernels, which then compile beside the screening ones."""
-        for assignment in self._plan(True, len(self.data)):
-            self._pool.submit(compiled, assignment.signature)
+        """Start on all the kernels of a search from random starts, which compile side by side."""
+        screening = self._plan(False, self.sample) if self.options.search == "race" else []
+        for signature, *_ in [*screening, *self._plan(True, len(self.data))]:
+            if not is_compiled(signature):
+                path_of(signature)  # its imports are then done, and the threads keep their order
+                self._pool.submit(compiled, signature)
 
     def polish(
         self,

@@ -74,7 +74,7 @@ def _finished(job: Job, plan: Plan, population: Population) -> tuple[Population,
 
 def _candidates(job: Job, plan: Plan, collapsed: np.ndarray) -> Population:
     """The few of each cell that are worth finishing."""
-    if isinstance(job, Engine):
+    if isinstance(job, Engine) and plan.n_starts and plan.init is None:
         job.compile_ahead()
     if plan.init is not None:
         return job.adopt(given_starts(job, plan.init))

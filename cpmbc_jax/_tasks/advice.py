@@ -172,13 +172,13 @@ def _distorted(support: Support, fit: Fit, caps: Mapping[str, str] | None) -> It
         or support.strain(support.used) < support.worth
     ):
         return
-    held = " and ".join(f"{name} = {limits[name]:g}" for name in names)
+    held = ", ".join(f"{name} = {limits[name]:g}" for name in names)
     effect = (
         f"cluster {worst[0]} comes out {math.exp(abs(logs[worst]) / 2):.1f} times as "
         f"{'wide' if logs[worst] > 0 else 'narrow'} as its {support.rows[worst[0]]:.0f} rows are"
     )
-    wanted = " and ".join(f"{needs[name]:.2g}" for name in names)
-    options = " and ".join(dict.fromkeys(name if caps is None else caps[name] for name in names))
+    wanted = ", ".join(f"{needs[name]:.2g}" for name in names)
+    options = ", ".join(dict.fromkeys(name if caps is None else caps[name] for name in names))
     yield (
         f"the {'fit is held at its bound' if caps is None else 'best model is held at its cap'} "
         f"{held}; {effect}. If clusters that differ so much are plausible, raise {options}: "
