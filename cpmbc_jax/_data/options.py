@@ -77,3 +77,8 @@ class Options:
     def clock(self) -> Clock:
         """It runs from the start of the call."""
         return Clock(self.time_limit)
+
+    @functools.cached_property
+    def standing(self) -> dict[Any, tuple[int, float]]:
+        """For progress, the best deviance of the call's searches, after the rows that it is for."""
+        return {}

@@ -20,7 +20,7 @@ def log_of_normal(x: Array) -> Array:
     m = lax.bitcast_convert_type(bits - (e << info.nmant), x.dtype)
     s = (m - 1) / (m + 1)
     n_terms = math.ceil(info.nmant / 5.3)
-    series = 2 / (2 * n_terms - 1)
+    series: Array | float = 2 / (2 * n_terms - 1)
     for i in reversed(range(n_terms - 1)):
         series = series * (s * s) + 2 / (2 * i + 1)
     return s * series + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)

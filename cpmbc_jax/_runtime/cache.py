@@ -79,13 +79,15 @@ def _load(path: Path, devices: Sequence[Any]) -> Any:
         owner, digest, body = os.fstat(file.fileno()).st_uid, file.read(_DIGEST), file.read()
     if digest != _digest(path, body) or (hasattr(os, "getuid") and owner != os.getuid()):
         raise ValueError("the entry is damaged")
-    parts = pickle.loads(body)
-    if b"lapack_" in parts[0]:
+    code, inputs, outputs = pickle.loads(body)
+    if b"lapack_" in code:
         # JAX finds LAPACK's routines only when it first lowers a call to one.
         with jax.default_device(devices[0]):
             jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     with _without_remarks():
-        kernel = serialize_executable.deserialize_and_load(*parts, devices[0].client, devices)
+        kernel = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, devices[0].client, devices
+        )
     with contextlib.suppress(OSError):
         path.touch()
     return kernel

@@ -45,7 +45,8 @@ class Job(abc.ABC):
         self.largest = max(int(self.ks.max()), width)
         self.width = devices.padded_components(self.largest)
         self.sample = sample_size(data, self.largest)
-        self._best: tuple[int, float] = (0, math.inf)  # on how many rows, and its deviance
+        self._contest = (len(data), data.rounding is None)
+        options.standing.setdefault(self._contest, (0, math.inf))
 
     def __enter__(self) -> Self:
         return self
@@ -70,11 +71,13 @@ class Job(abc.ABC):
         values += 2 * kept * self.data.units.log_volume
         if self.competing:
             values += self.n_parameters[np.maximum(cells, -1 - cells)] * math.log(kept)
-        if (-n_rows, values.min()) < (-self._best[0], self._best[1]):
-            self._best = (n_rows, float(values.min()))
+        n_before, best = self.options.standing[self._contest]
+        if (-n_rows, values.min()) < (-n_before, best):
+            self.options.standing[self._contest] = (n_rows, float(values.min()))
 
     def tell(self, done: float, compiling: bool) -> None:
-        (n_rows, value), text = self._best, self.stage + " (compiling)" * compiling
+        n_rows, value = self.options.standing[self._contest]
+        text = self.stage + " (compiling)" * compiling
         if math.isfinite(value):
             name, value = ("BIC", value) if self.competing else ("log-likelihood", -value / 2)
             text += f"; best {name} {'about ' * (n_rows < len(self.data))}{value:.2f}"

@@ -49,9 +49,12 @@ def doubts_of_search(fits: Sequence[Fit]) -> Iterator[str]:
         others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
         yield (f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
     if n_collapsed := sum(fit.n_collapsed for fit in fits):
+        constants = (c for fit in fits if fit.n_collapsed for c in fit.model.constants.values())
+        loose = max(constants, default=math.inf) > LARGEST_SHAPE_BOUND
         yield (
             f"{n_collapsed} starts collapsed to a singular covariance and were discarded, so the "
-            "best of the rest may be spurious; finite constraints prevent that"
+            "best of the rest may be spurious; "
+            + ("finite constraints prevent that" if loose else "look for wild or repeated rows")
         )
 
 
@@ -105,10 +108,14 @@ def doubts_of_codes(problem: Problem) -> Iterator[str]:
         yield f"{_describe_code(problem, *code)}; drop those rows"
 
 
+def _rows(rows: np.ndarray) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listed(rows)}"
+
+
 def _describe_code(problem: Problem, column: int, value: float, rows: np.ndarray) -> str:
     return (
         f"the value {value:g} in column {column_names(problem.columns, np.array([column]))} looks "
-        f"like a code for missing (rows {listed(rows)}, counting from 0)"
+        f"like a code for missing ({_rows(rows)}, counting from 0)"
     )
 
 
@@ -133,10 +140,10 @@ def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
     if far.any():
         rows = np.flatnonzero(far)
         spent = np.intersect1d(stray, labels[rows])
-        effect = f"take up cluster {listed(spent)}" if len(spent) else "distort their cluster"
+        effect = f"taking up cluster {listed(spent)}" if len(spent) else "distorting a cluster"
         yield (
-            f"rows {listed(rows)} (counting from 0) lie far from all others and {effect}; correct "
-            f"them, {remedy(rows)}"
+            f"{_rows(rows)} (counting from 0) {'lie' if len(rows) > 1 else 'lies'} far from all "
+            f"others, {effect}; correct such rows, {remedy(rows)}"
         )
 
 

@@ -24,7 +24,8 @@ from .advice import (
     doubts_of_search,
     doubts_of_time,
 )
-from .courses import Found, Request, follow_all
+from .automatic import Outcome
+from .courses import Course, Found, Request, follow_all
 from .fitting import course_of
 from .problem import Problem, check_options
 
@@ -53,7 +54,7 @@ def fit_many(
     weights = collection.for_each("sample_weight", options.sample_weight)
 
     problems: dict[int, Problem] = {}
-    courses = []
+    courses: list[Course[Outcome]] = []
     doubts: dict[int, list[str]] = {}
     failures: dict[int, list[str]] = {}
     for i, table in enumerate(collection.tables):
