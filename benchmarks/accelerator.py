@@ -70,8 +70,8 @@ def counting() -> Iterator[dict[str, float]]:
     def counted_step(board: Board, kernel: Any, *arguments: Any) -> Any:
         population, tally = step(board, kernel, *arguments)
         if kernel is generations:
-            course = arguments[-1]
-            counts["offered"] += population.size * int(course.n_generations) * int(course.n_iter)
+            cells, _, course = arguments[-3:]
+            counts["offered"] += len(cells) * int(tally.n_generations) * int(course.n_iter)
             counts["used"] += int(tally.n_iter)
             counts["results"] += int(tally.n_run)
             counts["redone"] += int(tally.n_failed if board.dtype == "float32" else tally.n_run)

@@ -169,11 +169,17 @@ class Board(Job):
         scores = population.take(np.arange(size) % population.size)
         scores = scores.dropping(np.arange(size) >= population.size)
         means = self._blocks[0][0].means
-        on_host = not any(isinstance(block[0].means, jax.Array) for block in self._blocks)
-        if on_host and size <= _MOST_MOVED:
-            self._blocks = [cast(take(join(self._blocks), scores.statistics), dtype)]
+        suits = len(self._blocks) == 1 and (len(means), means.dtype) == (size, dtype)
+        few = all(len(block[0].means) <= _MOST_MOVED for block in self._blocks)
+        if few and setting.n_returned:
+            parameters = join(jax.device_get(self._blocks))
+            self._blocks = [cast(take(parameters, population.statistics), dtype)]
+            scores = scores._replace(statistics=np.arange(size) % population.size)
+        elif few and size <= _MOST_MOVED and not suits:
+            parameters = join(jax.device_get(self._blocks))
+            self._blocks = [cast(take(parameters, scores.statistics), dtype)]
             scores = scores._replace(statistics=np.arange(size))
-        elif len(self._blocks) > 1 or (len(means), means.dtype) != (size, dtype):
+        elif not suits:
             self._blocks = [self._gather(placement, dtype, scores.statistics)]
             scores = scores._replace(statistics=np.arange(size))
         rows = PartitionSpec(AXIS) if placement.by_rows else WHOLE
@@ -195,7 +201,7 @@ class Board(Job):
         self._blocks, self._home = [held], placement
         scores, remarks = cast(jax.device_get(read), "float64")
         objective = np.where(scores.sound, scores.objective, -np.inf)
-        return scores._replace(statistics=np.arange(size), objective=objective), remarks
+        return scores._replace(statistics=np.arange(scores.size), objective=objective), remarks
 
     def _gather(self, placement: Placement, dtype: str, places: np.ndarray) -> Any:
         blocks = [b if isinstance(b[0].means, jax.Array) else cast(b, dtype) for b in self._blocks]

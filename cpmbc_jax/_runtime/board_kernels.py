@@ -23,6 +23,7 @@ class Setting(NamedTuple):
     methods: tuple[Method, ...]  # for each kind of model
     target: Target
     n_sharing: int  # the devices that divide the places among them
+    n_returned: int = 0  # if any, this call is its search's only one, and returns just the leaders
 
 
 class Contestants(NamedTuple):

@@ -24,6 +24,7 @@ from .resident import Roles
 
 _FEWEST_PLACES, _MOST_PLACES = 64, 8192  # for each device
 _PLACES_OF_A_CELL = 4  # at least: three leaders, and one candidate that was rescued
+_MOST_FINISHED = 16
 _ITERATIONS, _GENERATIONS, _MOST_CALLS = 2 * STRIDE, 4, 6
 
 
@@ -78,6 +79,9 @@ class _Steering:
         places = max(places, math.ceil((_PLACES_OF_A_CELL + 2) * n_cells / n_devices))
         places = 1 << (places - 1).bit_length()
         self.size = places * n_devices
+        # With one cell the host has no places to deal out, and the device can tell when to stop.
+        self.at_once = n_cells == 1 and plan.n_starts <= self.size and not self.exhaustive
+        self.at_once &= options.time_limit is None and len(plan.known) <= 1
         models = board.contestants.models
         methods = [screening(model, options.likelihood == "classification") for model in models]
         methods = [method._replace(scheme=method.scheme._replace(form=form)) for method in methods]
@@ -85,16 +89,20 @@ class _Steering:
         if form == "expanded" and not any(method.scheme.diagonal for method in methods):
             self.observed = self.observed._replace(frame=cast(board.data.frame, board.dtype))
         tile = board.target(self.placement, places if len(models) == 1 else places // 8)
-        self.setting = Setting(tuple(methods), tile, n_devices)
+        self.setting = Setting(tuple(methods), tile, n_devices, 2 * _MOST_FINISHED * self.at_once)
 
     def finalists(self) -> Population:
         plan = self.plan
         population = self._draw() if plan.n_starts else self._seed()
-        if not self.exhaustive and plan.breeding:
+        if not (self.exhaustive or self.at_once) and plan.breeding:
             population = self._evolve(population)
         population, places = population.distinct(self.same).ranked()
         rescued = population.cell < 0
         worthy = places < np.where(rescued, 1, n_finalists(max(plan.n_starts, plan.breeding)) // 2)
+        if self.careful:
+            # A leader that still moves may be on its way to a collapse.
+            settled = np.flatnonzero(population.status == Status.CONVERGED)
+            worthy[settled[np.unique(population.cell[settled], return_index=True)[1]]] = True
         if self.exhaustive:
             worthy &= (places == 0) | (population.status == Status.CONVERGED)
         cells = np.where(rescued, shadow(population.cell), population.cell)
@@ -130,6 +138,9 @@ class _Steering:
         """Each cell from the nearest known solutions."""
         board, known = self.board, self.plan.known
         board.stage = f"seeding {len(board.cells)} cells"
+        if self.at_once:
+            seeds = board.adopt(as_population(board, known))
+            return self._run(seeds, self._roles(np.ones(1))[0], _GENERATIONS)[0]
         near = grid.nearest(board.cells, [solution.cell for solution in known], board.data.p, 0)
         roles, place = self._roles(np.ones(len(near)))
         sources = np.concatenate(
@@ -208,9 +219,14 @@ class _Steering:
     ) -> tuple[Population, Tally]:
         board, options = self.board, self.board.options
         n_iter = options.max_iter + 1 if self.exhaustive else min(_ITERATIONS, options.max_iter + 1)
+        allowance = float(n_generations)
+        if self.at_once and self.plan.breeding and n_generations > 1:
+            n_generations *= min(_MOST_CALLS, self.plan.generations)
+            allowance = self.plan.breeding / np.sum(roles.rank == FOREVER)
         course = Course(
             self.rng.integers(2**31, dtype=np.int32),
             np.int32(n_generations),
+            np.float64(allowance),
             np.bool_(fresh),
             np.int32(n_iter),
             np.float64(options.tol if self.exhaustive else SCREENING_TOL),

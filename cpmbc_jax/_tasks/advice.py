@@ -151,7 +151,9 @@ def _degenerate(support: Support, fit: Fit, judged: np.ndarray) -> Iterator[str]
     X, labels, p = support.data.X, fit.labels, fit.p
     sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
     # Rounded measurements often cost a cluster a dimension or two, which is harmless.
-    suspects = np.flatnonzero(judged & (sizes > 0) & (support.sparse | support.flat.any(1)))
+    spans = np.linalg.eigvalsh(support.solution.statistics.scatters)
+    thin = support.sparse | support.flat.any(1) | (spans[:, 0] < 1e-12 * spans[:, -1])
+    suspects = np.flatnonzero(judged & (sizes > 0) & thin)
     if not len(suspects):
         return
     whole = _rank(X, np.arange(len(X)))

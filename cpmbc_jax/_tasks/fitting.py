@@ -7,6 +7,7 @@ from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
 from .._results.fit import Fit, assemble
+from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.driver import search
@@ -111,9 +112,11 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
     check_reach(problem.data, cells, options, n_starts if init is None else len(init.counts))
     plan = Plan(n_starts, init, breeding=n_starts)
+    # On an accelerator a narrow pilot would take as long as the whole search.
+    pilot = racing and k > 1 and not is_accelerated(chosen_devices(options.devices))
     with reporting(options.progress) as report:
         data, solutions = follow(
-            course_of(problem, cells, plan, racing and k > 1),
+            course_of(problem, cells, plan, pilot),
             lambda asked: search(asked.data, asked.cells, options, report, asked.plan),
         )
     fits = []

@@ -96,8 +96,9 @@ def test_two_hundred_components():
 def test_a_component_that_empties(model):
     start = group_mixture(X, TRUTH)
     start = start._replace(means=start.means + np.array([[0], [0], [1e4]]))
-    with pytest.warns(cp.FitWarning, match="1 of the 3 components emptied"):
+    with pytest.warns(cp.FitWarning) as caught:
         fit = cp.fit(X, 3, model, init=start)
+    assert "1 of the 3 components emptied" in str(caught[0].message)
     check(fit, X)
     assert fit.weights[2] == 0
 

@@ -7,6 +7,7 @@ from oracles import (
     assert_feasible,
     data,
     log_density,
+    quietly,
 )
 from sklearn.metrics import adjusted_rand_score
 
@@ -22,7 +23,7 @@ RATIO = cp.EigenRatio(128)
 @pytest.mark.usefixtures("optimized")
 def test_the_olive_optima(k, shift, dtype, known):
     X = data("olive", standardized=True)[0] + shift
-    fit = cp.fit(X, k, RATIO, dtype=dtype)
+    fit = quietly(cp.fit, X, k, RATIO, dtype=dtype)
     assert fit.log_likelihood > known - 1e-3
     assert fit.log_likelihood == pytest.approx(log_density(fit, X).sum(), abs=1e-4)
     assert fit.binding == ("c",)
@@ -33,7 +34,8 @@ def test_the_olive_optima(k, shift, dtype, known):
 def test_covid():
     X = pd.read_csv(EXTERNAL / "covid.csv")
     labels = X.pop("covid")
-    fit = cp.fit(X, 2, cp.Parsimonious(1, 128, 1, "E"))
+    with pytest.warns(cp.FitWarning, match="held at its bound c_shw = 128"):
+        fit = cp.fit(X, 2, cp.Parsimonious(1, 128, 1, "E"))
     assert fit.log_likelihood == pytest.approx(-3504.803, abs=1e-3)
     assert adjusted_rand_score(labels, fit.labels) == pytest.approx(0.5694, abs=1e-4)
 

@@ -29,19 +29,12 @@ def screening_forms(calls):
     return list(dict.fromkeys((c.dtype, c.fixed[1].methods[0].scheme.form) for c in screening))
 
 
-def test_few_calls_to_which_the_host_sends_no_parameters(calls):
+def test_few_calls_between_which_only_the_finalists_cross(calls):
     fit = cp.fit(IRIS, 3, RATIO, n_starts=64)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(-180.185477, abs=1e-5)
-    assert len(calls) <= 12
     assert screening_forms(calls) == FORMS[:1]
-    sent = [
-        a
-        for call in calls[1:]
-        for a in jax.tree.leaves(call.arguments)
-        if isinstance(a, np.ndarray)
-    ]
-    assert max(a.size for a in sent) <= 64
+    assert [len(call.arguments[1][0].means) for call in calls] == [1, 32]
     assert cp.fit(IRIS, 3, RATIO, n_starts=64).optima == fit.optima
 
 

@@ -36,8 +36,8 @@ def test_starting_from_labels_or_a_mixture(iris):
 
 def test_standardizing_reports_in_the_users_units():
     spreads, model = IRIS.std(0, ddof=1), cp.EigenRatio(6)
-    direct = cp.fit((IRIS - IRIS.mean(0)) / spreads, 3, model, n_starts=64)
-    fit = cp.fit(IRIS, 3, model, n_starts=64, standardize=True)
+    direct = quietly(cp.fit, (IRIS - IRIS.mean(0)) / spreads, 3, model, n_starts=64)
+    fit = quietly(cp.fit, IRIS, 3, model, n_starts=64, standardize=True)
     assert fit.log_likelihood == pytest.approx(direct.log_likelihood - 150 * np.log(spreads).sum())
     np.testing.assert_allclose(
         fit.covariances, direct.covariances * np.outer(spreads, spreads), atol=1e-5
@@ -113,6 +113,9 @@ def test_trimming_leaves_out_the_outliers(model, likelihood):
 def test_progress_is_reported(capsys):
     stages = []
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=lambda stage, done: stages.append(stage))
-    assert (stages[0].split()[0], stages[-1].split()[0]) == ("screening", "finishing")
+    assert stages[0].startswith("screening 16 starts")
+    assert stages[-1].startswith("finishing; best log-likelihood -180.1")
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=True)
-    assert capsys.readouterr().out == ""
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "best log-likelihood -180.19" in printed.err.rpartition("\r")[2]
