@@ -19,7 +19,7 @@ from .advice import collapse_message
 from .courses import Course, Request
 from .crowning import Entrant, entrant, in_order, leaders
 from .problem import DEFAULT_BOUND, Problem
-from .widening import widened
+from .widening import under, widened
 
 
 class _Round(NamedTuple):
@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     generations: int
 
 
-_ROUNDS = (_Round(16, 2, 0.06, 2), _Round(6, 0.4, 0.19, 3), _Round(2, 0.1, 0.5, 10))
+_ROUNDS = (_Round(16, 2, 0.06, 3), _Round(8, 0.6, 0.12, 5), _Round(3, 0.2, 0.33, 10))
 # An accelerator deals out its places itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
@@ -47,10 +47,12 @@ class Tournament:
 
     def run(self, refine: bool) -> Course[list[Entrant]]:
         """Every cell's fit, the winner first."""
-        found = yield from self._grid()
+        found = yield from self._grid([])
         if self._is_decided_by_ties(found):
+            # Where ties decided only a cluster or two, the rest of the work is not lost.
+            known = [under(one, self.floors.get(one.cell, one.cell.model)) for one in found]
             self.data, self.floors = self.data.rounded(), {}
-            found = yield from self._grid()
+            found = yield from self._grid(known)
         self.stage = ""
         if self.survey.rough:
             plan = self.plan._replace(focus=[one.cell for one in self._leaders(found, 2)])
@@ -62,10 +64,10 @@ class Tournament:
             entrants = yield from self._again(entrants, best.cell, [], self.plan)
         return self._in_order(entrants)
 
-    def _grid(self) -> Course[list[Solution]]:
+    def _grid(self, known: list[Solution]) -> Course[list[Solution]]:
         options = self.problem.options
         self.stage = "" if self.data.rounding is None else "with the values rounded: "
-        found = yield from self._solve([], self.survey, self.cells)
+        found = yield from self._solve(known, self.survey, self.cells)
         if self._is_decided_by_ties(found):
             return found
         found = yield from self._widened(found, found)
