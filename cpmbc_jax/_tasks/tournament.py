@@ -33,6 +33,8 @@ _ROUNDS = (_Round(16, 2, 0.06, 3), _Round(8, 0.6, 0.12, 5), _Round(3, 0.2, 0.33,
 # An accelerator deals out its places itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
+# On a rough landscape the leaders go on, while one of them has lately gained this in the criterion.
+_ENCORE, _MOST_ENCORES, _WORTH_AN_ENCORE = _Round(6, 0.4, 0.2, 5), 3, 20
 
 
 class Tournament:
@@ -71,22 +73,25 @@ class Tournament:
         if self._is_decided_by_ties(found):
             return found
         found = yield from self._widened(found, found)
-        rounds = _WIDE_ROUNDS if is_accelerated(chosen_devices(options.devices)) else _ROUNDS
-        for turn, (n_cells, margin, effort, generations) in enumerate(rounds, 1):
+        wide = is_accelerated(chosen_devices(options.devices))
+        rounds, gain = _WIDE_ROUNDS if wide else _ROUNDS, 0.0
+        for turn, one in enumerate([*rounds, *[_ENCORE] * _MOST_ENCORES * (not wide)], 1):
             if options.search != "race" or options.clock.ends_search():
                 break
-            if self._is_decided_by_ties(found):
-                return found
-            margin = max(margin * self.data.ordered_weights.sum(), _LEAST_MARGIN)
-            focus = [one.cell for one in self._leaders(found, n_cells, margin) if one.cell.k > 1]
-            if not focus:
+            if self._is_decided_by_ties(found) or (turn > len(rounds) and gain < _WORTH_AN_ENCORE):
                 break
-            self.stage = f"the best {len(focus)} models: "
-            breeding = max(round(effort * options.n_starts), 1)
-            plan = self._quick._replace(breeding=breeding, generations=generations, turn=turn)
+            margin = max(one.margin * self.data.ordered_weights.sum(), _LEAST_MARGIN)
+            ahead = [s for s in self._leaders(found, one.n_cells, margin) if s.cell.k > 1]
+            if not ahead:
+                break
+            focus, self.stage = [s.cell for s in ahead], f"the best {len(ahead)} models: "
+            breeding = max(round(one.effort * options.n_starts), 1)
+            plan = self._quick._replace(breeding=breeding, generations=one.generations, turn=turn)
             bred = yield from self._solve(found, plan._replace(focus=focus))
             found = _best_of_each([*found, *bred])
-            found = yield from self._widened(found, [one for one in found if one.cell in focus])
+            reached = {s.cell: s.objective for s in found}
+            gain = gain / 4 + 2 * max(reached[s.cell] - s.objective for s in ahead)
+            found = yield from self._widened(found, [s for s in found if s.cell in focus])
         return found
 
     def _widened(self, found: list[Solution], some: list[Solution]) -> Course[list[Solution]]:
