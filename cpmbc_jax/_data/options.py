@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ecm.steps import is_classification
+from .._ecm.arguments import is_classification, is_marginalized
 from .clock import Clock
 
 DEFAULT_TOL = 1e-10

@@ -1,6 +1,7 @@
 """The E-step."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.lanes import epsilon, one_hot_max, over_lanes
 from .._numerics.logarithm import log_of_normal
+from .extras import TRACE, Extras
 from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
+from .marginals import CentredGaps, ExpandedGaps, RowByRow, sum_patterns
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 from .trimming import kept_shares
@@ -29,6 +32,7 @@ class Scheme(NamedTuple):
     rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
     lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
     pooled: bool = False  # the covariances are equal, so that one scatter will do
+    differentiable: bool = False  # rows with gaps go one by one, and not pattern by pattern
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
@@ -116,37 +120,51 @@ def _in_form(
 ) -> tuple[Statistics, Array]:
     if origin is not None:
         components = _moved(components, origin)
-    form: Any
-    if scheme.form == "expanded":
-        form = (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
-    else:
-        form = Centred(components)
+    form, extras = _form(rows, components, scheme), rows.extras
 
-    def assign(i: Any) -> tuple[Any, PerRow, Array, Array]:
+    def over_tile(i: Any, term: Callable[..., Any]) -> Any:
+        """`term(form, features, members, shares, total, score)`, summed over any patterns."""
         x = rows.x[i]
         blur = None if rows.blur is None else rows.blur.of(x)
-        features = form.features(x if origin is None else x - origin[:, None], blur)
-        joint = form.log_joint(features)
-        if rows.labels is not None:
-            component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
-            allowed = (rows.labels[i] < 0) | (rows.labels[i] == component)
-            joint = jnp.where(allowed, joint, 10 * IMPOSSIBLE)
-        return features, *posterior(joint, scheme.classification)
+        x = x if origin is None else x - origin[:, None]
+        missing = None if extras.gaps is None else jnp.isnan(x)
+
+        def of(own: Any, members: Array | None) -> Any:
+            if missing is None:
+                features = own.features(x, blur)
+            else:
+                features = own.features(*jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, blur)))
+            joint = with_noise(own.log_joint(features), components.weights, extras, missing)
+            if rows.labels is not None:
+                component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
+                allowed = (rows.labels[i] < 0) | (rows.labels[i] == component)
+                joint = jnp.where(allowed, joint, 10 * IMPOSSIBLE)
+            shares, total, score = posterior(joint, scheme.classification)
+            if missing is not None:
+                score += jnp.where(missing, extras.gaps[..., None], 0).sum(-2)
+                score = score if members is None else jnp.where(members, score, 0)
+            return term(own, features, members, shares[: len(components.weights)], total, score)
+
+        if missing is None or scheme.differentiable:
+            return of(form if missing is None else form.given(missing), None)
+        return sum_patterns(missing, lambda pattern, members: of(form.given(pattern), members))
 
     if rows.trim is not None:
-        lanes = components.weights.shape[1:]
         kept = kept_shares(
             lax.stop_gradient(rows),
-            lambda i: lax.stop_gradient(assign(i)[-1]),
-            lanes,
+            lambda i: lax.stop_gradient(over_tile(i, lambda *parts: parts[-1])),
+            components.weights.shape[1:],
             scheme.axis_name,
             at_once=scheme.lockstep,
         )
 
     def sums(i: Any) -> tuple[Any, Array]:
-        features, shares, total, score = assign(i)
-        weights = rows.weights[i] if rows.trim is None else rows.weights[i] * kept(i)
-        return form.moments(features, shares * (weights / total)), (weights * score).sum(-1)
+        def term(own: Any, features: Any, members: Any, shares: Any, total: Any, score: Any) -> Any:
+            weights = rows.weights[i] if rows.trim is None else rows.weights[i] * kept(i)
+            weights = weights if members is None else jnp.where(members, weights, 0)
+            return own.moments(features, shares * (weights / total)), (weights * score).sum(-1)
+
+        return over_tile(i, term)
 
     moments, objective = sum_tiles(rows, sums, scheme.axis_name)
     statistics = form.statistics(moments)
@@ -154,4 +172,28 @@ def _in_form(
         # An empty component keeps its place, as it does in the centred form.
         means = jnp.where(statistics.counts[:, None] > 0, statistics.means, components.means)
         statistics = statistics._replace(means=means + over_lanes(origin, means.ndim - 2))
+    if extras.equal is not None:
+        counts = jnp.where(components.weights > 0, jnp.maximum(statistics.counts, TRACE), 0)
+        statistics = statistics._replace(counts=counts)
     return statistics, objective
+
+
+def _form(rows: Rows, components: Components, scheme: Scheme) -> Any:
+    expanded = scheme.form == "expanded"
+    if rows.extras.gaps is not None:
+        return (RowByRow if scheme.differentiable else (CentredGaps, ExpandedGaps)[expanded])(
+            components
+        )
+    if expanded:
+        return (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
+    return Centred(components)
+
+
+def with_noise(joint: PerRow, weights: Array, extras: Extras, missing: Array | None) -> PerRow:
+    """Any uniform component comes last, with the weight that the others leave."""
+    if extras.noise is None:
+        return joint
+    widths = extras.noise[..., None]
+    volumes = (widths if missing is None else jnp.where(missing, 0, widths)).sum(-2)
+    height = jnp.log(jnp.maximum(1 - weights.sum(0), epsilon(weights)))[..., None] - volumes
+    return jnp.concatenate([joint, jnp.broadcast_to(height, joint.shape[1:])[None]])

@@ -45,7 +45,7 @@ def _times(matrix: Float[Array, "p p"], x: Float[Array, "k p ..."]) -> Float[Arr
     return einsum("ab,kb...->ka...", matrix, x)
 
 
-def _log_heights(components: Components) -> Float[Array, "k ..."]:
+def log_heights(components: Components) -> Float[Array, "k ..."]:
     """The logarithm of each weight times its density at the mean."""
     weights, _, (values, _) = components
     logs = jnp.log(jnp.where(weights > 0, weights, 1))
@@ -53,7 +53,7 @@ def _log_heights(components: Components) -> Float[Array, "k ..."]:
     return jnp.where(weights > 0, logs, IMPOSSIBLE)
 
 
-def _from_moments(counts: Array, first: Array, second: Array) -> Statistics:
+def from_moments(counts: Array, first: Array, second: Array) -> Statistics:
     scale = 1 / jnp.where(counts > 0, counts, 1)[:, None]
     means = first * scale
     return Statistics(counts, means, second * scale[:, None] - means[:, None] * means[:, :, None])
@@ -71,7 +71,7 @@ class Expanded:
         self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
         precision = matmul(rotations / values[:, None], transpose(rotations))
         linear = (precision * means[:, None]).sum(2)
-        constant = _log_heights(components) - (linear * means).sum(1) / 2
+        constant = log_heights(components) - (linear * means).sum(1) / 2
         halves = np.where(self.pairs[0] == self.pairs[1], -0.5, -1).astype(means.dtype)
         quadratic = precision[:, *self.pairs] * over_lanes(halves, means.ndim - 2)
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
@@ -96,7 +96,7 @@ class Expanded:
         sums = jnp.moveaxis(moments.reshape(self.theta.shape), -1, 1)
         place = np.zeros((self.p, self.p), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
-        found = _from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
+        found = from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
         if self.frame is not None:
             back = functools.partial(_times, self.frame.back)
             scatters = back(transpose(back(found.scatters)))
@@ -151,7 +151,7 @@ class Centred:
         _, self.means, (values, rotations) = components
         whitening = _inverse(rotations) / jnp.sqrt(values)[:, :, None]
         self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
-        self.heights = _log_heights(components)
+        self.heights = log_heights(components)
 
     def features(self, x: Tile, blur: Tile | None) -> _Differences:
         return x - jnp.moveaxis(self.means, 1, -1)[..., None], blur
@@ -175,7 +175,7 @@ class Centred:
     def statistics(self, moments: tuple[Array, Array, Array]) -> Statistics:
         counts, first, second = moments
         second = jnp.moveaxis(second, (-2, -1), (1, 2))
-        found = _from_moments(counts, jnp.moveaxis(first, -1, 1), (second + transpose(second)) / 2)
+        found = from_moments(counts, jnp.moveaxis(first, -1, 1), (second + transpose(second)) / 2)
         return found._replace(means=self.means + found.means)
 
 

@@ -15,8 +15,9 @@ from .._numerics.batching import FOREVER
 from .._numerics.lanes import choose, diagonal
 from .._numerics.spectrum import Spectrum, distance
 from .expectation import Scheme, expect
+from .extras import TRACE
 from .gaussians import unresolved
-from .maximization import improve
+from .maximization import held_by, improve
 from .rows import Rows
 from .state import Components, Statistics
 
@@ -113,6 +114,7 @@ def run(
     scheme, exact, measure = method
     manner = Manner(exact, scheme.lockstep)
     margin = scheme.margin(state.objective) if scheme.form == "expanded" else 0
+    held = held_by(rows, state.statistics.counts.shape, scheme.axis_name)
 
     def iteration(carry: tuple[Array, State, Statistics]) -> tuple:
         count, old, earlier = carry
@@ -120,7 +122,7 @@ def run(
         leaping, source, stride = jnp.array(False), old.statistics, old.reach
         if controls.accelerate is not None:
             leaping = jnp.any(controls.accelerate) & (count % 3 == 2)
-            leap = functools.partial(_leap, earlier, old.source, source, old.reach)
+            leap = functools.partial(_leap, earlier, old.source, source, old.reach, held.total)
             if scheme.lockstep:
                 source, stride = choose(leaping, leap(), (source, stride))
             else:
@@ -128,7 +130,7 @@ def run(
         sweeps: Any = 1
         if controls.first_sweeps is not None:
             sweeps = jnp.where(count == 0, jnp.max(controls.first_sweeps), 1).astype(jnp.int32)
-        components = improve(model, source, old.components.spectrum, sweeps, manner)
+        components = improve(model, source, old.components.spectrum, sweeps, manner, held)
         statistics, objective = expect(rows, components, scheme, running)
         new = State(
             source, components, statistics, objective, old.change, count + 1, old.status, old.reach
@@ -152,11 +154,25 @@ def run(
         return lax.fori_loop(0, STRIDE, lambda _, carry: iteration(carry), carry)
 
     body = several if scheme.lockstep else iteration
-    return lax.while_loop(unfinished, body, (jnp.int32(first), state, state.source))[1]
+    state = state if held.total is None else rescaled(state, held.total)
+    state = lax.while_loop(unfinished, body, (jnp.int32(first), state, state.source))[1]
+    return state if held.total is None else rescaled(state, 1 / held.total)
+
+
+def rescaled(state: State, factor: Array) -> State:
+    """Between counts of rows and shares of them. No count is lost to underflow."""
+
+    def scaled(statistics: Statistics) -> Statistics:
+        counts = statistics.counts
+        return statistics._replace(
+            counts=jnp.where(counts > 0, jnp.maximum(counts * factor, TRACE), 0)
+        )
+
+    return state._replace(source=scaled(state.source), statistics=scaled(state.statistics))
 
 
 def _leap(
-    first: Statistics, second: Statistics, third: Statistics, reach: Array
+    first: Statistics, second: Statistics, third: Statistics, reach: Array, total: Array | None
 ) -> tuple[Statistics, Array]:
     """SQUAREM (Varadhan and Roland, 2008) on three successive statistics, and its stride.
 
@@ -177,4 +193,6 @@ def _leap(
     leap = jax.tree.map(lambda a, r, v: a + stride * (2 * r + stride * v), first, step, bend)
     # No component may be leapt out of existence.
     counts = jnp.where(third.counts > 0, jnp.maximum(leap.counts, third.counts / 10), 0)
+    if total is not None:
+        counts *= jnp.minimum((0.9 * total + 0.1 * third.counts.sum(0)) / counts.sum(0), 1)
     return leap._replace(counts=counts), stride

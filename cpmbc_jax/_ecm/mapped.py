@@ -12,7 +12,7 @@ from .._numerics.batching import Batch, Target, batchable, differentiated_as
 from .._numerics.spectrum import Spectrum
 from .expectation import WIDEST_EXPANDED, Scheme, expect
 from .loop import Controls, Method, State, begin, pending, run
-from .rows import Observed, as_rows, rows_of_tile
+from .rows import Observed, as_rows, rows_of_tile, tile_with_gaps
 from .state import Components, Statistics
 
 _CPU_LANES, _CPU_ROWS = 32, 96
@@ -35,13 +35,15 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
     """The lanes and the rows of a tile, and the scheme that suits them."""
     observed, scheme = batch.data, scheme._replace(lockstep=bool(target.accelerator))
     n, p = observed.X.shape[-2:]
-    if p > WIDEST_EXPANDED and not scheme.diagonal:
+    if p > WIDEST_EXPANDED and not (scheme.diagonal and observed.extras.gaps is None):
         scheme = scheme._replace(form="centred")
     length = min(_CPU_ROWS, n)
     if target.accelerator:
         room = min(_ACCELERATOR_CELLS, target.budget // (32 * k * p))
         lanes = min(math.prod(batch.shape), target.lanes)
         length = min(max(int(room) // lanes, _ACCELERATOR_ROWS), n)
+    if observed.extras.gaps is not None:
+        length = min(tile_with_gaps(n), n)
     # Whole columns are held for each lane that has its own, and for trimming.
     columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed[1:3]))
     columns += (observed.trim is not None) + p * (observed.X.size > n * p)
@@ -58,12 +60,15 @@ def expectation(
     def single(observed: Observed, components: Components) -> tuple[Statistics, Array]:
         return expect(as_rows(observed), components, Scheme(classification))
 
+    def plain(observed: Observed, components: Components) -> tuple[Statistics, Array]:
+        return expect(as_rows(observed), components, Scheme(classification, differentiable=True))
+
     def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
         k = batch.own.weights.shape[-1]
         width, length, scheme = _tiling(batch, k, Scheme(classification, "either"), target)
         return batch.map(width, lambda data, own: expect(rows_of_tile(data, length), own, scheme))
 
-    return differentiated_as(single, batchable(single, tiled, Target()))(observed, components)
+    return differentiated_as(plain, batchable(single, tiled, Target()))(observed, components)
 
 
 def settle(observed: Observed, start: Start, method: Method, target: Target) -> State:

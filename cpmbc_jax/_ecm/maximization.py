@@ -1,6 +1,6 @@
 """The M-step."""
 
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel, Manner
 from .._models.maximize import maximize, step_once
-from .._numerics.lanes import epsilon, one_hot_max
+from .._numerics.lanes import epsilon, one_hot_max, over_lanes
 from .._numerics.spectrum import Spectrum
+from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 
 Tree = TypeVar("Tree")
@@ -32,27 +33,106 @@ def stand_in(counts: Array, tree: Tree) -> tuple[Array, Tree]:
     return jnp.where(empty, 0, counts), jax.tree.map(fill, tree)
 
 
+class Held(NamedTuple):
+    """What an M-step takes as given, with the lanes last. The fields that are None cost nothing."""
+
+    total: Any = None  # the weight of the rows; what the counts lack of it is the noise's
+    means: Any = None  # this and the others are those of `Extras`
+    weights: Any = None
+    equal: Any = None
+
+
+class Ready(NamedTuple):
+    """All of the M-step but the covariances, and what those are fitted to."""
+
+    counts: Array
+    weights: Array
+    means: Array
+    scatters: Array
+
+
+def ready(statistics: Statistics, previous: Tree, held: Held) -> tuple[Ready, Tree]:
+    _, means, scatters = statistics
+    if held.means is not None:
+        free = jnp.isnan(held.means).any(1, keepdims=True)
+        offsets = jnp.where(free, 0, means - held.means)
+        scatters += offsets[:, None] * offsets[:, :, None]
+    counts, (means, scatters, previous) = stand_in(statistics.counts, (means, scatters, previous))
+    if held.means is not None:
+        means = jnp.where(free, means, held.means)
+    return Ready(counts, _weights(counts, statistics.counts > 0, held), means, scatters), previous
+
+
+def _weights(counts: Array, used: Array, held: Held) -> Array:
+    noise: Any = 0
+    if held.total is not None:
+        noise = jnp.maximum(held.total - counts.sum(0), 4 * epsilon(counts) * held.total)
+    if held.equal is not None:
+        shares = used / used.sum(0, dtype=counts.dtype)
+        return shares * (counts.sum(0) / (counts.sum(0) + noise))
+    if held.weights is None:
+        return counts / (counts.sum(0) + noise)
+    free = jnp.isnan(held.weights)
+    given = jnp.where(free, 0, held.weights)
+    own = jnp.where(free, counts + epsilon(counts) ** 2 * counts.sum(0), 0)
+    rest = own.sum(0) + noise
+    return given + own * (1 - given.sum(0)) / jnp.where(rest > 0, rest, 1)
+
+
 def improve(
     model: CovarianceModel,
     statistics: Statistics,
     previous: Spectrum,
     sweeps: ArrayLike,
     manner: Manner,
+    held: Held,
 ) -> Components:
     """A conditional M-step: shared axes get `sweeps` sweeps, not as many as they could use."""
-    counts, (means, scatters, previous) = stand_in(statistics.counts, (*statistics[1:], previous))
+    (counts, weights, means, scatters), previous = ready(statistics, previous, held)
     spectrum = model.conditional_step(counts, scatters, previous, sweeps, manner)
-    return Components(counts / counts.sum(0), means, spectrum)
+    return Components(weights, means, spectrum)
 
 
 def best_components(
-    model: CovarianceModel, statistics: Statistics, previous: Spectrum | None, conditional: bool
+    model: CovarianceModel,
+    statistics: Statistics,
+    previous: Spectrum | None,
+    conditional: bool,
+    held: Held,
 ) -> Components:
     """The whole M-step for one problem, or one conditional step. It is differentiable."""
-    counts, (means, scatters, previous) = stand_in(statistics.counts, (*statistics[1:], previous))
+    (counts, weights, means, scatters), previous = ready(statistics, previous, held)
     if conditional:
         assert previous is not None
         spectrum = step_once(model, counts, scatters, previous)
     else:
         spectrum = maximize(model, counts, scatters, previous)
-    return Components(counts / counts.sum(0), means, spectrum)
+    return Components(weights, means, spectrum)
+
+
+def held_by(rows: Rows, shape: tuple[int, ...], axis_name: str | None = None) -> Held:
+    """For counts of this shape, whose components may be padded."""
+    (k, *lanes), extras, in_units = shape, rows.extras, rows.x.ndim == 4
+
+    def for_lanes(a: Array, n_axes: int) -> Array:
+        core = a.shape[a.ndim - n_axes :]
+        if in_units:
+            a = a.reshape(len(a), -1, *core)
+            a = jnp.broadcast_to(a, (len(a), lanes[0] // len(a), *core)).reshape(-1, *core)
+        return jnp.moveaxis(a, 0, -1) if a.ndim > n_axes else over_lanes(a, len(lanes))
+
+    def padded(a: Array | None, n_axes: int, value: float) -> Array | None:
+        if a is None:
+            return None
+        a = for_lanes(a, n_axes)
+        return jnp.pad(a, [(0, k - len(a))] + [(0, 0)] * (a.ndim - 1), constant_values=value)
+
+    def kept(own: Rows) -> Array:
+        own = own._replace(n_tiles=rows.n_tiles)
+        total = sum_tiles(own, lambda i: own.weights[i].sum(-1), axis_name)
+        return total if own.trim is None else total * (1 - own.trim)
+
+    total = None
+    if extras.noise is not None:
+        total = for_lanes((jax.vmap(kept) if in_units else kept)(rows._replace(n_tiles=None)), 0)
+    return Held(total, padded(extras.means, 2, jnp.nan), padded(extras.weights, 1, 0), extras.equal)

@@ -5,15 +5,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .blur import Blur
+from .extras import Extras
 from .gaussians import Frame
 
 Total = TypeVar("Total")
 
 _LONGEST_TILE = 4096
+# Each pattern of gaps in a tile costs as much as the whole tile.
+_FEW_ROWS = 1536
+
+
+def tile_with_gaps(n: int) -> int:
+    return 16 if n <= _FEW_ROWS else 96
 
 
 class Observed(NamedTuple):
@@ -26,6 +34,7 @@ class Observed(NamedTuple):
     n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
     frame: Frame | None = None  # for the expanded form alone, and with full covariances
     blur: Blur | None = None
+    extras: Extras = Extras()
 
 
 class Rows(NamedTuple):
@@ -41,11 +50,14 @@ class Rows(NamedTuple):
     n_tiles: Int[Array, ""] | None = None  # read only this many tiles
     frame: Frame | None = None
     blur: Blur | None = None
+    extras: Extras = Extras()
 
 
 def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
-    X, weights, labels, trim, n_rows, frame, blur = observed
+    X, weights, labels, trim, n_rows, *rest = observed
+    if observed.extras.gaps is not None:
+        longest = min(longest, tile_with_gaps(len(X)))
     n_tiles = -(-len(X) // longest)
     length = -(-len(X) // n_tiles)
     if n_tiles > 1:
@@ -57,7 +69,17 @@ def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
 
     known = None if labels is None else tiled(labels, "edge")
     used = None if n_rows is None or n_tiles == 1 else -(-n_rows.max() // length)
-    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, frame, blur)
+    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, *rest)  # type: ignore[arg-type]
+
+
+def by_pattern(observed: Observed) -> Observed:
+    """The same problem, with the rows that have the same gaps together."""
+    if observed.extras.gaps is None:
+        return observed
+    codes = np.random.default_rng(0).integers(1, 2**31, observed.X.shape[1], np.int32)
+    order = jnp.argsort(jnp.where(jnp.isnan(observed.X), codes, 0).sum(1, dtype=jnp.int32))
+    X, weights, labels = jax.tree.map(lambda a: a[order], observed[:3])
+    return observed._replace(X=X, weights=weights, labels=labels)
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:

@@ -14,13 +14,14 @@ from .._models.derivative import linearize
 from .._numerics.batching import Target
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import einsum, matmul, transpose
+from .arguments import checked_components, checked_model, checked_rows, is_classification, jitted, with_fixed
 from .expectation import Scheme, expect
-from .loop import Controls, Method, State, Status, movement
+from .extras import FIRST_NOISE, TRACE
+from .loop import Controls, Method, State, Status, movement, rescaled
 from .mapped import Start, settle
-from .maximization import stand_in
-from .rows import Observed, Rows, as_rows
+from .maximization import Held, held_by, ready
+from .rows import Observed, Rows, as_rows, by_pattern
 from .state import Components, Mixture, Statistics, to_mixture
-from .steps import checked_components, checked_model, checked_rows, is_classification
 
 _MAX_ITER = 2000
 
@@ -32,7 +33,7 @@ class SolveInfo(NamedTuple):
     status: Int[Array, ""]  # a `Status`
 
 
-@functools.partial(jax.jit, static_argnames="likelihood")
+@jitted("likelihood", "missing")
 def solve(
     X: Float[ArrayLike, "n p"],
     start: Mixture,
@@ -44,14 +45,21 @@ def solve(
     labels: ArrayLike | None = None,
     max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike | None = None,
+    missing: str = "error",
+    noise: Any = False,
+    fixed: Any = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Make `start` feasible and run exact ECM steps, which never lower the objective.
 
     It has converged when no parameter moves by `tol` in units of its component's spread; the
     default is about 1e-9 in float64 and 1e-4 in float32. After a collapse the mixture is the
     last sound one. The derivative is that of the fixed point, so `start` has none.
+
+    With `noise`, the weight of the uniform component is what the mixture's weights lack of 1. A
+    start that leaves it none gives it a tenth.
     """
-    observed = checked_rows(X, sample_weight, labels, trim)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
+    observed = with_fixed(observed, fixed, jnp.shape(start.weights)[-1])
     return solve_observed(observed, start, model, likelihood, max_iter, tol)
 
 
@@ -68,7 +76,13 @@ def solve_observed(
     weights, means, spectrum = checked_components(start, observed.X.shape[1], dtype)
     model = checked_model(model, len(weights), dtype)
     method = solving(model, likelihood)
-    statistics = Statistics(weights, means, spectrum.matrices)
+    if observed.extras.noise is not None:
+        weights *= jnp.where(weights.sum() > 1 - 1e-5, (1 - FIRST_NOISE) / weights.sum(), 1)
+    if observed.extras.equal is not None:
+        weights = jnp.maximum(weights, TRACE)
+    if (held := observed.extras.means) is not None:
+        means = jnp.where(jnp.isnan(held).any(1, keepdims=True), means, held)
+    observed, statistics = by_pattern(observed), Statistics(weights, means, spectrum.matrices)
     begun = Start(model, statistics, spectrum, until_still(max_iter, tol, dtype))
     return solution(observed, model, settle(observed, begun, method, Target()), method)
 
@@ -88,7 +102,7 @@ def solution(
     observed: Observed, model: CovarianceModel, state: State, method: Method
 ) -> tuple[Mixture, SolveInfo]:
     """What a run found, with the derivative of its fixed point."""
-    scheme = Scheme(method.scheme.classification)
+    scheme = Scheme(method.scheme.classification, differentiable=True)
     components, objective = _fixed_point(scheme, as_rows(observed), model, state)
     converged = state.status == Status.CONVERGED.value
     info = SolveInfo(objective, jnp.maximum(state.n_iter - 1, 0), converged, state.status)
@@ -108,25 +122,25 @@ def _fixed_point_jvp(scheme: Scheme, primals: tuple, tangents: tuple) -> tuple:
     (rows, model, state), (d_rows, d_model, _) = primals, tangents
     components = state.components
 
-    def ready(statistics: Statistics) -> tuple[Array, ...]:
-        counts, (means, scatters) = stand_in(statistics.counts, statistics[1:])
-        return counts, counts / counts.sum(), means, scatters
-
-    (counts, _, _, scatters), d_ready = jax.linearize(ready, state.source)
+    held, d_held = jax.jvp(lambda r: held_by(r, components.weights.shape), (rows,), (d_rows,))
+    source = state.source if held.total is None else rescaled(state, held.total).source
+    (counts, _, _, scatters), d_ready = jax.linearize(
+        lambda statistics, held: ready(statistics, None, held)[0], source, held
+    )
     d_spectrum = linearize(model, counts, scatters, components.spectrum)
     _, d_expect = jax.linearize(lambda c: expect(rows, c, scheme), components)
     _, (pushed, direct) = jax.jvp(lambda r: expect(r, components, scheme), (rows,), (d_rows,))
 
-    def d_maximize(d_statistics: Statistics, d_model: CovarianceModel) -> Components:
-        d_counts, d_weights, d_means, d_scatters = d_ready(d_statistics)
+    def d_maximize(d_statistics: Statistics, d_model: CovarianceModel, d_held: Held) -> Components:
+        d_counts, d_weights, d_means, d_scatters = d_ready(d_statistics, d_held)
         return Components(d_weights, d_means, d_spectrum(d_model, d_counts, d_scatters))
 
-    unchanged, same_model = jax.tree.map(jnp.zeros_like, (state.source, model))
-    pushed = jax.tree.map(jnp.add, pushed, d_expect(d_maximize(unchanged, d_model))[0])
+    unchanged, *same = jax.tree.map(jnp.zeros_like, (source, model, held))
+    pushed = jax.tree.map(jnp.add, pushed, d_expect(d_maximize(unchanged, d_model, d_held))[0])
     d_statistics = _resolvent(
-        lambda d: d_expect(d_maximize(d, same_model))[0], pushed, components, counts.sum()
+        lambda d: d_expect(d_maximize(d, *same))[0], pushed, components, counts.sum()
     )
-    d_components = d_maximize(d_statistics, d_model)
+    d_components = d_maximize(d_statistics, d_model, d_held)
     return _fixed_point(scheme, *primals), (d_components, direct + d_expect(d_components)[1])
 
 

@@ -14,8 +14,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._numerics.lanes import epsilon
 from .._numerics.spectrum import Spectrum
+from .arguments import floating
 from .state import Components, Mixture, Statistics, to_mixture
-from .steps import floating
 
 _KINDS = 4
 
@@ -31,6 +31,7 @@ def draw_starts(
     n_starts, k, _ = uniforms.shape
     p, eps = X.shape[1], epsilon(X)
     weights = weights / weights.sum()
+    X = roughly_filled(xp, X, weights)
     centred = X - weights @ X
     covariance = (weights * centred.T) @ centred
     variances = xp.diag(covariance)
@@ -60,6 +61,13 @@ def draw_starts(
     means, scatters = (xp.concatenate(pieces)[order] for pieces in zip(*parts))
     counts = xp.asarray(np.arange(k) < used[:, None], X.dtype)
     return Statistics(counts / counts.sum(1, keepdims=True), means, scatters)
+
+
+def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
+    """Any gaps hold their column's mean, which is good enough for a start."""
+    seen = ~xp.isnan(X)
+    totals = xp.where(seen, weights[:, None], 0).sum(0)
+    return xp.where(seen, X, weights @ xp.where(seen, X, 0) / xp.where(totals > 0, totals, 1))
 
 
 def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:

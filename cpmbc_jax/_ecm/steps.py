@@ -1,89 +1,54 @@
-"""The public pure steps. They check shapes, which are static, and never values."""
+"""The public pure steps.
 
-import functools
-from typing import Any, TypeVar
+`missing`, `noise` and `fixed` are as for `fit`. With noise a mixture's weights sum to less than 1,
+and the rest is the weight of the uniform component.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._models.base import CovarianceModel
-from .._numerics.lanes import epsilon
-from .expectation import posterior
+from .arguments import (
+    cast,
+    checked_components,
+    checked_fixed,
+    checked_model,
+    checked_rows,
+    floating,
+    is_classification,
+    jitted,
+)
+from .expectation import posterior, with_noise
+from .extras import TRACE
 from .gaussians import Centred
 from .mapped import expectation
-from .maximization import best_components
-from .rows import Observed, as_rows
-from .state import Components, Mixture, Statistics, to_components, to_mixture
-
-Tree = TypeVar("Tree")
-
-LIKELIHOODS = ("mixture", "classification")
+from .marginals import RowByRow
+from .maximization import Held, best_components
+from .rows import Observed, as_rows, by_pattern
+from .state import Mixture, Statistics, to_mixture
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), tree)
+@jitted("missing")
+def log_density(
+    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
+) -> Float[Array, " n"]:
+    """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
+    rows = as_rows(checked_rows(X, None, missing=missing, noise=noise))
+    components = checked_components(mixture, rows.x.shape[1], rows.x.dtype)
+
+    def scores(x: Array) -> Array:
+        gaps = None if rows.extras.gaps is None else jnp.isnan(x)
+        form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
+        joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
+        return posterior(with_noise(joint, components.weights, rows.extras, gaps), False)[-1]
+
+    return jax.lax.map(scores, rows.x).ravel()[: jnp.shape(X)[0]]
 
 
-def floating(x: ArrayLike) -> Array:
-    x = jnp.asarray(x)
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
-
-
-def is_classification(likelihood: str) -> bool:
-    if likelihood not in LIKELIHOODS:
-        raise ValueError(f'likelihood must be "mixture" or "classification", not {likelihood!r}')
-    return likelihood == "classification"
-
-
-def checked_rows(
-    X: ArrayLike, sample_weight: Any, labels: Any = None, trim: Any = None
-) -> Observed:
-    """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly."""
-    X = floating(X)
-    if X.ndim != 2 or X.size == 0:
-        raise ValueError(f"X must have shape (n, p), not {X.shape}; use X[:, None] for one column")
-    n = len(X)
-    for name, values in (("sample_weight", sample_weight), ("labels", labels)):
-        if values is not None and jnp.shape(values) != (n,):
-            raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(values)}")
-    if trim is not None:
-        trim = jnp.asarray(trim, X.dtype)
-        if sample_weight is None:
-            trim = jnp.ceil(n * trim * (1 - 4 * epsilon(X))) / n
-    weights = jnp.ones(n, X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
-    return Observed(X, weights, None if labels is None else jnp.asarray(labels, jnp.int32), trim)
-
-
-def checked_components(mixture: Mixture, p: int, dtype: Any) -> Components:
-    shape = jnp.shape(mixture.means)
-    if len(shape) != 2 or shape[1] != p:
-        raise ValueError(
-            f"the mixture's means must have shape (k, {p}), not {shape}; "
-            "use jax.vmap for a batch of mixtures"
-        )
-    return to_components(cast(mixture, dtype))
-
-
-def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel:
-    if any(jnp.ndim(c) for c in jax.tree.leaves(model)):
-        raise ValueError("the model's constants must be scalars; use jax.vmap for a grid of them")
-    model.check_components(k)
-    return cast(model, dtype)
-
-
-@jax.jit
-def log_density(mixture: Mixture, X: Float[ArrayLike, "n p"]) -> Float[Array, " n"]:
-    """The logarithm of the mixture's density at each row."""
-    tiles = as_rows(checked_rows(X, None)).x
-    form = Centred(checked_components(mixture, tiles.shape[1], tiles.dtype))
-    scores = jax.lax.map(
-        lambda x: posterior(form.log_joint(form.features(x, None)), False)[-1], tiles
-    )
-    return scores.ravel()[: jnp.shape(X)[0]]
-
-
-@functools.partial(jax.jit, static_argnames="likelihood")
+@jitted("likelihood", "missing")
 def e_step(
     X: Float[ArrayLike, "n p"],
     mixture: Mixture,
@@ -92,30 +57,47 @@ def e_step(
     likelihood: str = "mixture",
     trim: ArrayLike | None = None,
     labels: ArrayLike | None = None,
+    missing: str = "error",
+    noise: Any = False,
 ) -> tuple[Statistics, Float[Array, ""]]:
     """The sufficient statistics of the rows under `mixture`, and its log-likelihood.
 
     `labels` ties each row to a component, or leaves it free with -1.
     """
-    observed = checked_rows(X, sample_weight, labels, trim)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
+    return _e_step(observed, mixture, likelihood)
+
+
+def _e_step(observed: Observed, mixture: Mixture, likelihood: str) -> tuple[Statistics, Array]:
     components = checked_components(mixture, observed.X.shape[1], observed.X.dtype)
-    return expectation(observed, components, is_classification(likelihood))
+    return expectation(by_pattern(observed), components, is_classification(likelihood))
 
 
-@jax.jit
+@jitted()
 def m_step(
-    statistics: Statistics, model: CovarianceModel, previous: Mixture | None = None
+    statistics: Statistics,
+    model: CovarianceModel,
+    previous: Mixture | None = None,
+    *,
+    fixed: Any = None,
+    total: ArrayLike | None = None,
 ) -> Mixture:
     """The mixture of `model` that fits the statistics best.
 
     Shared axes and classes have local optima. They are improved from `previous`, so that the
-    result is never worse than a feasible `previous`, or else searched from many starts.
+    result is never worse than a feasible `previous`, or else searched from many starts. With
+    noise, `total` is the weight of the rows that were not trimmed.
     """
-    return _m_step(statistics, model, previous, conditional=False)
+    return _m_step(statistics, model, previous, False, fixed, total)
 
 
 def _m_step(
-    statistics: Statistics, model: CovarianceModel, previous: Mixture | None, conditional: bool
+    statistics: Statistics,
+    model: CovarianceModel,
+    previous: Mixture | None,
+    conditional: bool,
+    fixed: Any,
+    total: ArrayLike | None,
 ) -> Mixture:
     dtype = floating(statistics.scatters).dtype
     counts, means, scatters = statistics = cast(Statistics(*statistics), dtype)
@@ -127,10 +109,13 @@ def _m_step(
         )
     spectrum = None if previous is None else checked_components(previous, p, dtype).spectrum
     model = checked_model(model, k, dtype)
-    return to_mixture(best_components(model, statistics, spectrum, conditional))
+    held = Held(cast(total, dtype), *checked_fixed(fixed, k, p, dtype)[2:])
+    if held.equal is not None:
+        statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
+    return to_mixture(best_components(model, statistics, spectrum, conditional, held))
 
 
-@functools.partial(jax.jit, static_argnames=("likelihood", "conditional"))
+@jitted("likelihood", "conditional", "missing")
 def ecm_step(
     X: Float[ArrayLike, "n p"],
     mixture: Mixture,
@@ -141,6 +126,9 @@ def ecm_step(
     trim: ArrayLike | None = None,
     labels: ArrayLike | None = None,
     conditional: bool = False,
+    missing: str = "error",
+    noise: Any = False,
+    fixed: Any = None,
 ) -> tuple[Mixture, Float[Array, ""]]:
     """An E-step and an M-step: the next mixture, and the log-likelihood of the given one.
 
@@ -148,10 +136,11 @@ def ecm_step(
     `conditional` they take one, as inside `solve`. That is far cheaper, has the same fixed points,
     and never lowers the objective of a feasible mixture.
     """
-    statistics, objective = e_step(
-        X, mixture, sample_weight, likelihood=likelihood, trim=trim, labels=labels
-    )
-    return _m_step(statistics, model, mixture, conditional), objective
+    observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise), None
+    statistics, objective = _e_step(observed, mixture, likelihood)
+    if observed.extras.noise is not None:
+        total = observed.weights.sum() * (1 if observed.trim is None else 1 - observed.trim)
+    return _m_step(statistics, model, mixture, conditional, fixed, total), objective
 
 
 def constrain(
