@@ -57,6 +57,21 @@ def log_density(mixture, X):
     return special.logsumexp(log_joint(mixture, X), 1)
 
 
+def with_gaps(X, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)
+
+
+def observed_log_joint(mixture, X):
+    """Row by row, over the columns that each has."""
+    found = np.tile(np.log(mixture.weights), (len(X), 1))
+    for j, (mean, covariance) in enumerate(zip(mixture.means, np.asarray(mixture.covariances))):
+        for i, (x, seen) in enumerate(zip(X, ~np.isnan(X))):
+            if seen.any():
+                marginal = stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)])
+                found[i, j] += marginal.logpdf(x[seen])
+    return found
+
+
 def deviance(covariances, counts, scatters):
     traces = np.trace(np.linalg.solve(covariances, scatters), axis1=1, axis2=2)
     return counts @ (np.linalg.slogdet(covariances)[1] + traces)

@@ -1,6 +1,9 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import json
+import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -18,6 +21,14 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A list of codes may begin with a minus sign, and is no flag for that."""
+        words = list(sys.argv[1:] if args is None else args)
+        while "--na-values" in words[:-1]:
+            at = words.index("--na-values")
+            words[at : at + 2] = ["=".join(words[at : at + 2])]
+        return super().parse_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cpmbc: error: {message} (see {self.prog} --help)\n")
 
@@ -48,6 +59,28 @@ def _resolution(text: str) -> Any:
     return steps if len(steps) > 1 else steps[0]
 
 
+def _volume(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no volume; give a number, or put --noise after the data"
+        ) from None
+
+
+def _fixed(text: str) -> Any:
+    try:
+        found = json.loads(text if text.lstrip().startswith("{") else Path(text).read_bytes())
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(
+            f'{error}; give JSON such as {{"weights": "equal"}}, or a file that holds it'
+        ) from None
+    if isinstance(found, dict) and isinstance(means := found.get("means"), list):
+        width = max((len(mean) for mean in means if isinstance(mean, list)), default=0)
+        found["means"] = [[None] * width if mean is None and width else mean for mean in means]
+    return found
+
+
 def _delimiter(text: str) -> str:
     if len(found := _DELIMITERS.get(text, text)) != 1:
         raise argparse.ArgumentTypeError("give one character, tab or space")
@@ -64,6 +97,12 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("reading the data").add_argument
     add("--columns", metavar="A,B", help="the columns to use, by name or place from 1")
     add("--drop-missing", action="store_true", help="leave out rows with missing values")
+    add(
+        "--missing",
+        choices=("error", "marginalize"),
+        help="marginalize keeps rows with missing values, and fits what was observed",
+    )
+    add("--na-values", metavar="A,B", help="more codes for missing, such as -999,unknown")
     add("--delimiter", type=_delimiter, metavar="CHAR", help="a character, tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
@@ -96,6 +135,22 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
         default="auto",
         metavar="STEP",
         help="to which values were rounded: one step, one for each column, none, or auto (default)",
+    )
+    add(
+        "--noise",
+        type=_volume,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="VOLUME",
+        help="add a uniform component for outliers, over the data's region or this volume",
+    )
+    add(
+        "--fixed",
+        type=_fixed,
+        metavar="JSON",
+        help='means or weights to hold, as text or a file: {"means": [[0, 0], null], "weights": '
+        '"equal"}; null leaves one free',
     )
     add("--starts", type=int, default=1000, metavar="N", help="random starts (1000)")
     add("--time-limit", type=float, metavar="SECONDS", help="then finish the best start so far")

@@ -1,5 +1,6 @@
 """What each command does. The data are read, and refused if need be, before JAX is imported."""
 
+import dataclasses
 import json
 import re
 import sys
@@ -9,8 +10,8 @@ from typing import Any
 
 import cpmbc_jax as cp
 
-from .._tables.columns import Chosen, choose, parse_list, resolve
-from .._tables.output import labelled_rows, write_csv, write_rows
+from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
+from .._tables.output import labelled_rows, replaced_rows, write_csv, write_rows
 from .._tables.reading import Hints, Table, locate, read_table
 from .._text import printable
 from . import folder, records
@@ -19,16 +20,21 @@ from .inputs import agreement, describe_input, frame, model_of, search_options
 
 
 def execute(arguments: Namespace) -> None:
+    grouped = getattr(arguments, "by", None) is not None  # rows may still lack their group
+    if arguments.drop_missing and arguments.missing == "marginalize" and not grouped:
+        raise ValueError("give --drop-missing or --missing marginalize, not both")
     if arguments.out is not None:
         folder.check(Path(arguments.out), locate(arguments.data))
     table = read_table(arguments.data, Hints(*(getattr(arguments, n) for n in Hints._fields)))
+    table.absent = () if arguments.na_values is None else parse_codes(arguments.na_values)
     wanted = None if arguments.columns is None else parse_list(table, arguments.columns)
     if arguments.command == "predict":
         _predict(arguments, table, wanted)
         return
     label = None if arguments.label is None else resolve(table, arguments.label)
-    by = None if getattr(arguments, "by", None) is None else resolve(table, arguments.by)
-    chosen = choose(table, wanted, label, arguments.drop_missing, by)
+    by = resolve(table, arguments.by) if grouped else None
+    arguments.missing = arguments.missing or "error"
+    chosen = choose(table, wanted, label, arguments.drop_missing, by, arguments.missing != "error")
     if by is not None:
         fit_groups(arguments, table, chosen, by)
         return
@@ -47,7 +53,16 @@ def execute(arguments: Namespace) -> None:
         print(f"{describe_input(table, chosen)}\n\n{text}")
     if arguments.out is not None:
         sys.stdout.flush()
-        folder.write(Path(arguments.out), result, chosen.X, _rows(table, chosen, fitted))
+        rows = {folder.ROWS: _rows(table, chosen, fitted)} | _imputed(table, chosen, fitted)
+        folder.write(Path(arguments.out), result, chosen.X, rows)
+
+
+def _imputed(table: Table, chosen: Chosen, fitted: Any) -> dict[str, Any]:
+    if fitted.missing != "marginalize":
+        return {}
+    return {
+        folder.IMPUTED: replaced_rows(table, chosen.rows, chosen.names, fitted.impute(chosen.X))
+    }
 
 
 def _rows(table: Table, chosen: Chosen, fitted: Any) -> Any:
@@ -76,7 +91,7 @@ def _select(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, A
 
 def _classify(arguments: Namespace, X: Any, labels: Any) -> tuple[Any, str, dict[str, Any]]:
     options: Any = {"standardize": arguments.standardize, "progress": sys.stderr.isatty()}
-    rule = cp.discriminant(X, labels, model_of(arguments), **options)
+    rule = cp.discriminant(X, labels, model_of(arguments), missing=arguments.missing, **options)
     text, extra = rule.summary() + "\n", {}
     if len(rule.table) > 1:
         text += f"\nChosen by BIC among {len(rule.table)} models."
@@ -100,12 +115,15 @@ def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> No
             wanted = [resolve(table, name) for name in fitted.columns]
     elif wanted is not None and set(wanted) == set(fitted.columns or ()):
         wanted = list(fitted.columns)
-    chosen = choose(table, wanted, None, arguments.drop_missing)
+    fitted = dataclasses.replace(fitted, missing=arguments.missing or fitted.missing)
+    gaps = fitted.missing == "marginalize" and not arguments.drop_missing
+    chosen = choose(table, wanted, None, arguments.drop_missing, gaps=gaps)
     rows = _rows(table, chosen, fitted)
     print(describe_input(table, chosen), file=sys.stderr)
     if arguments.out is not None:
         Path(arguments.out).mkdir(parents=True, exist_ok=True)
-        write_csv(Path(arguments.out) / folder.ROWS, rows)
+        for name, lines in ({folder.ROWS: rows} | _imputed(table, chosen, fitted)).items():
+            write_csv(Path(arguments.out) / name, lines)
     if arguments.json:
         labels = records.aligned(table, chosen, fitted.predict(chosen.X))
         chances = records.aligned(table, chosen, fitted.predict_proba(chosen.X))

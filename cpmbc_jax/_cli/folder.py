@@ -9,10 +9,10 @@ import numpy as np
 from .._atomic import replacing
 from .._tables.output import write_csv
 
-MODEL, ROWS, TABLE = "model.json", "rows.csv", "selection.csv"
+MODEL, ROWS, IMPUTED, TABLE = "model.json", "rows.csv", "imputed.csv", "selection.csv"
 GROUPS, MODELS = "groups.csv", "models"
 _FIGURES = ("clusters", "uncertainty", "optima", "criterion", "car_bike")
-_FILES = (MODEL, ROWS, TABLE, GROUPS, *(f"{name}.png" for name in _FIGURES))
+_FILES = (MODEL, ROWS, IMPUTED, TABLE, GROUPS, *(f"{name}.png" for name in _FIGURES))
 
 
 def check(folder: Path, source: Path | None) -> None:
@@ -26,7 +26,7 @@ def check(folder: Path, source: Path | None) -> None:
             raise ValueError(f"writing {target} would overwrite the input; choose another --out")
 
 
-def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:
+def write(folder: Path, result: Any, X: np.ndarray, rows: dict[str, Any]) -> None:
     """`result` is a fit, a selection or a discriminant rule."""
     import matplotlib
 
@@ -38,7 +38,8 @@ def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:
     fitted = getattr(result, "best", result)
     folder.mkdir(parents=True, exist_ok=True)
     fitted.save(folder / MODEL)
-    write_csv(folder / ROWS, rows)
+    for name, content in rows.items():
+        write_csv(folder / name, content)
     if hasattr(result, "table"):
         frame = result.table.astype(object).where(result.table.notna(), "")
         write_csv(folder / TABLE, [frame.columns, *frame.to_numpy()])
@@ -54,7 +55,7 @@ def write(folder: Path, result: Any, X: np.ndarray, rows: Any) -> None:
 
 
 def write_groups(
-    folder: Path, fits: dict[str, Any], summary: list[dict[str, Any]], rows: Any
+    folder: Path, fits: dict[str, Any], summary: list[dict[str, Any]], rows: dict[str, Any]
 ) -> None:
     """Models are filed by number, since a group's name need not be one that a file can have."""
     (folder / MODELS).mkdir(parents=True, exist_ok=True)
@@ -64,5 +65,6 @@ def write_groups(
         if path is not None:
             fit.save(folder / path)
         lines.append([name, *line.values(), path])
-    write_csv(folder / ROWS, rows)
+    for name, content in rows.items():
+        write_csv(folder / name, content)
     write_csv(folder / GROUPS, lines)

@@ -13,7 +13,7 @@ import cpmbc_jax as cp
 
 from .. import _text
 from .._tables.columns import Chosen
-from .._tables.output import labelled_rows
+from .._tables.output import labelled_rows, replaced_rows
 from .._tables.reading import Table
 from .._warnings import warn
 from . import folder, records
@@ -65,7 +65,14 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
     if arguments.out is not None:
         sys.stdout.flush()
         names = ["cluster", *(f"probability_{j}" for j in range(arguments.k))]
-        output = labelled_rows(table, labelled.rows, names, labels[used], chances[used])
+        output = {
+            folder.ROWS: labelled_rows(table, labelled.rows, names, labels[used], chances[used])
+        }
+        if arguments.missing == "marginalize":
+            filled = chosen.X.copy()
+            for name, fit in fitted.items():
+                filled[members[name]] = fit.impute(filled[members[name]])
+            output[folder.IMPUTED] = replaced_rows(table, labelled.rows, chosen.names, filled[used])
         folder.write_groups(Path(arguments.out), fits, summary, output)
 
 

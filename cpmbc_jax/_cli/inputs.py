@@ -25,6 +25,10 @@ def describe_input(table: Table, chosen: Chosen) -> str:
         lines.append("Left out: " + ", ".join(f"{n} ({why})" for n, why in chosen.left_out.items()))
     if dropped := len(table.lines) - len(chosen.rows):
         lines.append(f"Dropped {dropped} of {len(table.lines)} rows for missing values")
+    if n_gaps := np.isnan(chosen.X).sum():
+        lines.append(
+            f"Marginalized {n_gaps} missing values in {np.isnan(chosen.X).any(1).sum()} rows"
+        )
     return "\n".join(map(printable, lines + [f"Note: {note}" for note in table.notes]))
 
 
@@ -42,7 +46,8 @@ def model_of(arguments: Namespace) -> Any:
 
 
 def search_options(arguments: Namespace) -> dict[str, Any]:
-    names = ("seed", "trim", "standardize", "resolution", "time_limit", "max_iter")
+    names: tuple[str, ...] = ("seed", "trim", "standardize", "resolution", "time_limit", "max_iter")
+    names += ("missing", "noise", "fixed")
     options = {name: getattr(arguments, name) for name in names}
     return options | {"n_starts": arguments.starts, "progress": sys.stderr.isatty()}
 

@@ -8,7 +8,15 @@ from .._tables.columns import Chosen
 from .._tables.reading import Table
 
 _OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
-_OF_SOME = ("icl", "likelihood", "trim", "n_collapsed", "complete_log_likelihood", "training_error")
+_OF_SOME: tuple[str, ...] = (
+    "icl",
+    "likelihood",
+    "trim",
+    "n_collapsed",
+    "complete_log_likelihood",
+    "training_error",
+)
+_OF_SOME += ("missing", "n_unobserved", "noise_weight")
 _ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes", "resolution")
 
 

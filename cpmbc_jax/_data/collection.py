@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .validation import as_table, is_frame
+from .frames import is_frame
+from .validation import as_table
 
 _FORMS = "a list of tables, a 3-d array, a mapping of tables, or a pandas group-by"
 
@@ -58,7 +59,7 @@ def _groups(grouped: Any) -> dict[Any, Any]:
     }
 
 
-def as_collection(tables: Any) -> Collection:
+def as_collection(tables: Any, gaps: bool) -> Collection:
     """Checked arrays. Frames are matched to the first of them by the names of their columns."""
     if _is_group_by(tables):
         tables = _groups(tables)
@@ -74,7 +75,7 @@ def as_collection(tables: Any) -> Collection:
     columns = None
     for name, table in given.items():
         with blaming(name):
-            array, own = as_table(table)
+            array, own = as_table(table, gaps)
             columns = columns or own
             if own and columns and own != columns:
                 array = array[:, _places(own, columns)]

@@ -3,41 +3,27 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._ecm.blur import Blur
+from .._ecm.extras import Extras, seeding_trim
 from .._ecm.gaussians import Frame
+from .._ecm.rows import tile_with_gaps
 from .._ecm.state import Statistics
-from .extent import Extent, measure
+from .._models.base import CovarianceModel
+from . import gaps
+from .extent import Extent
+from .fixed import Fixed
+from .region import Region
 from .rounding import Rounding, find_rounding
+from .units import Units, moments
 
 # Data up to this long are always read whole. Longer data are screened on this many rows.
 SAMPLE = 6144
-_CHUNK_CELLS = 1 << 19
-
-
-def chunks(n: int, width: int) -> Iterator[slice]:
-    """Slices of n rows that keep a temporary of that width small."""
-    step = max(_CHUNK_CELLS // width, 1)
-    return (slice(start, min(start + step, n)) for start in range(0, n, step))
-
-
-class Units(NamedTuple):
-    """Working values are (x - centre) / scale."""
-
-    centre: np.ndarray
-    scale: np.ndarray
-
-    def convert(self, X: np.ndarray) -> np.ndarray:
-        return (np.asarray(X, np.float64) - self.centre) / self.scale
-
-    @property
-    def log_volume(self) -> float:
-        """What a log-density in the user's units lacks against one in working units."""
-        return float(np.log(self.scale).sum())
+# The factorizations for a pattern of gaps cost about as much as this many rows.
+_PATTERN_ROWS = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +37,10 @@ class Dataset:
     order: np.ndarray  # the rows that the search reads; every prefix is a random sample
     ordered_weights: np.ndarray
     rounding: Rounding | None = None  # where the values count as rounded
+    mean: np.ndarray | None = None  # that goes with `covariance`, only if X has gaps
+    n_unobserved: int = 0  # rows with nothing but gaps, whose weights are zero here
+    region: Region | None = None  # of the noise
+    fixed: Fixed = Fixed()  # noqa: RUF009
 
     @property
     def p(self) -> int:
@@ -59,8 +49,93 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.order)
 
+    @property
+    def has_gaps(self) -> bool:
+        return self.mean is not None
+
     def take(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        return self.units.convert(self.X[self.order[part]]), self.ordered_weights[part]
+        """Some of the ordered rows, with any gaps filled, and their weights."""
+        return self.filled(self.order[part]), self.ordered_weights[part]
+
+    def filled(self, rows: Any) -> np.ndarray:
+        values = self.units.convert(self.X[rows])
+        return values if self.mean is None else gaps.filled(values, self.mean, self.covariance)
+
+    def read(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+        """As `take`, for the kernels: the gaps stay, and rows with the same ones are together."""
+        places = self._by_pattern[part] if self.has_gaps else part
+        return self.units.convert(self.X[self.order[places]]), self.ordered_weights[places]
+
+    @functools.cached_property
+    def _by_pattern(self) -> np.ndarray:
+        """Sorted within the stretches that the search adds to its sample."""
+        ends = [
+            *range(SAMPLE // 2, 4 * SAMPLE, SAMPLE // 2),
+            *range(4 * SAMPLE, len(self), 4 * SAMPLE),
+        ]
+        stretches = np.split(np.arange(len(self)), ends if len(self) > SAMPLE else 1)
+        keys = (gaps.keys(np.isnan(self.X[self.order[places]])) for places in stretches)
+        return np.concatenate([s[np.argsort(k, stable=True)] for s, k in zip(stretches, keys)])
+
+    @functools.cached_property
+    def slowdown(self) -> float:
+        """About how many times as much an iteration costs for the gaps."""
+        if not self.has_gaps:
+            return 1.0
+        keys, length = gaps.keys(np.isnan(self.read(slice(SAMPLE))[0])), tile_with_gaps(len(self))
+        n_pieces = math.ceil(len(keys) / length) + np.sum(keys[1:] != keys[:-1])
+        return float(n_pieces * (length + _PATTERN_ROWS) / len(keys))
+
+    @functools.cached_property
+    def complete_share(self) -> float:
+        """Of the weight, in rows without gaps."""
+        if not self.has_gaps:
+            return 1.0
+        rows, weights = self.read(slice(SAMPLE))
+        return float(np.average(~np.isnan(rows).any(1), weights=weights))
+
+    @property
+    def gap_credit(self) -> np.ndarray:
+        """What a missing value adds to its row's log-density for trimming, in the user's units.
+
+        It is a typical value's. Without it the units would decide whether gaps get a row trimmed.
+        """
+        variances = np.diag(self.covariance)
+        typical = -np.log(2 * np.pi * np.e * np.where(variances > 0, variances, 1)) / 2
+        return (typical - np.log(self.units.scale)) * (self.trim > 0)
+
+    @functools.cached_property
+    def extras(self) -> Extras:
+        means, weights, equal = self.fixed
+        return Extras(
+            self.gap_credit + np.log(self.units.scale) if self.has_gaps else None,
+            self.region and self.region.log_widths,
+            None if means is None else self.units.convert(means),
+            weights,
+            np.array(1.0) if equal else None,
+        )
+
+    @property
+    def seeding_trim(self) -> float | None:
+        return seeding_trim(self.trim or None, self.extras)
+
+    def has_optima(self, k: Any) -> Any:
+        """Whether k components need more than one start."""
+        return (k > 1) | bool(self.seeding_trim)
+
+    def n_parameters(self, k: int, model: CovarianceModel) -> float:
+        more = self.fixed.more_parameters(k, self.p, self.region is not None)
+        return model.n_parameters(k, self.p) + more
+
+    def as_fitted(self, statistics: Statistics) -> Statistics:
+        """A solution's statistics with counts of rows, and scatters about any fixed means."""
+        counts, means, scatters = statistics
+        if self.region is not None:
+            counts = counts * self.ordered_weights.sum() * (1 - self.trim)
+        if self.extras.means is not None:
+            offsets: Any = np.nan_to_num(means - self.extras.means)
+            means, scatters = means - offsets, scatters + offsets[:, None] * offsets[:, :, None]
+        return Statistics(counts, means, scatters)
 
     def part(self, part: slice) -> "Dataset":
         """Some of the ordered rows as a table of their own, in the same units."""
@@ -99,7 +174,7 @@ class Dataset:
     def frame(self) -> Frame:
         """The coordinates in which the rows that are not wild are centred and uncorrelated."""
         rows, _ = self.take(slice(SAMPLE))
-        mean = rows[_tame(self.X, self.order[:SAMPLE], self.extent)].mean(0)
+        mean = rows[self.extent.tame(self.X, self.order[:SAMPLE])].mean(0)
         blur = self.blur
         covariance = self.covariance + (0 if blur is None else np.diag(blur.variances))
         spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
@@ -116,90 +191,11 @@ class Dataset:
         scatters = np.zeros((k, self.p, self.p))
         for j in range(k):
             members = np.flatnonzero((labels == j) & (self.weights > 0))
-            if len(members):
-                counts[j] = self.weights[members].sum()
-                means[j], scatters[j] = _moments(self.X, self.weights, members, self.units)
+            counts[j] = self.weights[members].sum()
+            if len(members) and self.mean is None:
+                means[j], scatters[j] = moments(self.X, self.weights, members, self.units)
+            elif len(members) and self.mean is not None:
+                some = members[:: -(-len(members) // SAMPLE)]
+                rows, start = self.units.convert(self.X[some]), (self.mean, self.covariance)
+                means[j], scatters[j] = gaps.one_gaussian(rows, self.weights[some], start)
         return Statistics(counts, means, scatters)  # type: ignore[arg-type]
-
-
-class Preparation(NamedTuple):
-    """What `prepare` is to do."""
-
-    standardize: bool
-    rescale: bool  # the models allow one common scale for all columns
-    automatic: bool  # the user has left the choices to the data
-    trim: float
-    seed: int
-
-
-def prepare(X: np.ndarray, weights: np.ndarray, how: Preparation) -> Dataset:
-    """Choose the units and the order."""
-    rng, trim, total = np.random.default_rng([how.seed, 0]), how.trim, float(weights.sum())
-    rows = np.flatnonzero(weights > 0)
-    spaced = rows[:: -(-len(rows) // SAMPLE)]
-    sample = np.asarray(X[spaced], np.float64)
-    extent = measure(sample, weights[spaced], trim)
-    absurd = _marked(X, rows, lambda block: extent.is_absurd(block).any(1))
-    if how.automatic and weights[rows[absurd]].sum() > trim * total:
-        trim = min(weights[rows[absurd]].sum() / total, 0.5)
-        extent = measure(sample, weights[spaced], trim)
-
-    # A median makes a constant column exactly zero, and is not dragged off by outliers.
-    unscaled = Units(np.median(sample, 0), np.ones(X.shape[1]))
-    tame = _tame(X, rows, extent)
-    _, covariance = _moments(X, weights, rows[tame], unscaled)
-    spreads = np.sqrt(np.diag(covariance))
-    scale = np.full_like(spreads, spreads.max() if how.rescale and spreads.any() else 1.0)
-    if how.standardize:
-        plain = spreads if tame.all() else np.sqrt(np.diag(_moments(X, weights, rows, unscaled)[1]))
-        swamped = (plain > 3 * spreads) & (spreads > 0) & bool(how.automatic or trim)
-        scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
-
-    ordered_weights = weights[rows]
-    if len(rows) <= SAMPLE or 2 * len(np.unique(X[spaced], axis=0)) < len(spaced):
-        # Merging equal rows also makes the search blind to their order, and to whether a row
-        # is weighted or repeated.
-        _, first, group = np.unique(X[rows], axis=0, return_index=True, return_inverse=True)
-        rows, ordered_weights = rows[first], np.bincount(group.ravel(), ordered_weights)
-    if np.ptp(ordered_weights) == 0:
-        shuffle = rng.permutation(len(rows))
-    else:
-        shuffle = np.argsort(rng.exponential(size=len(rows)) / ordered_weights)
-
-    if trim and np.all(weights == np.round(weights)):
-        trim = math.ceil(total * trim * (1 - 1e-12)) / total
-    return Dataset(
-        X,
-        weights,
-        Units(unscaled.centre, scale),
-        extent,
-        covariance / scale / scale[:, None],
-        float(trim),
-        rows[shuffle],
-        ordered_weights[shuffle],
-    )
-
-
-def _marked(X: np.ndarray, rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:
-    """For each of the `rows`, what `test` says of it."""
-    return np.concatenate([test(X[rows[part]]) for part in chunks(len(rows), X.shape[1])])
-
-
-def _tame(X: np.ndarray, rows: np.ndarray, extent: Extent) -> np.ndarray:
-    """Which of the `rows` are not wild. Where most are, in one column or another, none counts."""
-    wild = _marked(X, rows, extent.is_wild)
-    return ~wild | (wild.mean() > 0.5)
-
-
-def _moments(
-    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean and covariance of some rows, in two passes."""
-    parts = [rows[part] for part in chunks(len(rows), X.shape[1])]
-    total = weights[rows].sum()
-    mean = sum(weights[part] / total @ units.convert(X[part]) for part in parts)
-    covariance = np.zeros((X.shape[1], X.shape[1]))
-    for part in parts:
-        deviations = units.convert(X[part]) - mean
-        covariance += (weights[part] / total * deviations.T) @ deviations
-    return np.asarray(mean), covariance

@@ -58,9 +58,8 @@ def coarse_columns(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Those with few distinct values, or mostly one."""
     found = []
     for column in range(rows.shape[1]) if weights.sum() >= 30 else ():
-        _, level = np.unique(rows[:, column], return_inverse=True)
-        if level.any() and (
-            level.max() < 10 or np.bincount(level, weights).max() > weights.sum() / 2
-        ):
+        seen = ~np.isnan(rows[:, column])
+        counts = np.bincount(np.unique(rows[seen, column], return_inverse=True)[1], weights[seen])
+        if len(counts) > 1 and (len(counts) <= 10 or counts.max() > counts.sum() / 2):
             found.append(column)
     return np.array(found, int)

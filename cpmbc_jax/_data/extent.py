@@ -1,8 +1,11 @@
 """Where the bulk of each column lies, measured so that a few wild values do not move it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from .units import chunks
 
 # In units of the reach; for a Gaussian column that is 13 standard deviations.
 _WILD = 8
@@ -16,25 +19,36 @@ class Extent(NamedTuple):
     typical: np.ndarray  # the median distance from the middle, of the values that have one
 
     def distances(self, X: np.ndarray) -> np.ndarray:
-        """Of each value from its column's middle, in units of the reach."""
-        return np.abs(X - self.middle) / np.where(self.reach > 0, self.reach, np.inf)
+        """Of each value from its column's middle, in units of the reach. A gap has none."""
+        return np.fmax(np.abs(X - self.middle), 0) / np.where(self.reach > 0, self.reach, np.inf)
 
     def is_wild(self, X: np.ndarray) -> np.ndarray:
         """For each row."""
         return self.distances(X).max(1) > _WILD
+
+    def tame(self, X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Which of the `rows` are not wild. Where most are, in some column, none counts."""
+        wild = marked(X, rows, self.is_wild)
+        return ~wild | (wild.mean() > 0.5)
 
     def is_absurd(self, X: np.ndarray) -> np.ndarray:
         """For each value, whether it is so large that float64 loses all the others beside it."""
         return (np.abs(X) >= 1e15) & (np.abs(X - self.middle) > 1e12 * self.typical)
 
 
+def marked(X: np.ndarray, rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """For each of the `rows`, what `test` says of it."""
+    return np.concatenate([test(X[rows[part]]) for part in chunks(len(rows), X.shape[1])])
+
+
 def measure(rows: np.ndarray, weights: np.ndarray, trim: float) -> Extent:
-    (middle,) = _quantiles(rows, weights[:, None], np.full((1, rows.shape[1]), 0.5))
+    weights = np.where(np.isnan(rows), 0, weights[:, None])
+    (middle,) = _quantiles(rows, weights, np.full((1, rows.shape[1]), 0.5))
     distances = np.abs(rows - middle)
     # Where most values are equal, the others still have a scale of their own.
-    equal = weights @ (distances == 0) / weights.sum()
+    equal = (weights * (distances == 0)).sum(0) / weights.sum(0)
     levels = np.stack([np.full_like(equal, max(0.9 - trim, 0.5)), (1 + equal) / 2])
-    found = _quantiles(distances, weights[:, None], levels)
+    found = _quantiles(distances, weights, levels)
     reach, typical = found[0], found[1]
     return Extent(middle, np.where(reach > 0, reach, typical), typical)
 

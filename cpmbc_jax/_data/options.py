@@ -44,6 +44,9 @@ class Options:
     standardize: bool = False
     resolution: Any = "auto"
     time_limit: float | None = None
+    missing: str = "error"
+    noise: bool | float = False
+    fixed: Any = None
     dtype: Any = None
     progress: bool | Reporter = False
     devices: Any = None
@@ -71,7 +74,25 @@ class Options:
         limit = self.time_limit
         if limit is not None and (not isinstance(limit, numbers.Real) or not float(limit) > 0):
             raise ValueError(f"time_limit must be a positive number of seconds, not {limit!r}")
+        is_marginalized(self.missing)
+        if self.noise is None or isinstance(self.noise, np.bool_):
+            object.__setattr__(self, "noise", bool(self.noise))
+        volume = isinstance(self.noise, numbers.Real) and 0 < float(self.noise) < np.inf
+        if not (isinstance(self.noise, bool) or volume):
+            raise ValueError(f"noise must be True, False or a positive volume, not {self.noise!r}")
         _ = self.clock
+
+    @property
+    def takes_gaps(self) -> bool:
+        return is_marginalized(self.missing)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise is not False
+
+    @property
+    def finds_resolution(self) -> bool:
+        return isinstance(self.resolution, str) and self.resolution == "auto"
 
     @functools.cached_property
     def clock(self) -> Clock:

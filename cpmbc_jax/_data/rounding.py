@@ -50,11 +50,14 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
     """From rows that occur `counts` times, in columns of about these `spreads`."""
     found = given_rounding(0, None, rows.shape[1])
     for j in np.flatnonzero(spreads > 0):
+        if not (seen := ~np.isnan(rows[:, j])).any():
+            continue
+        column = rows[seen, j]
         # Arithmetic leaves equal values a few bits apart.
-        keys = np.round((rows[:, j] - np.median(rows[:, j])) / spreads[j], 11)
+        keys = np.round((column - np.median(column)) / spreads[j], 11)
         _, first, level = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) > 1:
-            values, totals = rows[first, j], np.bincount(level, counts)
+            values, totals = column[first], np.bincount(level, counts[seen])
             found.steps[j] = _step(values, totals)
             for place, pile in enumerate(_piles(values, totals, found.steps[j])):
                 found.piles[place, j], found.widths[place, j] = pile

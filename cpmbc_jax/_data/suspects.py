@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .dataset import Dataset, chunks
+from .dataset import Dataset
+from .units import chunks
 
 # In units of a column's reach. The tails of skewed measurements stay below this.
 _GROSS = 40
@@ -18,13 +19,13 @@ def codes(data: Dataset) -> Iterator[tuple[int, float, np.ndarray]]:
     It is the column's first or last, farther from the others than they are from one another, and
     either huge or written like a code.
     """
-    for ends in (data.X.min(0), data.X.max(0)):
+    for ends in (np.fmin.reduce(data.X), np.fmax.reduce(data.X)):
         huge = data.extent.is_absurd(np.asarray(ends, np.float64))
         for column, value in enumerate(ends):
             if not (huge[column] or _NINES.fullmatch(f"{value:.7g}")):
                 continue
             values = np.asarray(data.X[:, column], np.float64)
-            holders, counted = values == value, data.weights > 0
+            holders, counted = values == value, (data.weights > 0) & ~np.isnan(values)
             others = values[~holders & counted]
             if not len(others) or not (holders & counted).any():
                 continue

@@ -7,29 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from .dataset import chunks
 from .diagnostics import column_names
+from .frames import by_names, column_of, is_frame, names_of
+from .gaps import comparable
+from .units import chunks
 
 # Squares of values must neither overflow nor vanish.
 _LARGEST = 1e150
 
 
-def is_frame(X: Any) -> bool:
-    return hasattr(X, "columns") and hasattr(X, "to_numpy")
+def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """An (n, p) array, without copying a numeric one, and its column names if it has any.
 
-
-def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
-    """A finite (n, p) array, without copying a numeric one, and its column names if it has any."""
+    It is finite, but for NaN if `gaps` are allowed.
+    """
     if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
         raise ValueError("X is a sparse matrix; pass X.toarray()")
     columns = None
     if is_frame(X):
-        if all(isinstance(name, str) for name in X.columns):
-            columns = tuple(X.columns)
-        repeated = [name for name, count in Counter(X.columns).items() if count > 1]
+        names = names_of(X)
+        if all(isinstance(name, str) for name in names):
+            columns = tuple(names)
+        repeated = [name for name, count in Counter(names).items() if count > 1]
         if repeated:
             raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop them")
-        parts = [_numeric_column(name, X[name].to_numpy()) for name in X.columns]
+        parts = [_numeric_column(name, column_of(X, name)) for name in names]
         X = np.stack(parts, 1) if parts else np.zeros((len(X), 0))
     if np.ma.isMaskedArray(X):
         X = np.ma.filled(X.astype(float), np.nan)
@@ -45,7 +47,7 @@ def as_table(X: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
         )
     if array.dtype.kind not in "fiub":
         array = np.stack([_numeric_column(i, column) for i, column in enumerate(array.T)], 1)
-    _check_finite(array, columns)
+    _check_finite(array, columns, gaps)
     return array, columns
 
 
@@ -72,31 +74,26 @@ def is_missing(value: Any) -> bool:
         return True
 
 
-def _check_finite(X: np.ndarray, columns: Sequence[str] | None) -> None:
+def _check_finite(X: np.ndarray, columns: Sequence[str] | None, gaps: bool) -> None:
     for part in chunks(*X.shape):
         block = np.asarray(X[part], np.float64)
-        bad = ~(np.abs(block) < _LARGEST)
+        bad = np.abs(block) >= _LARGEST if gaps else ~(np.abs(block) < _LARGEST)
         if bad.any():
             row, column = np.argwhere(bad)[0]
             value = block[row, column]
             what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
             remedy = "rescale the data" if np.isfinite(value) else "drop or impute such rows"
+            if np.isnan(value):
+                remedy += ', or fit with missing="marginalize"'
             raise ValueError(
                 f"X contains {what} at row {part.start + row}, column "
                 f"{column_names(columns, np.array([column]))} (counting from 0); {remedy}"
             )
 
 
-def matching_table(X: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
+def matching_table(X: Any, columns: Sequence[str] | None, p: int, gaps: bool = False) -> np.ndarray:
     """New rows for a fitted model. Frames are matched to its columns by name."""
-    if columns and is_frame(X) and any(isinstance(name, str) for name in X.columns):
-        missing = [name for name in columns if name not in list(X.columns)]
-        if missing:
-            raise ValueError(
-                f"X lacks the columns {', '.join(map(repr, missing))} that the model was fitted to"
-            )
-        X = X[list(columns)]
-    array, _ = as_table(X)
+    array, _ = as_table(by_names(X, columns), gaps)
     if array.shape[1] != p:
         raise ValueError(f"X has {array.shape[1]} columns, but the model was fitted to {p}")
     return array
@@ -128,7 +125,7 @@ def count_distinct(X: np.ndarray, weights: np.ndarray, enough: int) -> int:
     seen = np.zeros((0, X.shape[1]))
     for start in range(0, len(X), 4096):
         part = slice(start, start + 4096)
-        seen = np.unique(np.vstack([seen, X[part][weights[part] > 0]]), axis=0)
+        seen = np.unique(np.vstack([seen, comparable(X[part][weights[part] > 0])]), axis=0)
         if len(seen) > enough:
             break
     return len(seen)

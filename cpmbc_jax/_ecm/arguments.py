@@ -157,5 +157,3 @@ def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel
         raise ValueError("the model's constants must be scalars; use jax.vmap for a grid of them")
     model.check_components(k)
     return cast(model, dtype)
-
-

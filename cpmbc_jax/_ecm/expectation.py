@@ -133,7 +133,9 @@ def _in_form(
             if missing is None:
                 features = own.features(x, blur)
             else:
-                features = own.features(*jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, blur)))
+                features = own.features(
+                    *jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, blur))
+                )
             joint = with_noise(own.log_joint(features), components.weights, extras, missing)
             if rows.labels is not None:
                 component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)

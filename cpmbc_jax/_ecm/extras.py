@@ -36,7 +36,7 @@ def seeding_trim(trim: Any, extras: Extras) -> Any:
     return 2 * FIRST_NOISE + (0 if trim is None else trim * (1 - 2 * FIRST_NOISE))
 
 
-def bounding_box(xp: Any, X: Any, weights: Any) -> tuple[Any, Any, Any]:
+def bounding_box(xp: Any, X: Any, weights: Any, covariance: Any = None) -> tuple[Any, Any, Any]:
     """The corner, axes and widths of the smaller box around the rows that have weight.
 
     As in mclust, one lies along the columns and one along the principal components. Rows with gaps
@@ -51,8 +51,10 @@ def bounding_box(xp: Any, X: Any, weights: Any) -> tuple[Any, Any, Any]:
         low = xp.where(counted, values, np.inf).min(0)
         return axes @ low, axes, xp.where(counted, values, -np.inf).max(0) - low
 
-    centred = rows - shares @ rows
-    plain, turned = along(identity), along(xp.linalg.eigh((shares * centred.T) @ centred)[1])
+    if covariance is None:
+        centred = rows - shares @ rows
+        covariance = (shares * centred.T) @ centred
+    plain, turned = along(identity), along(xp.linalg.eigh(covariance)[1])
     solid = turned[2].min() > 1e3 * np.finfo(X.dtype).eps * turned[2].max()
     sizes = [xp.log(xp.where(box[2] > 0, box[2], 1)).sum() for box in (plain, turned)]
     better = seen.all() & solid & (sizes[1] < sizes[0])

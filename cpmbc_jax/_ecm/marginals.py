@@ -93,7 +93,10 @@ class ExpandedGaps:
         linear = -(precision * means[:, None]).sum(2)
         top = jnp.concatenate([-(linear * means).sum(1, keepdims=True), linear], 1)
         rest = jnp.concatenate([linear[:, :, None], precision], 2)
-        self.matrix, self.heights = jnp.concatenate([top[:, None], rest], 1), log_heights(components)
+        self.matrix, self.heights = (
+            jnp.concatenate([top[:, None], rest], 1),
+            log_heights(components),
+        )
         self.pairs = np.triu_indices(top.shape[1])
 
     def given(self, pattern: Array) -> "_ExpandedPattern":

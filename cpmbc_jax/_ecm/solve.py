@@ -14,7 +14,14 @@ from .._models.derivative import linearize
 from .._numerics.batching import Target
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import einsum, matmul, transpose
-from .arguments import checked_components, checked_model, checked_rows, is_classification, jitted, with_fixed
+from .arguments import (
+    checked_components,
+    checked_model,
+    checked_rows,
+    is_classification,
+    jitted,
+    with_fixed,
+)
 from .expectation import Scheme, expect
 from .extras import FIRST_NOISE, TRACE
 from .loop import Controls, Method, State, Status, movement, rescaled

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._data.dataset import Units
+from .._data.frames import refilled
 from .._data.options import check_integer
+from .._data.region import Region
+from .._data.units import Units
 from .._data.validation import matching_table
 from .._ecm.state import Components, Mixture, to_mixture
 from .._models.base import CovarianceModel
 from .._numerics.spectrum import Spectrum
 from .density import Density
-from .saved import FORMAT, VERSION, Record, upgraded, write_record
+from .imputation import imputed
+from .saved import FORMAT, VERSION, Record, listed_arrays, upgraded, write_record
 
 _BINDING = 1e-6
-_PLAIN = ("model", "standardized", "n_samples", "log_likelihood", "converged")
+_PLAIN = ("model", "standardized", "n_samples", "log_likelihood", "converged", "missing")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +35,7 @@ class Fitted:
     log_likelihood: float
     converged: bool
     working_density: Density  # for the layers above: the mixture in the units of the search
+    missing: str = "error"  # or "marginalize", and then new rows may have gaps too
 
     @property
     def k(self) -> int:
@@ -100,8 +104,17 @@ class Fitted:
         return self.model.covariance_classes(self.working_density.components.spectrum)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior probability of each component, shape (n, k)."""
-        return self.working_density.probabilities(self._table(X))
+        """The posterior probability of each component, shape (n, k). Any noise has the rest."""
+        return self.working_density.probabilities(self._table(X))[:, : self.k]
+
+    def impute(self, X: Any, *, draw: bool = False, seed: int = 0) -> Any:
+        """A table like X, whose gaps hold their conditional means given the rest of their rows.
+
+        With `draw` they hold random draws, and other seeds give a multiple imputation.
+        """
+        rows = matching_table(X, self.columns, self.p, gaps=True)
+        rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
+        return refilled(X, self.columns, rows, imputed(self.working_density, rows, rng))
 
     def log_density(self, X: Any) -> np.ndarray:
         """The logarithm of the mixture's density at each row."""
@@ -115,8 +128,12 @@ class Fitted:
         """`n` random rows, and with `return_labels` also the component that each came from."""
         rng = np.random.default_rng(seed)
         weights, means, (values, rotations) = self.working_density.components
-        labels = rng.choice(self.k, check_integer("n", n, 0), p=weights / weights.sum())
-        rows = rng.normal(size=(n, self.p))
+        if (region := self.working_density.region) is not None:
+            weights = np.append(weights, self.working_density.noise_weight)
+        labels = rng.choice(len(weights), check_integer("n", n, 0), p=weights / weights.sum())
+        rows, noise = rng.normal(size=(n, self.p)), labels == self.k
+        if region is not None:
+            rows[noise], labels[noise] = region.sample(rng, noise.sum()), -1
         for j in range(self.k):
             rows[labels == j] = means[j] + (rows[labels == j] * np.sqrt(values[j])) @ rotations[j].T
         centre, scale = self.working_density.units
@@ -136,10 +153,11 @@ class Fitted:
         type(self).__init__(self, **self._fields_of(upgraded(record, "the pickle")))
 
     def _record(self) -> Record:
-        (weights, means, (values, rotations)), (centre, scale) = self.working_density
+        (weights, means, (values, rotations)), (centre, scale), *rest = self.working_density
         record = {"format": FORMAT, "version": VERSION, "columns": self.columns}
         record |= {name: getattr(self, name) for name in _PLAIN}
         record |= {"centre": centre, "scale": scale, "weights": weights, "means": means}
+        record |= {"region": listed_arrays(rest[0]), "gap_credit": rest[1]}
         return record | {"eigenvalues": values, "rotations": rotations}
 
     @classmethod
@@ -151,13 +169,16 @@ class Fitted:
 
         spectrum = Spectrum(array("eigenvalues", k, p), array("rotations", k, p, p))
         components = Components(array("weights", k), array("means", k, p), spectrum)
+        units = Units(array("centre", p), array("scale", p))
+        region = record["region"] and Region(*map(np.array, record["region"]))
+        credit = None if record["gap_credit"] is None else array("gap_credit", p)
         return {name: record[name] for name in _PLAIN} | {
             "columns": record["columns"] and tuple(record["columns"]),
-            "working_density": Density(components, Units(array("centre", p), array("scale", p))),
+            "working_density": Density(components, units, region, credit),
         }
 
     def _criterion(self, log_likelihood: float) -> float:
         return -2 * log_likelihood + self.n_parameters * math.log(self.n_samples)
 
     def _table(self, X: Any) -> np.ndarray:
-        return matching_table(X, self.columns, self.p)
+        return matching_table(X, self.columns, self.p, self.missing == "marginalize")

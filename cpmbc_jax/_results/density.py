@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.dataset import Units, chunks
+from .._data.dataset import Dataset
+from .._data.gaps import Completion, Patterns
+from .._data.region import Region
+from .._data.units import Units, chunks
 
 
 class Scores(NamedTuple):
     """What a mixture makes of each row."""
 
-    labels: np.ndarray  # the most probable component
+    labels: np.ndarray  # the most probable component, or -1 for the noise
     best: np.ndarray  # the logarithm of that component's weighted density
     total: np.ndarray  # the log-density
 
@@ -24,28 +27,67 @@ class Scores(NamedTuple):
 class Density(NamedTuple):
     """A mixture in working units, with the way there from the user's."""
 
-    components: Any
+    components: Any  # with noise, its weight is what theirs lack of 1
     units: Units
+    region: Region | None = None
+    gap_credit: np.ndarray | None = None  # see `Dataset`
+
+    @classmethod
+    def of(cls, components: Any, data: Dataset) -> "Density":
+        return cls(components, data.units, data.region, data.gap_credit if data.trim else None)
+
+    @property
+    def noise_weight(self) -> float:
+        return 0.0 if self.region is None else max(1 - float(self.components.weights.sum()), 0.0)
+
+    @property
+    def whitening(self) -> np.ndarray:
+        values, rotations = self.components.spectrum
+        return (rotations / np.sqrt(values)[:, None]).swapaxes(1, 2)
 
     def log_joint(self, X: np.ndarray) -> Iterator[np.ndarray]:
-        """log(weight · density) in the user's units, shape (k, rows), a chunk at a time."""
-        weights, means, (values, rotations) = self.components
-        k, p = means.shape
-        whitening = (rotations / np.sqrt(values)[:, None]).swapaxes(1, 2)
+        """log(weight · density) in the user's units, shape (k, rows), a chunk at a time.
+
+        Any noise comes after the components. Rows with gaps have their marginal densities.
+        """
+        weights, means, (values, _) = self.components
+        (k, p), whitening = means.shape, self.whitening
         with np.errstate(divide="ignore"):
             heights = np.log(weights) - (np.log(values).sum(1) + p * math.log(2 * math.pi)) / 2
-        heights -= self.units.log_volume
+            noise = np.log(self.noise_weight)
         for part in chunks(len(X), k * p):
-            white = whitening @ (
-                np.ascontiguousarray(self.units.convert(X[part]).T) - means[:, :, None]
-            )
+            rows = self.units.convert(X[part])
+            differences = np.ascontiguousarray(rows.T) - means[:, :, None]
+            missing, joint = np.isnan(rows), np.repeat(heights[:, None], len(rows), 1)
+            if has_gaps := missing.any():
+                joint += _complete(differences, whitening)
+            white = whitening @ differences
             with np.errstate(over="ignore"):
-                squares = np.minimum(np.einsum("kpn,kpn->kn", white, white), 1e300)
-            yield heights[:, None] - squares / 2
+                joint -= np.minimum(np.einsum("kpn,kpn->kn", white, white), 1e300) / 2
+            if self.region is not None:
+                joint = np.vstack([joint, noise - ~missing @ self.region.log_widths])
+            yield joint - (
+                ~missing @ np.log(self.units.scale) if has_gaps else self.units.log_volume
+            )
 
     def score(self, X: np.ndarray) -> Scores:
         parts = [_scores(joint) for joint in self.log_joint(X)]
-        return parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts)))
+        scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts)))
+        scores.labels[scores.labels == len(self.components.weights)] = -1
+        return scores
+
+    def standing(self, X: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """The rows' terms of the objective, as trimming compares them. It spares an empty row."""
+        if self.gap_credit is None:
+            return terms
+        gaps = (np.isnan(X[part]) for part in chunks(*X.shape))
+        return terms + np.concatenate(
+            [np.where(g.all(1), np.inf, g @ self.gap_credit) for g in gaps]
+        )
+
+    def kept(self, X: np.ndarray, weights: np.ndarray, likelihood: str, trim: float) -> np.ndarray:
+        """The weights of the rows that trimming leaves."""
+        return trim_rows(self.standing(X, self.score(X).objective(likelihood)), weights, trim)[0]
 
     def score_classes(
         self, X: np.ndarray, codes: np.ndarray, priors: np.ndarray | None
@@ -69,8 +111,22 @@ class Density(NamedTuple):
         return Scores(labels, best, total), own
 
     def probabilities(self, X: np.ndarray) -> np.ndarray:
+        """A column for each component, and then one for any noise."""
         shares = np.concatenate([np.exp(joint - joint.max(0)).T for joint in self.log_joint(X)])
         return shares / shares.sum(1, keepdims=True)
+
+
+def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """Fill the gaps in place, and return what each row's log-density gains by them."""
+    k, p, n = differences.shape
+    rises = np.zeros((k, n))
+    for part in chunks(n, p * p):
+        patterns = Patterns.of(differences[0, :, part].T)
+        for own, root, rise in zip(differences, whitening, rises):
+            completion = Completion(patterns, root.T @ root)
+            own[:, part] = completion.filled(own[:, part].T).T
+            rise[part][patterns.rows] = completion.rise[patterns.index]
+    return rises
 
 
 def _scores(joint: np.ndarray) -> Scores:

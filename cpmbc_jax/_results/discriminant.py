@@ -155,6 +155,7 @@ def assemble_rule(
         log_likelihood=float(data.weights @ scores.total),
         converged=bool(found.converged),
         working_density=Density(components, data.units),
+        missing=options.missing,
         classes=classes,
         class_sizes=np.bincount(training.codes[rows], minlength=len(classes)),
         complete_log_likelihood=float(data.weights @ own),

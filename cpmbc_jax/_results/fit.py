@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._data.fixed import Fixed
+from .._data.gaps import unobserved_rows
 from .._data.options import Options
 from .._data.rounding import Rounding
 from .._data.validation import as_weights
+from .._ecm.extras import Extras
 from .._ecm.state import Components
 from .._exported import exported
 from .._numerics.spectrum import Spectrum
@@ -17,11 +20,18 @@ from .._search.solutions import Optimum, Solution
 from .base import Fitted
 from .density import Density, trim_rows
 from .influence import Sample, Sensitivity, influence, standard_errors
-from .saved import Record, spell, unspell
+from .saved import Record, listed_arrays, spell, unspell
 from .standard_form import tidy
-from .summaries import describe_criteria, describe_parameters, describe_rounding
+from .summaries import describe_criteria, describe_fixed, describe_parameters, describe_rounding
 
-_PLAIN = ("likelihood", "classification_log_likelihood", "trim", "n_iter", "n_collapsed")
+_PLAIN = (
+    "likelihood",
+    "classification_log_likelihood",
+    "trim",
+    "n_iter",
+    "n_collapsed",
+    "n_unobserved",
+)
 
 
 @exported
@@ -37,6 +47,8 @@ class Fit(Fitted):
     n_iter: int
     optima: tuple[Optimum, ...]  # best first
     n_collapsed: int  # starts that were discarded
+    n_unobserved: int = 0  # rows with nothing but gaps, which `n_samples` leaves out
+    _fixed: Fixed = Fixed()  # noqa: RUF009
     _rounding: Rounding | None = None
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
 
@@ -50,8 +62,33 @@ class Fit(Fitted):
 
     @property
     def labels(self) -> np.ndarray:
-        """For each row, 0 to k - 1 by decreasing weight, or -1 where it was trimmed."""
+        """For each row, 0 to k - 1, or -1 where it is noise or was trimmed.
+
+        The components are in the order of their fixed values, or else by decreasing weight.
+        """
         return self._labels.astype(np.intp)
+
+    @property
+    def means(self) -> np.ndarray:
+        found, given = super().means, self._fixed.means
+        return found if given is None else np.where(np.isnan(given), found, given)
+
+    @property
+    def noise_weight(self) -> float:
+        """The weight of the uniform component, which is what `weights` lack of 1."""
+        return self.working_density.noise_weight
+
+    @property
+    def noise_volume(self) -> float | None:
+        """The volume of its region, or None without noise."""
+        _, units, region, _ = self.working_density
+        with np.errstate(over="ignore"):
+            return region and float(np.exp(region.log_widths.sum() + units.log_volume))
+
+    @property
+    def n_parameters(self) -> float:
+        noisy = self.working_density.region is not None
+        return super().n_parameters + self._fixed.more_parameters(self.k, self.p, noisy)
 
     @property
     def icl(self) -> float:
@@ -73,9 +110,11 @@ class Fit(Fitted):
         return [(int(j), float(values[i, j]), float(widths[i, j])) for j, i in places]
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable component of each row, or -1 if a trimmed fit would leave it out."""
-        scores = self.working_density.score(self._table(X))
-        return np.where(scores.objective(self.likelihood) < self.trim_threshold, -1, scores.labels)
+        """The most probable component of each row, or -1 if it is noise or would be trimmed."""
+        rows, density = self._table(X), self.working_density
+        scores = density.score(rows)
+        standing = density.standing(rows, scores.objective(self.likelihood))
+        return np.where(standing < self.trim_threshold, -1, scores.labels)
 
     def influence(
         self, X: Any = None, sample_weight: Any = None, *, covariances: bool = False
@@ -99,8 +138,18 @@ class Fit(Fitted):
         facts = [("ICL", f"{self.icl:.3f}"), ("optima", f"{len(self.optima)} distinct; {reached}")]
         if self.likelihood != "mixture":
             facts.append(("likelihood", self.likelihood))
-        if self.trim:
-            facts.append(("trimmed", f"{np.sum(self.labels < 0)} more rows"))
+        n_apart = np.sum(self.labels < 0)
+        if self.noise_volume is not None:
+            where = f"weight {self.noise_weight:.3f} over a volume of {self.noise_volume:.4g}"
+            facts.append(
+                ("noise", f"{where}; {n_apart} rows{', with the trimmed' * bool(self.trim)}")
+            )
+        elif self.trim:
+            facts.append(("trimmed", f"{n_apart} more rows"))
+        if self.n_unobserved:
+            facts.append(("unobserved", f"{self.n_unobserved} more rows have no value at all"))
+        if held := describe_fixed(self._fixed):
+            facts.append(("fixed", held))
         if self._rounding is not None:
             facts.append(("resolution", f"values count as rounded: {describe_rounding(self)}"))
         if self.n_collapsed:
@@ -119,22 +168,37 @@ class Fit(Fitted):
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
         else:
             rows = self._rows
-        blur = None if self._rounding is None else self._rounding.blur(*self.working_density.units)
-        return Sample(*rows, self.likelihood, self.trim, blur)
+        (X, weights), (_, units, region, _) = rows, self.working_density
+        blur = None if self._rounding is None else self._rounding.blur(*units)
+        means, shares, equal = self._fixed
+        extras = Extras(
+            np.zeros(self.p) if self.missing == "marginalize" and np.isnan(X).any() else None,
+            region and region.log_widths,
+            None if means is None else units.convert(means),
+            shares,
+            np.array(1.0) if equal else None,
+        )
+        return Sample(X, weights * ~unobserved_rows(X), self.likelihood, self.trim, blur, extras)
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
         record |= {"kind": "fit", "trim_threshold": spell(self.trim_threshold)}
-        if self._rounding is not None:
-            record["rounding"] = [part.tolist() for part in self._rounding]
+        means, weights = (
+            None if a is None else np.where(np.isnan(a), None, a).tolist()  # type: ignore[call-overload]
+            for a in self._fixed[:2]
+        )
+        record["fixed"] = {"means": means, "weights": weights, "equal": self._fixed.equal}
+        record["rounding"] = listed_arrays(self._rounding)
         return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
 
     @classmethod
     def _fields_of(cls, record: Record) -> dict[str, Any]:
         fields = super()._fields_of(record) | {name: record[name] for name in _PLAIN}
-        if "rounding" in record:
-            fields["_rounding"] = Rounding(*map(np.array, record["rounding"]))
+        *given, equal = (record["fixed"][name] for name in Fixed._fields)
+        means, weights = (None if a is None else np.array(a, np.float64) for a in given)
         return fields | {
+            "_fixed": Fixed(means, weights, equal),
+            "_rounding": record["rounding"] and Rounding(*map(np.array, record["rounding"])),
             "_labels": _compact(record["labels"], len(record["weights"])),
             "trim_threshold": unspell(record["trim_threshold"]),
             "optima": tuple(Optimum(*optimum) for optimum in record["optima"]),
@@ -153,8 +217,10 @@ def _compact(labels: Any, k: int) -> np.ndarray:
     return np.asarray(labels, np.min_scalar_type(-k))
 
 
-def ordering(components: Any) -> np.ndarray:
+def ordering(components: Any, data: Dataset) -> np.ndarray:
     """The components in the order of their labels."""
+    if data.extras.is_ordered:
+        return np.arange(len(components.weights))
     # Rounding lets the means decide between weights that are equal in all but their last digits.
     return np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
 
@@ -187,15 +253,20 @@ def deferred(
 def _without_rows(
     data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
 ) -> dict[str, Any]:
-    model, order = solution.cell.model, ordering(solution.components)
+    model, order = solution.cell.model, ordering(solution.components, data)
     weights, means, (values, rotations) = tidy(solution.components, model)
+    if data.region is not None or data.fixed.weights is not None or data.fixed.equal:
+        weights = solution.components.weights
     components = Components(weights[order], means[order], Spectrum(values[order], rotations[order]))
     return {
         "model": model,
         "columns": columns,
         "standardized": bool(options.standardize),
         "converged": solution.converged,
-        "working_density": Density(components, data.units),
+        "working_density": Density.of(components, data),
+        "missing": options.missing,
+        "n_unobserved": data.n_unobserved,
+        "_fixed": data.fixed,
         "likelihood": options.likelihood,
         "trim": data.trim,
         "n_iter": solution.n_iter,
@@ -210,14 +281,15 @@ def _from_rows(
 ) -> dict[str, Any]:
     scores = density.score(data.X)
     terms = scores.objective(likelihood)
-    kept, threshold = trim_rows(terms, data.weights, data.trim)
+    standing = density.standing(data.X, terms)
+    kept, threshold = trim_rows(standing, data.weights, data.trim)
     objective = float(kept @ terms)
     shift = objective - solution.objective
     return {
         "n_samples": float(kept.sum()),
         "log_likelihood": objective,
         "classification_log_likelihood": float(kept @ scores.best),
-        "_labels": _compact(np.where(terms < threshold, -1, scores.labels), solution.cell.k),
+        "_labels": _compact(np.where(standing < threshold, -1, scores.labels), solution.cell.k),
         "trim_threshold": threshold,
         "optima": tuple(Optimum(value + shift, count) for value, count in solution.optima),
     }

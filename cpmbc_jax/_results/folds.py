@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._data.dataset import Dataset, chunks
+from .._data.dataset import Dataset
+from .._data.units import chunks
 from .._ecm.solve import solve
 from .._ecm.state import Statistics, to_components, to_mixture
 from .._models.base import CovarianceModel
 from .._runtime.compilation import in_float64
 from .._runtime.m_steps import Maximized, maximize_batch
+from .._runtime.population import take
 from .._warnings import warn
+from .density import Density
 
 
 class Training(NamedTuple):
@@ -28,21 +31,26 @@ class Training(NamedTuple):
         return np.flatnonzero((self.codes >= 0) & (self.data.weights > 0))
 
     @property
-    def semi_supervised(self) -> bool:
-        return bool(self.data.weights[self.codes < 0].any())
+    def is_incomplete(self) -> bool:
+        """Whether labels or values are missing, so that a fit needs EM."""
+        return self.data.has_gaps or bool(self.data.weights[self.codes < 0].any())
 
 
-def _solve_each(X: Any, codes: Any, weights: Any, starts: Any, model: Any) -> Any:
-    return jax.vmap(lambda w, start: solve(X, start, model, w, labels=codes))(weights, starts)
+def _solve_each(X: Any, codes: Any, weights: Any, starts: Any, model: Any, missing: str) -> Any:
+    def one(own: Any, start: Any) -> Any:
+        return solve(X, start, model, own, labels=codes, missing=missing)
+
+    return jax.vmap(one)(weights, starts)
 
 
-def with_unlabelled(
+def by_em(
     training: Training, model: CovarianceModel, weights: np.ndarray, supervised: Any
 ) -> Maximized:
     """EM from a batch of supervised fits, with the labelled rows held in their classes."""
     X, (k, p) = training.data.units.convert(training.data.X), supervised.means.shape[1:]
     problem = (X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p))
-    mixtures, info = jax.device_get(in_float64(_solve_each, *problem))
+    missing = "marginalize" if training.data.has_gaps else "error"
+    mixtures, info = jax.device_get(in_float64(_solve_each, *problem, missing=missing))
     return Maximized(to_components(mixtures), -2 * info.log_likelihood, info.converged)
 
 
@@ -68,7 +76,7 @@ def _fold_statistics(
 def fold_batches(training: Training, n_folds: int) -> Iterator[range]:
     """Equal batches of folds, whose weights take bounded memory."""
     n, p = training.data.X.shape
-    per_row = (training.codes.max() + 1) * p if training.semi_supervised else 1
+    per_row = (training.codes.max() + 1) * p if training.is_incomplete else 1
     size = math.ceil(n_folds / math.ceil(n_folds / max((1 << 22) // (n * per_row), 1)))
     return (range(first, min(first + size, n_folds)) for first in range(0, n_folds, size))
 
@@ -80,7 +88,7 @@ def predict_held_out(
 
     `masks` are batches of shape (folds, n). Shared axes and classes start from `fitted`.
     """
-    X, unconverged = training.data.units.convert(training.data.X), 0
+    X, unconverged = training.data.filled(slice(None)), 0
     start = jax.tree.map(lambda a: a[None], fitted.spectrum)
     for held_out in masks:
         weights = np.where(held_out, 0, training.data.weights)
@@ -91,8 +99,8 @@ def predict_held_out(
                 f"leaving rows out makes a covariance of {model.name} singular; use finite "
                 "constraints, or keep more of the rows"
             )
-        if training.semi_supervised:
-            found = with_unlabelled(training, model, weights, found.components)
+        if training.is_incomplete:
+            found = by_em(training, model, weights, found.components)
         unconverged += np.sum(~found.converged)
         shares, means, (values, rotations) = found.components
         if training.priors is not None:
@@ -101,6 +109,10 @@ def predict_held_out(
             heights = 2 * np.log(shares) - np.log(values).sum(-1)
         for fold, mask in enumerate(held_out):
             rows = np.flatnonzero(mask)
+            if training.data.has_gaps:
+                own = take(found.components._replace(weights=shares), fold)
+                yield rows, Density(own, training.data.units).score(training.data.X[rows]).labels
+                continue
             turned = (X[rows] - means[fold, :, None]) @ rotations[fold]
             distances = (turned**2 / values[fold, :, None]).sum(-1)
             yield rows, (heights[fold, :, None] - distances).argmax(0)

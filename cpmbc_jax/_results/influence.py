@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._ecm.blur import Blur
+from .._ecm.extras import Extras
 from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
 from .._ecm.state import to_mixture
 from .._runtime.compilation import in_float64
 from .._warnings import warn
 from .base import Fitted
-from .density import trim_rows
 
 _BATCH_CELLS = 1 << 22
 
@@ -35,6 +35,7 @@ class Sample(NamedTuple):
     likelihood: str
     trim: float
     blur: Blur | None
+    extras: Extras
 
 
 def _pull_back(
@@ -53,17 +54,17 @@ def _pull_back(
 
 def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.ndarray]:
     """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
-    X, weights, likelihood, trim, blur = sample
+    X, weights, likelihood, trim, blur, extras = sample
     if likelihood == "classification":
         warn(
             "under the classification likelihood the influences hold the labels fixed, so that "
             "standard errors are too small where clusters overlap"
         )
-    kept, _ = trim_rows(fit.working_density.score(X).objective(likelihood), weights, trim)
+    kept = fit.working_density.kept(X, weights, likelihood, trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)
     size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
-    components, units = fit.working_density
-    rows = Observed(units.convert(X), kept, blur=blur)  # type: ignore[arg-type]
+    components, units, *_ = fit.working_density
+    rows = Observed(units.convert(X), kept, blur=blur, extras=extras)  # type: ignore[arg-type]
     problem = (rows, to_mixture(components), fit.model)
     for first in range(0, count, size):
         found = in_float64(_pull_back, *problem, first, likelihood=likelihood, size=size)

@@ -21,12 +21,19 @@ from .._models.eigenratio import EigenRatio
 from .._models.grouped import GroupedCPC, GroupedProportional
 from .._models.parsimonious import Parsimonious
 
-FORMAT, VERSION = "cpmbc_jax", 1
+FORMAT, VERSION = "cpmbc_jax", 2
 
 _FAMILIES = {f.__name__: f for f in (Parsimonious, EigenRatio, GroupedCPC, GroupedProportional)}
 _REMEDY = "restore it from a copy, or fit and save the model again"
 
 Record = dict[str, Any]
+
+_NEW_IN_2: Record = {"missing": "error", "region": None, "gap_credit": None, "rounding": None}
+_NEW_IN_2 |= {"fixed": {"means": None, "weights": None, "equal": False}, "n_unobserved": 0}
+
+
+def listed_arrays(arrays: Any) -> list[Any] | None:
+    return None if arrays is None else [array.tolist() for array in arrays]
 
 
 def spell(value: Any) -> Any:
@@ -68,6 +75,8 @@ def upgraded(record: Record, source: object) -> Record:
             f"{source} has format version {version}, which is newer than the version {VERSION} "
             f"that this release reads; upgrade {FORMAT}"
         )
+    if version == 1:
+        record = _NEW_IN_2 | record | {"version": 2}
     return record
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.fixed import Fixed
 from .._models.base import CovarianceModel
 from .._text import listed, table
 from .base import Fitted
@@ -56,6 +57,14 @@ def describe_rounding(fit: Any) -> str:
     piles = [f"{value:g} in {name(j)} spread over {width:.3g}" for j, value, width in fit.piles]
     shown = [*piles[:3], *parts[:3]]
     return "; ".join(shown + ["and more"] * (len(shown) < len(parts) + len(piles)))
+
+
+def describe_fixed(fixed: Fixed) -> str:
+    parts = ["equal weights"] * fixed.equal
+    for name, given in (("mean", fixed.means), ("weight", fixed.weights)):
+        if given is not None and (held := np.unique(np.nonzero(~np.isnan(given))[0])).size:
+            parts.append(f"the {name} of cluster {listed(held)}")
+    return "; ".join(parts)
 
 
 def _constraints(fitted: Fitted) -> str:

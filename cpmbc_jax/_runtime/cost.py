@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .._data.dataset import Dataset
 from .population import Cell
 
 # An exponential with its sums, and an eigen-decomposition over p³.
@@ -13,7 +14,7 @@ def has_one_covariance(cell: Cell, p: int) -> bool:
     return bounds is not None and bounds.volume == 0 and bounds.shapes == 1 >= bounds.rotations
 
 
-def iteration_work(cell: Cell, n_rows: int, p: int) -> float:
+def iteration_work(cell: Cell, n_rows: float, p: int) -> float:
     """For one candidate."""
     k, model = cell
     if model.rotation == "I":
@@ -22,6 +23,6 @@ def iteration_work(cell: Cell, n_rows: int, p: int) -> float:
     return products + n_rows * k * (2 * p + _PER_DENSITY) + _PER_DECOMPOSITION * k * p**3
 
 
-def mean_work(cells: Sequence[Cell], n_rows: int, p: int) -> float:
+def mean_work(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
     some = cells[:: len(cells) // 128 + 1]
-    return sum(iteration_work(cell, n_rows, p) for cell in some) / len(some)
+    return sum(iteration_work(cell, n_rows * data.slowdown, data.p) for cell in some) / len(some)

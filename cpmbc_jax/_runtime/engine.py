@@ -14,7 +14,7 @@ from .._data.dataset import Dataset
 from .._data.options import Options, Reporter
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
-from .._ecm.rows import Rows
+from .._ecm.rows import Rows, tile_with_gaps
 from . import devices
 from .cache import path_of
 from .compilation import cast, is_compiled
@@ -58,7 +58,7 @@ class Engine(Job):
         competing: bool,
     ) -> None:
         super().__init__(data, cells, options, report, width, competing)
-        self._work = mean_work(cells, self.sample, data.p)
+        self._work = mean_work(cells, self.sample, data)
         self._half_width = devices.padded_components(math.ceil(self.largest / 2))
         self.dtype = np.dtype(options.dtype or self._default_dtype(self.largest)).name
         self._n_screened = self._n_doubtful = 0
@@ -238,7 +238,8 @@ class Engine(Job):
     def _is_special(self) -> bool:
         """Whether one costly model is fitted, whose structure may then shape the E-step."""
         n, p = len(self.data), self.data.p
-        return len(self.cells) == 1 and n * self.largest * p * p > _SPECIAL_WORK
+        single = len(self.cells) == 1 and not self.data.has_gaps
+        return single and n * self.largest * p * p > _SPECIAL_WORK
 
     def _plan(self, exact: bool, n_rows: int) -> list[_Assignment]:
         capacity = self.sample if n_rows <= self.sample and not exact else len(self.data)
@@ -265,7 +266,7 @@ class Engine(Job):
         p, options, dtype = self.data.p, self.options, "float64" if exact else self.dtype
         placement = self.placement(self.devices, n_rows)
         diagonal = structure.unflatten([0] * structure.num_leaves).rotation == "I"
-        diagonal &= not exact or self._is_special
+        diagonal &= (not exact or self._is_special) and not self.data.has_gaps
         pooled = self._is_special and not diagonal and has_one_covariance(self.cells[0], p)
         form = "either" if exact else "expanded"
         if p > WIDEST_EXPANDED and not (diagonal or pooled):
@@ -281,10 +282,15 @@ class Engine(Job):
         tiling = devices.choose_tiling(
             placement, (n_rows, k, p), form == "expanded", exact, trimmed, options.memory_budget
         )
+        if self.data.has_gaps:
+            sharing = len(placement.devices) if placement.by_rows else 1
+            tiling = tiling._replace(rows=tile_with_gaps(n_rows) * sharing)
         n_tiles = math.ceil(n_rows / tiling.rows)
         choices = (dtype, scheme, trimmed, exact, placement, self.data.rounding is not None)
-        brief = exact and len(self.data) * self.largest * (p * p + 20) < _BRIEF_WORK
-        return Signature(structure, k, p, n_tiles, tiling, *choices, brief)
+        work = len(self.data) * self.data.slowdown * self.largest * (p * p + 20)
+        extras = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), self.data.extras)
+        brief = exact and work < _BRIEF_WORK
+        return Signature(structure, k, p, n_tiles, tiling, *choices, brief, extras)
 
     def _rows(self, signature: Signature, n_rows: int) -> Rows:
         """The data on the devices, with the tiles that cover the first `n_rows` in use."""
@@ -299,5 +305,5 @@ class Engine(Job):
                 )
         trim = np.array(self.data.trim, signature.dtype) if signature.trimmed else None
         used = np.int32(math.ceil(n_rows / length))
-        blur = cast(self.data.blur, signature.dtype)
-        return Rows(*self._buffers[key], None, trim, used, None, blur)  # type: ignore[arg-type]
+        blur, extras = cast((self.data.blur, self.data.extras), signature.dtype)
+        return Rows(*self._buffers[key], None, trim, used, None, blur, extras)  # type: ignore[arg-type]

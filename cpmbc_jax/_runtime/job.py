@@ -59,7 +59,7 @@ class Job(abc.ABC):
 
     @functools.cached_property
     def n_parameters(self) -> np.ndarray:
-        return np.array([model.n_parameters(k, self.data.p) for k, model in self.cells])
+        return np.array([self.data.n_parameters(*cell) for cell in self.cells])
 
     def note(self, population: Population, n_rows: int) -> None:
         """Keep the best value so far, which progress shows. From a sample it is an estimate."""

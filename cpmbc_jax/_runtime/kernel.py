@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 from .._data.rounding import MOST_PILES
 from .._ecm.blur import Blur
 from .._ecm.expectation import Scheme
+from .._ecm.extras import Extras
 from .._ecm.loop import Controls, Method, begin, run
 from .._ecm.rows import Rows
 from .._ecm.state import Components, Statistics
@@ -54,6 +55,7 @@ class Signature(NamedTuple):
     placement: Placement
     blurred: bool = False
     brief: bool = False  # it will run for less time than optimizing it would take
+    extras: Extras = Extras()  # the shapes and type of its arrays
 
     def arguments(self) -> tuple[Rows, Lanes, Controls]:
         """The shapes of the kernel's arguments."""
@@ -68,7 +70,9 @@ class Signature(NamedTuple):
         statistics = Statistics(array(lanes, k), vectors, matrices)
         blur = Blur(array(p), array(MOST_PILES, p), array(MOST_PILES, p)) if self.blurred else None
         return (
-            Rows(x, weights, None, array() if self.trimmed else None, count, None, blur),
+            Rows(
+                x, weights, None, array() if self.trimmed else None, count, None, blur, self.extras
+            ),
             Lanes(model, statistics, Spectrum(vectors, matrices)),
             Controls(count, array(), count, array(dtype="bool")),
         )

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from .._data.dataset import Dataset, chunks
+from .._data.dataset import Dataset
+from .._data.units import chunks
 from .._ecm.loop import Controls, Status
 from .._ecm.rows import Observed, Rows
 from .compilation import cast
@@ -26,7 +27,7 @@ def tile_rows(
     x = spare[-spare.ctypes.data % 64 // spare.itemsize :][:size].reshape(n_tiles, data.p, length)
     weights = np.zeros((n_tiles, length), dtype)
     for part in chunks(min(n_tiles, math.ceil(len(data) / length)), length * data.p):
-        values, masses = data.take(slice(part.start * length, part.stop * length))
+        values, masses = data.read(slice(part.start * length, part.stop * length))
         missing = -len(values) % length
         x[part] = np.pad(values, [(0, missing), (0, 0)]).reshape(-1, length, data.p).swapaxes(1, 2)
         weights[part] = np.pad(masses, (0, missing)).reshape(-1, length)
@@ -41,12 +42,14 @@ def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) 
     X, weights = np.zeros((n_parts, length, data.p), dtype), np.zeros((n_parts, length), dtype)
     for part in chunks(n_rows, data.p):
         place, device = np.divmod(np.arange(part.start, part.stop), n_parts)
-        X[device, place], weights[device, place] = data.take(part)
+        X[device, place], weights[device, place] = data.read(part)
     spec = PartitionSpec(AXIS if placement.by_rows else None)
     with jax.enable_x64(True):
         rows = placement.put(X.reshape(-1, data.p), spec), placement.put(weights.ravel(), spec)
     trim: Any = np.array(data.trim, dtype) if data.trim else None
-    return Observed(*rows, None, trim, np.int32(n_rows), None, cast(data.blur, dtype))  # type: ignore[arg-type]
+    return Observed(
+        *rows, None, trim, np.int32(n_rows), None, *cast((data.blur, data.extras), dtype)
+    )  # type: ignore[arg-type]
 
 
 def advance_tile(

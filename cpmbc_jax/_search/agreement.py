@@ -12,7 +12,7 @@ from .._runtime.job import Job
 from .plan import Plan
 
 # These enter by what the data and the plan made of them, or do not shape the work.
-_APART = ("sample_weight", "init", "devices", "dtype", "progress", "resolution")
+_APART = ("sample_weight", "init", "devices", "dtype", "progress", "resolution", "fixed")
 
 
 def fingerprint(job: Job, plan: Plan) -> bytes:
@@ -26,6 +26,7 @@ def fingerprint(job: Job, plan: Plan) -> bytes:
         data.ordered_weights,
         np.diag(data.covariance).astype("float32"),
         *(data.rounding or ()),
+        *(part.astype("float32") for part in jax.tree.leaves(data.extras)),
     ]
     for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):
         digest.update(np.ascontiguousarray(array).data)

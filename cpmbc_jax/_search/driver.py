@@ -109,7 +109,7 @@ def _raced(
     engine: Engine, rng: np.random.Generator, plan: Plan, collapsed: np.ndarray
 ) -> Population:
     focus = places_of(engine, plan.focus) if plan.focus else np.arange(len(engine.cells))
-    share = share_of([engine.cells[i] for i in focus.tolist()], engine.sample, engine.data.p)
+    share = share_of([engine.cells[i] for i in focus.tolist()], engine.sample, engine.data)
     parts = []
     if plan.n_starts:
         n_full = affordable(plan.n_starts, share)

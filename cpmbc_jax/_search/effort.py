@@ -20,9 +20,9 @@ _RACE_ITERATIONS, _FULL_ITERATIONS, _FINISH_ITERATIONS, _SKETCH_WORK = 12, 50, 2
 _LONG, _HOPELESS = 600, 30 * 86400
 
 
-def share_of(cells: Sequence[Cell], n_rows: int, p: int) -> float:
+def share_of(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
     """The share of the usual effort that costly iterations leave."""
-    return min(_FULL_WORK / mean_work(cells, n_rows, p), 1) ** 1.25
+    return min(_FULL_WORK / mean_work(cells, n_rows, data), 1) ** 1.25
 
 
 def affordable(n_starts: int, share: float) -> int:
@@ -41,12 +41,12 @@ def check_reach(data: Dataset, cells: Sequence[Cell], options: Options, n_starts
         return
     exhaustive, largest = options.search == "exhaustive", max(cell.k for cell in cells)
     n_rows = len(data) if exhaustive else sample_size(data, largest)
-    work = max(mean_work(cells, n_rows, data.p), _LEAST_WORK) * len(cells)
-    n_starts = 1 if largest == 1 and not data.trim else min(n_starts, 10**30)
+    work = max(mean_work(cells, n_rows, data), _LEAST_WORK) * len(cells)
+    n_starts = min(n_starts, 10**30) if data.has_optima(largest) else 1
     if exhaustive:
         by_starts = n_starts * min(options.max_iter, _FULL_ITERATIONS) * work
     else:
-        n_full = affordable(n_starts, share_of(cells, n_rows, data.p))
+        n_full = affordable(n_starts, share_of(cells, n_rows, data))
         by_starts = n_full * _RACE_ITERATIONS * work + (n_starts - n_full) * _SKETCH_WORK
     by_size = work * (min(options.max_iter, _FINISH_ITERATIONS) if largest > 1 else 2)
     threads = devices.host_threads(chosen) if chosen[0].platform == "cpu" else _ACCELERATOR_THREADS

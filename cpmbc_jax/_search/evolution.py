@@ -17,6 +17,7 @@ from .race import (
     race,
 )
 from .screening import keep_best, screen
+from .suiting import suited
 
 _BATCH_BYTES = 32 << 20
 
@@ -119,7 +120,8 @@ def _breed(
     offered &= (chosen.cell != targets) & (engine.ks[chosen.cell] == k)
     shared = np.array([model.rotation not in "IV" for _, model in engine.cells])[targets]
     uniforms = rng.random((len(targets), n_uniforms(engine.width, engine.data.p)))
-    return breed(chosen, donors, Orders(targets, k, offered, shared), rows, len(rows), uniforms)
+    young = breed(chosen, donors, Orders(targets, k, offered, shared), rows, len(rows), uniforms)
+    return suited(young, engine.data.extras, chosen)
 
 
 def _novel(young: Population, known: Population, tolerance: float) -> Population:

@@ -63,9 +63,8 @@ def generations(
     def starts(key: Array) -> Population:
         uniforms = jax.random.uniform(key, (size, width, p + 1), observed.X.dtype)
         rows = slice(max(MOST_SEEDING_ROWS, 4 * width * p))
-        found = drawn(
-            observed.X[rows], observed.weights[rows], uniforms, observed.trim, roles.orders.k
-        )
+        some = observed._replace(X=observed.X[rows], weights=observed.weights[rows])
+        found = drawn(some, uniforms, roles.orders.k)
         return found._replace(cell=roles.orders.cell).dropping(roles.source != roles.orders.cell)
 
     def generation(state: tuple[Population, Tally, Array, Array]) -> tuple:

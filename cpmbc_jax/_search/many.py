@@ -92,7 +92,9 @@ def _batches(
     for index in sorted(range(len(entries)), key=lambda index: len(entries[index].data)):
         data, _, init = entries[index]
         n_starts = options.n_starts if init is None else len(init.counts)
-        alike[_capacity(data), n_starts, init is None, data.rounding is None].append(index)
+        alike[_capacity(data), n_starts, init is None, data.rounding is None, data.has_gaps].append(
+            index
+        )
     lanes, tables = (
         (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
         if devices.is_accelerated(place.devices)
@@ -115,11 +117,12 @@ def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
     length, p = _capacity(entries[0].data), entries[0].data.p
     X, weights = np.zeros((len(entries), length, p), dtype), np.zeros((len(entries), length), dtype)
     for i, (data, _, _) in enumerate(entries):
-        X[i, : len(data)], weights[i, : len(data)] = data.take(slice(None))
+        X[i, : len(data)], weights[i, : len(data)] = data.read(slice(None))
     trim = np.array([data.trim for data, _, _ in entries], dtype)
     n_rows = np.array([len(data) for data, _, _ in entries], np.int32)
-    blur = jax.tree.map(lambda *parts: np.stack(parts), *(data.blur for data, _, _ in entries))
-    return Observed(X, weights, None, trim if trim.any() else None, n_rows, None, blur)  # type: ignore[arg-type]
+    rest = ((data.blur, data.extras) for data, _, _ in entries)
+    blur, extras = jax.tree.map(lambda *parts: np.stack(parts), *rest)
+    return Observed(X, weights, None, trim if trim.any() else None, n_rows, None, blur, extras)  # type: ignore[arg-type]
 
 
 def _run(
@@ -151,7 +154,8 @@ def _run(
         ).name
         # These are the numbers from which `fit` would draw the starts of each table.
         rng = np.random.default_rng([options.seed, 1])
-        uniforms = rng.random((1 if k == 1 and not options.trim else options.n_starts, k, p + 1))
+        several = k > 1 or options.trim or options.is_noisy
+        uniforms = rng.random((options.n_starts if several else 1, k, p + 1))
         seed = rng.integers(2**31, dtype=np.int32)
         n_generations = np.int32(0 if options.clock.ends_search() else MAX_GENERATIONS)
         finalists, n_collapsed = call(_screen, dtype, uniforms, seed, n_generations)
@@ -181,7 +185,7 @@ def _screen(
 
     def one(observed: Observed, model: CovarianceModel, real: Array) -> tuple[Population, Array]:
         arena = Arena(observed, model, screening(model, setting.classification), setting.target)
-        starts = drawn(observed.X, observed.weights, uniforms, observed.trim).dropping(~real)
+        starts = drawn(observed, uniforms).dropping(~real)
         if setting.exhaustive:
             found = run_heat(arena, starts, Heat(max_iter + 1, None, cold=True), tol)
             n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)

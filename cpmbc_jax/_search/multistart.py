@@ -1,6 +1,6 @@
 """From random starts to the best fit, as one pure function."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._data.options import check_integer
+from .._ecm.arguments import checked_model, checked_rows, jitted, with_fixed
 from .._ecm.loop import Status
+from .._ecm.rows import by_pattern
 from .._ecm.solve import SolveInfo, solution, solving, until_still
 from .._ecm.state import Mixture
-from .._ecm.steps import checked_model, checked_rows
 from .._models.base import CovarianceModel
 from .._numerics.batching import FOREVER, Target
 from .._runtime.arena import Arena, advanced, screening
@@ -24,7 +25,7 @@ from .resident import MOST_SEEDING_ROWS, drawn, leaders, same
 _N_GENERATIONS = 2
 
 
-@functools.partial(jax.jit, static_argnames=("k", "n_starts", "likelihood"))
+@jitted("k", "n_starts", "likelihood", "missing")
 def multistart(
     key: PRNGKeyArray,
     X: Float[ArrayLike, "n p"],
@@ -38,6 +39,9 @@ def multistart(
     labels: ArrayLike | None = None,
     max_iter: ArrayLike = 2000,
     tol: ArrayLike | None = None,
+    missing: str = "error",
+    noise: Any = False,
+    fixed: Any = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Draw random starts, race and breed them as `fit` does, and `solve` the few distinct leaders.
 
@@ -45,19 +49,21 @@ def multistart(
     the `n_iter` of the result belong to that last stage. `k` and `n_starts` are static.
     """
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
-    observed = checked_rows(X, sample_weight, labels, trim)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
+    observed = by_pattern(with_fixed(observed, fixed, k))
     (n, p), dtype = observed.X.shape, observed.X.dtype
     model = checked_model(model, k, dtype)
     method = solving(model, likelihood)
     rough = screening(model, method.scheme.classification)
     arena = Arena(*lax.stop_gradient((observed, model)), method=rough, target=Target())
 
-    rows, weights, _, trim = arena.observed[:4]
+    rows, weights = arena.observed[:2]
     for_rows, for_starts, for_children = jax.random.split(key, 3)
     if n > MOST_SEEDING_ROWS:
         rows = jax.random.choice(for_rows, rows, (MOST_SEEDING_ROWS,), p=weights / weights.sum())
         weights = jnp.ones(len(rows), dtype)
-    starts = drawn(rows, weights, jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype), trim)
+    uniforms = jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype)
+    starts = drawn(arena.observed._replace(X=rows, weights=weights), uniforms)
     raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1)
 
     finalists = leaders(raced, same(arena.observed), max(n_finalists(n_starts) // 4, 2))

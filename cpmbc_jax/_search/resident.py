@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from .._ecm.extras import seeding_trim
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
 from .._ecm.rows import Observed
-from .._ecm.starts import draw_starts
+from .._ecm.starts import draw_starts, roughly_filled
 from .._runtime.arena import Arena, attainable
 from .._runtime.population import Population, pick, starting
 from .moves import Orders, breed, n_uniforms
 from .race import N_PARENTS, SAME_SCREENED, SCREENING_TOL, Heat
+from .suiting import suited
 
 # Starts are drawn from a sample of this many rows, so that their memory is bounded.
 MOST_SEEDING_ROWS = 3072
@@ -30,13 +32,12 @@ def same(observed: Observed, per_weight: float = SAME_SCREENED) -> Array:
     return per_weight * observed.weights.sum()
 
 
-def drawn(
-    X: Array, weights: Array, uniforms: Array, trim: Array | None, used: Any = None
-) -> Population:
+def drawn(observed: Observed, uniforms: Array, used: Any = None) -> Population:
     """Random starts, all in cell 0."""
+    trim = seeding_trim(observed.trim, observed.extras)
     with jax.default_matmul_precision("highest"):
-        statistics = draw_starts(jnp, X, weights, uniforms, trim, used)
-    return starting(jnp.zeros(len(uniforms), jnp.int32), statistics)
+        statistics = draw_starts(jnp, observed.X, observed.weights, uniforms, trim, used)
+    return suited(starting(jnp.zeros(len(uniforms), jnp.int32), statistics), observed.extras)
 
 
 def leaders(population: Population, tolerance: Array, count: int) -> Population:
@@ -70,11 +71,13 @@ def children(key: PRNGKeyArray, observed: Observed, ranked: Population, roles: R
     place = (-jnp.log2(1 - uniforms[:, 0])).astype(jnp.int32) % jnp.clip(count, 1, N_PARENTS)
     parents = first + jnp.where(roles.source == roles.orders.cell, place, 0)
     donors = parents[(uniforms[:, 1] * size).astype(jnp.int32)]
-    rows = (observed.X, len(observed.X) if observed.n_rows is None else observed.n_rows)
+    rows, n_rows = observed.X, len(observed.X) if observed.n_rows is None else observed.n_rows
+    chosen = ranked.take(parents)
     with jax.default_matmul_precision("highest"):
-        young = breed(
-            ranked.take(parents), ranked.take(donors), roles.orders, *rows, uniforms[:, 2:]
-        )
+        if observed.extras.gaps is not None:
+            rows = roughly_filled(jnp, rows, observed.weights)
+        young = breed(chosen, ranked.take(donors), roles.orders, rows, n_rows, uniforms[:, 2:])
+    young = suited(young, observed.extras, chosen)
     return young.dropping(count == 0)
 
 

@@ -11,6 +11,7 @@ from .._runtime.engine import Engine
 from .._runtime.population import Population, join, padded, starting
 from .race import ROUGH_TOL, SCREENING_TOL, Heat, heats_of_starts, n_finalists, race, rough_heats
 from .sketch import sifted_starts
+from .suiting import suited
 
 _BATCH_BYTES = 64 << 20
 _LARGEST_BATCH = 4096
@@ -34,7 +35,7 @@ def batches(
     room = min(_BATCH_BYTES // (16 * engine.width * (data.p + 1) ** 2), _LARGEST_BATCH)
     for k in np.unique(engine.ks):
         sharing = np.flatnonzero(engine.ks == k)
-        count = 1 if k == 1 and not data.trim else n_starts
+        count = n_starts if data.has_optima(k) else 1
         step = 4 * max(room // (4 * len(sharing)), 1)
         for start in range(0, count, step):
             if start and clock.ends_search():
@@ -42,12 +43,12 @@ def batches(
             size = min(step, count - start)
             n_sifted = size // 2 if n_drawn > n_starts and k > 1 else 0
             uniforms = rng.random((size - n_sifted, k, data.p + 1))
-            drawn = draw_starts(np, rows, weights, uniforms, data.trim or None)
+            drawn = draw_starts(np, rows, weights, uniforms, data.seeding_trim)
             if n_sifted:
                 n_tried = n_drawn * size // count - len(uniforms)
                 drawn = join([drawn, sifted_starts(data, rng, k, n_tried, n_sifted, clock)])
             copies = join([padded(drawn, engine.width)] * len(sharing))
-            yield starting(np.repeat(sharing, size), copies)
+            yield suited(starting(np.repeat(sharing, size), copies), data.extras)
 
 
 def count_collapsed(population: Population, collapsed: np.ndarray) -> Population:

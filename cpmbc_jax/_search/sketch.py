@@ -29,16 +29,16 @@ def sifted_starts(
         # Wild rows must stay within float32 when they are squared.
         points = np.clip(rows / scales @ axes, -1e6, 1e6).astype(np.float32)
         few = slice(max(_FEWEST_ROWS, _ROWS_FOR_EACH * k))
-        means = _KMeans(points[few], weights[few], data.trim)
+        means = _KMeans(points[few], weights[few], data.seeding_trim)
         centres = means.best(rng, k, max(n_drawn // 2, wanted), wanted, clock)
-        for shares in _KMeans(points, weights, data.trim).shares(centres)[0]:
+        for shares in _KMeans(points, weights, data.seeding_trim).shares(centres)[0]:
             found.append(_statistics(rows, shares.astype(np.float64)))
     return join(found)
 
 
 class _KMeans:
-    def __init__(self, points: np.ndarray, weights: np.ndarray, trim: float) -> None:
-        self.points, self.trim = points, trim or None
+    def __init__(self, points: np.ndarray, weights: np.ndarray, trim: float | None) -> None:
+        self.points, self.trim = points, trim
         self.weights, self.norms = (weights / weights.sum()).astype(np.float32), (points**2).sum(1)
 
     def best(

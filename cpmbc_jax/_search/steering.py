@@ -86,7 +86,8 @@ class _Steering:
         methods = [screening(model, options.likelihood == "classification") for model in models]
         methods = [method._replace(scheme=method.scheme._replace(form=form)) for method in methods]
         self.observed = board.rows(self.placement, board.dtype, self.n_rows)
-        if form == "expanded" and not any(method.scheme.diagonal for method in methods):
+        whitened = not (board.data.has_gaps or any(method.scheme.diagonal for method in methods))
+        if form == "expanded" and whitened:
             self.observed = self.observed._replace(frame=cast(board.data.frame, board.dtype))
         tile = board.target(self.placement, places if len(models) == 1 else places // 8)
         self.setting = Setting(tuple(methods), tile, n_devices, 2 * _MOST_FINISHED * self.at_once)
@@ -115,7 +116,7 @@ class _Steering:
         vectors = np.zeros((1, board.width, board.data.p))
         nothing = Statistics(vectors[..., 0], vectors, vectors[..., None] * vectors[:, :, None])  # type: ignore[arg-type]
         population = board.adopt(starting(np.zeros(1, int), nothing)).dropping(np.ones(1, bool))
-        left = np.where((board.ks > 1) | (board.data.trim > 0), self.plan.n_starts, 1)
+        left = np.where(board.data.has_optima(board.ks), self.plan.n_starts, 1)
         n_calls = 0
         while left.any() and not (n_calls and board.options.clock.ends_search()):
             roles, place = self._roles(left)

@@ -45,10 +45,26 @@ def parse_list(table: Table, text: str) -> list[str]:
     return list(dict.fromkeys(resolve(table, part) for part in parts))
 
 
+def parse_codes(text: str) -> tuple[str, ...]:
+    """The value of --na-values."""
+    return tuple(code.strip().casefold() for code in next(csv.reader([text]), []))
+
+
+def _without_codes(table: Table, column: np.ndarray) -> np.ndarray:
+    if not table.absent or column.dtype != object:
+        return column
+    return np.array(["" if cell.casefold() in table.absent else cell for cell in column], object)
+
+
 def _values(table: Table, column: np.ndarray) -> np.ndarray:
     if column.dtype == object:
-        return cells.numbers(column.tolist(), table.decimal)
-    return np.asarray(column, np.float64)
+        values = cells.numbers(column.tolist(), table.decimal)
+    else:
+        values = np.asarray(column, np.float64)
+    codes = np.array([cells.number(code, ".") for code in table.absent], float)
+    if column.dtype == np.float32:
+        codes = codes.astype(np.float32)
+    return np.where(np.isin(values, codes), np.nan, values) if table.absent else values
 
 
 def _not_numeric(name: str, column: np.ndarray) -> str | None:
@@ -81,9 +97,13 @@ def choose(
     label: str | None,
     drop_missing: bool,
     by: str | None = None,
+    gaps: bool = False,
 ) -> Chosen:
-    """The `wanted` columns, or all that hold measurements, apart from `label` and `by`."""
-    columns = dict(zip(table.names, table.columns))
+    """The `wanted` columns, or all that hold measurements, apart from `label` and `by`.
+
+    Missing values stay, as NaN, if `gaps` are allowed.
+    """
+    columns = {name: _without_codes(table, c) for name, c in zip(table.names, table.columns)}
     roles = {by: "group", label: "label"}
     for name in set(wanted or ()) & roles.keys():
         raise ValueError(f"{name!r} is the {roles[name]}, so it cannot also be one of the columns")
@@ -112,7 +132,7 @@ def choose(
             f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{columns[names[j]][row]}' is "
             f"not a finite number; mend it, or leave the column out with --columns{hint}"
         )
-    missing, checked = np.isnan(X), names
+    missing, checked = np.isnan(X) & (not gaps), names
     groups = None if by is None else _group_names(columns[by])
     if by is not None and groups is not None:
         missing, checked = np.column_stack([missing, groups == ""]), [*names, by]
@@ -120,6 +140,8 @@ def choose(
     if len(rows) < len(X) and not (drop_missing and len(rows)):
         row, j = np.argwhere(missing)[0]
         remedy = "pass --drop-missing to leave those rows out" if len(rows) else "choose --columns"
+        if checked[j] != by:
+            remedy += ", or --missing marginalize to fit what was observed"
         raise ValueError(
             f"{missing.sum()} missing values (NaN) in {len(X) - len(rows)} rows, the first at "
             f"{table.unit} {table.lines[row]}, column {checked[j]!r}; {remedy}"

@@ -41,3 +41,15 @@ def labelled_rows(
             yield [*cells, *[""] * len(names)]
         else:
             yield [*cells, labels[at], *(f"{chance:.10g}" for chance in chances[at])]
+
+
+def replaced_rows(
+    table: Table, used: np.ndarray, names: list[str], values: np.ndarray
+) -> Iterator[Sequence[Any]]:
+    """The header, and every input row, with `values` in the columns and rows that were used."""
+    columns = dict(zip(table.names, table.columns))
+    for name, new in zip(names, values.T):
+        columns[name] = columns[name].astype(object)
+        columns[name][used] = [f"{value:.15g}" for value in new]
+    yield table.names
+    yield from zip(*columns.values())

@@ -42,6 +42,7 @@ class Table:
     decimal: str = "."
     notes: list[str] = dataclasses.field(default_factory=list)
     unit: str = "line"
+    absent: tuple[str, ...] = ()  # the user's own codes for a missing value
 
 
 def locate(source: str) -> Path | None:

@@ -74,9 +74,10 @@ def doubts_of_clusters(
 
     `caps` are the constants that a selection held at its limit, each with the option that sets it.
     """
-    support = Support(data, solution.reordered(ordering(solution.components)))
-    if n_empty := np.sum(fit.weights < 1e-8 / len(fit.labels)):
-        yield f"{n_empty} of the {fit.k} components emptied and have no weight; try a smaller k"
+    support = Support(data, solution.reordered(ordering(solution.components, data)))
+    if n_empty := np.sum(support.rows < 1e-8):
+        remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
+        yield f"{n_empty} of the {fit.k} components emptied and hold no rows; {remedy}"
     stray = _stray(support)
     yield from _outliers(problem, fit, np.flatnonzero(stray))
     tied = support.tied & (problem.options.resolution is not None) & support.is_decided_by_ties
@@ -134,7 +135,8 @@ def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
         far[rows] = False
         what = _describe_code(problem, column, value, rows)
         if (kept := rows[labels[rows] >= 0]).size:
-            yield f"{what}; drop those rows, {remedy(kept)}"
+            first = "make it NaN" if problem.options.takes_gaps else "drop those rows"
+            yield f"{what}; {first}, {remedy(kept)}"
         elif problem.has_own_trim:
             yield f"{what}, and is too large to fit; trim={fit.trim:.2g} was set to leave them out"
     if far.any():
@@ -148,7 +150,7 @@ def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
 
 
 def _degenerate(support: Support, fit: Fit, judged: np.ndarray) -> Iterator[str]:
-    X, labels, p = support.data.X, fit.labels, fit.p
+    data, labels, p = support.data, fit.labels, fit.p
     sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
     # Rounded measurements often cost a cluster a dimension or two, which is harmless.
     spans = np.linalg.eigvalsh(support.solution.statistics.scatters)
@@ -156,8 +158,8 @@ def _degenerate(support: Support, fit: Fit, judged: np.ndarray) -> Iterator[str]
     suspects = np.flatnonzero(judged & (sizes > 0) & thin)
     if not len(suspects):
         return
-    whole = _rank(X, np.arange(len(X)))
-    ranks = {j: _rank(X, np.flatnonzero(labels == j)) for j in suspects}
+    whole = _rank(data, np.arange(len(labels)))
+    ranks = {j: _rank(data, np.flatnonzero(labels == j)) for j in suspects}
     if flat := [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]:
         j = flat[0]
         yield (
@@ -195,8 +197,8 @@ def _distorted(support: Support, fit: Fit, caps: Mapping[str, str] | None) -> It
     )
 
 
-def _rank(X: np.ndarray, members: np.ndarray) -> int:
-    rows = X[members[:: math.ceil(len(members) / 4096)]]
-    differences = np.asarray(rows, np.float64) - rows[0]
+def _rank(data: Dataset, members: np.ndarray) -> int:
+    rows = data.filled(members[:: math.ceil(len(members) / 4096)])
+    differences = rows - rows[0]
     spreads = np.abs(differences).max(0)
     return int(np.linalg.matrix_rank(differences / np.where(spreads > 0, spreads, 1), rtol=1e-8))

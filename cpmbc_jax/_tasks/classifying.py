@@ -11,7 +11,7 @@ from .._data.options import Options, Reporter
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
-from .._results.folds import Training, with_unlabelled
+from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
 from .._runtime.m_steps import Maximized
 from .._runtime.population import Cell, take
@@ -37,6 +37,7 @@ def discriminant(
     priors: Any = None,
     sample_weight: Any = None,
     standardize: bool = False,
+    missing: str = "error",
     progress: bool | Reporter = False,
 ) -> Discriminant:
     """Fit one Gaussian to each class of `y`.
@@ -48,11 +49,12 @@ def discriminant(
             given by name, follow the data.
         priors: A mapping by label, or a sequence in the order of the sorted labels. They serve
             prediction only, and default to the class proportions.
+        missing: "marginalize" takes NaN in X for a missing value.
     """
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models:
         raise ValueError("model is an empty list; pass at least one model, or None")
-    options = Options(sample_weight=sample_weight, standardize=standardize)
+    options = Options(sample_weight=sample_weight, standardize=standardize, missing=missing)
     problem = Problem.of(X, options, models, may_trim=False)
     classes, codes = encode(y, len(problem.data.X))
     k = len(classes)
@@ -112,9 +114,9 @@ def _rule(
     problem: Problem, training: Training, classes: np.ndarray, best: Solution
 ) -> Discriminant:
     model, found = best.cell.model, Maximized(best.components, -2 * best.objective, best.converged)
-    if training.semi_supervised:
+    if training.is_incomplete:
         start = take(found.components, None)
-        found = take(with_unlabelled(training, model, problem.data.weights[None], start), 0)
+        found = take(by_em(training, model, problem.data.weights[None], start), 0)
     return assemble_rule(training, problem.columns, problem.options, classes, model, found)
 
 

@@ -56,11 +56,11 @@ def leaders(
     discounted: bool = True,
 ) -> list[tuple[float, Support]]:
     """The best by the criterion, `discounted` by what clusters of few rows gain."""
-    log_n = math.log(solutions[0].statistics.counts.sum())
+    first = solutions[0]
+    log_n = math.log(data.as_fitted(first.statistics).counts.sum() / first.components.weights.sum())
 
     def bic(solution: Solution) -> float:
-        k, model = solution.cell
-        return model.n_parameters(k, data.p) * log_n - 2 * solution.objective
+        return data.n_parameters(*solution.cell) * log_n - 2 * solution.objective
 
     scored: list[tuple[float, Support]] = []
     # What is added to the BIC is never negative, so that most cells need no closer look.
@@ -71,7 +71,7 @@ def leaders(
         if discounted:
             value += 2 * support.excess(support.sparse)
         if criterion == "icl":
-            scores = Density(solution.components, data.units).score(data.X[data.order])
+            scores = Density.of(solution.components, data).score(data.X[data.order])
             value += 2 * data.ordered_weights @ (scores.total - scores.best)
         scored = sorted([*scored, (value, support)], key=lambda pair: pair[0])[:count]
     return scored

@@ -12,13 +12,26 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data.validation import as_weights
+from .._data.gaps import unobserved_rows
+from .._data.validation import as_weights, matching_table
 from .._exported import exported
-from .._results.density import trim_rows
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
 from .fitting import fit
 from .selecting import select
+
+_PASSED_ON = [
+    "n_starts",
+    "trim",
+    "standardize",
+    "resolution",
+    "time_limit",
+    "missing",
+    "noise",
+    "fixed",
+    "max_iter",
+    "devices",
+]
 
 
 def _seed(random_state: Any) -> int:
@@ -35,6 +48,18 @@ def _by_name(devices: Any) -> Any:
 
 class _Estimator(BaseEstimator):
     devices: Any
+    missing: str
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalize"
+        return tags
+
+    def _validated(self, *data: Any, **options: Any) -> Any:
+        """NaN is left to our own check, whose message names the option that allows it."""
+        return validate_data(
+            self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX's devices can be neither pickled nor copied, and their names can."""
@@ -57,7 +82,7 @@ class _Estimator(BaseEstimator):
         names = list(getattr(self, "feature_names_in_", ()))
         if names and hasattr(X, "columns") and set(names) <= set(X.columns):
             X = X[names]
-        return validate_data(self, X, reset=False, dtype=np.float64)
+        return self._validated(X, reset=False)
 
     def _named(self, X: np.ndarray) -> Any:
         """The training rows, under their column names if they had any."""
@@ -106,6 +131,9 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         standardize: bool = False,
         resolution: Any = "auto",
         time_limit: float | None = None,
+        missing: str = "error",
+        noise: bool | float = False,
+        fixed: Any = None,
         max_iter: int = 1000,
         tol: float | None = None,
         random_state: Any = 0,
@@ -122,23 +150,17 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         self.standardize = standardize
         self.resolution = resolution
         self.time_limit = time_limit
+        self.missing = missing
+        self.noise = noise
+        self.fixed = fixed
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
         self.devices = devices
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        table = self._named(validate_data(self, X, dtype=np.float64, ensure_min_samples=2))
-        names = (
-            "n_starts",
-            "trim",
-            "standardize",
-            "resolution",
-            "time_limit",
-            "max_iter",
-            "devices",
-        )
-        options = {name: getattr(self, name) for name in names}
+        table = self._named(self._validated(X, ensure_min_samples=2))
+        options = {name: getattr(self, name) for name in _PASSED_ON}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None
         if self.tol is not None:
@@ -156,6 +178,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         else:
             result = fit(table, k, self.model, **options)
         self.n_components_, self.labels_, self.n_iter_ = result.k, result.labels, result.n_iter
+        self.noise_weight_ = result.noise_weight
         return self._keep(result)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -172,11 +195,16 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The BIC on these rows, trimmed as in the fit. Lower is better."""
-        rows = self._rows(X)
-        result = self.result_
-        scores = result.working_density.score(rows).objective(result.likelihood)
-        kept, _ = trim_rows(scores, as_weights(sample_weight, len(rows)), result.trim)
-        return float(-2 * kept @ scores + result.n_parameters * np.log(kept.sum()))
+        log_likelihood, n = self._log_likelihood(X, sample_weight)
+        return float(-2 * log_likelihood + self.result_.n_parameters * np.log(n))
+
+    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        """Of the rows that trimming leaves, and their weight."""
+        rows, result = self._rows(X), self.result_
+        rows = matching_table(rows, None, result.p, result.missing == "marginalize")
+        density, weights = result.working_density, as_weights(sample_weight, len(rows))
+        kept = density.kept(rows, weights * ~unobserved_rows(rows), result.likelihood, result.trim)
+        return kept @ density.score(rows).objective(result.likelihood), kept.sum()
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows, and the component of each."""
@@ -194,15 +222,17 @@ class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
         *,
         priors: Any = None,
         standardize: bool = False,
+        missing: str = "error",
         devices: Any = None,
     ) -> None:
         self.model = model
         self.priors = priors
         self.standardize = standardize
+        self.missing = missing
         self.devices = devices
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        X, y = self._validated(X, y, ensure_min_samples=2)
         check_classification_targets(y)
         weights = as_weights(sample_weight, len(X))
         # A class without weight is no class, just as if its rows had been dropped.
@@ -215,6 +245,7 @@ class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
                 priors=self.priors,
                 sample_weight=weights[used],
                 standardize=self.standardize,
+                missing=self.missing,
             )
         self.classes_ = np.unique(y[used])
         return self._keep(result)

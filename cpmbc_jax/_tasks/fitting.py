@@ -47,6 +47,9 @@ def fit(
     standardize: bool = False,
     resolution: Any = "auto",
     time_limit: float | None = None,
+    missing: str = "error",
+    noise: bool | float = False,
+    fixed: Any = None,
     dtype: Any = None,
     progress: bool | Reporter = False,
     devices: Any = None,
@@ -63,7 +66,7 @@ def fit(
         likelihood: "mixture" for EM, or "classification" for CEM.
         sample_weight: A weight of 2 is the same as a repeated row.
         trim: The share of the rows to leave out as outliers.
-        init: Labels (-1 to leave a row out) or a `Mixture`, used in place of random starts.
+        init: Labels (-1 to leave a row out), k means or a `Mixture`, in place of random starts.
         search: "race" drops poor starts early and breeds new ones from the leaders.
             "exhaustive" runs every start for up to `max_iter` iterations.
         max_iter: The most iterations for a start, and again for finishing it.
@@ -73,6 +76,11 @@ def fit(
             mapping by name. "auto" finds the steps, and uses them only if ties would decide the
             fit; with an explicit model it only warns. None takes the values as exact.
         time_limit: Seconds, after which the best start so far is finished, with a warning.
+        missing: "marginalize" takes NaN for a missing value, and fits what was observed.
+        noise: True adds a uniform component over the data's region, and a number one over that
+            volume. Its rows are labelled -1.
+        fixed: A mapping with "means" of shape (k, p), or "weights" of shape (k,) or "equal", or
+            both. NaN leaves a component's mean or weight free.
         dtype: The precision of the screening: "float64" on a CPU and "float32" elsewhere by
             default. The finish is always in float64.
         progress: True for a bar, or a function of a stage's name and its share done.

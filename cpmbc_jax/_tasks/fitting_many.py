@@ -45,12 +45,15 @@ def fit_many(
             list. A mapping or a pandas group-by gives a dict with the same keys.
         model: As for `fit`. Automatic bounds follow each table's own clusters.
         fit_options: Those of `fit`. `sample_weight` and `init` have an entry for each table, in a
-            list or by key. One `Mixture` may also start them all.
+            list or by key. One `Mixture`, or one array of means, may also start them all.
     """
     options, k = check_options(fit_options), check_integer("k", k, 1)
-    collection = as_collection(tables)
+    collection = as_collection(tables, options.takes_gaps)
     names, init = collection.names, options.init
-    inits = [init] * len(names) if isinstance(init, Mixture) else collection.for_each("init", init)
+    n, p = collection.tables[0].shape
+    shape = getattr(init, "shape", None)
+    shared = isinstance(init, Mixture) or (shape == (k, p) and shape != (len(names), n))
+    inits = [init] * len(names) if shared else collection.for_each("init", init)
     weights = collection.for_each("sample_weight", options.sample_weight)
 
     problems: dict[int, Problem] = {}

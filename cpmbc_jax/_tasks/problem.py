@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.dataset import SAMPLE, Dataset, Preparation, prepare
+from .._data.dataset import SAMPLE, Dataset
 from .._data.diagnostics import (
     RANK_TOLERANCE,
     coarse_columns,
@@ -17,13 +17,15 @@ from .._data.diagnostics import (
     correlation_spectrum,
     oddities,
 )
+from .._data.gaps import doubts_of_gaps
 from .._data.options import Options, check_integer
-from .._data.rounding import given_rounding
-from .._data.validation import as_table, as_weights, count_distinct
-from .._ecm.state import Mixture, Statistics
+from .._data.preparation import prepare
+from .._data.validation import as_table, count_distinct
+from .._ecm.state import Statistics
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._runtime.population import Cell
+from .given_starts import given_starts
 
 DEFAULT_BOUND = 128
 # Beyond this, a covariance matrix cannot be told from a singular one in float64.
@@ -35,10 +37,6 @@ def check_options(options: dict[str, Any]) -> Options:
     for name in options.keys() - known:
         raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
     return Options(**options)
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
 
 
 def check_model(model: Any) -> CovarianceModel:
@@ -64,7 +62,7 @@ class Problem:
         cls, X: Any, options: Options, models: Sequence[Any], may_trim: bool = True
     ) -> "Problem":
         """`models` are as the user gave them."""
-        return cls.of_table(*as_table(X), options, models, may_trim)
+        return cls.of_table(*as_table(X, options.takes_gaps), options, models, may_trim)
 
     @classmethod
     def of_table(
@@ -75,24 +73,15 @@ class Problem:
         models: Sequence[Any],
         may_trim: bool = True,
     ) -> "Problem":
-        weights = as_weights(options.sample_weight, len(table))
         rescale = all(getattr(model, "is_scale_free", True) for model in models)
         automatic = all(map(catalogue.is_automatic, models))
-        how = Preparation(
-            options.standardize, rescale, automatic and may_trim, options.trim, options.seed
-        )
-        data = prepare(table, weights, how)
-        if not np.diag(data.covariance).any() and count_distinct(table, weights, 1) > 1:
-            raise ValueError("the values of X differ by too little to be squared; rescale the data")
-        if options.resolution is not None and not _is_auto(options.resolution):
-            rounding = given_rounding(options.resolution, columns, data.p)
-            data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
+        data = prepare(table, columns, options, rescale, automatic and may_trim)
         return cls(data, columns, options, automatic)
 
     @property
     def may_round(self) -> bool:
         """Whether the values are to count as rounded if ties would decide the fit."""
-        return self.automatic and _is_auto(self.options.resolution)
+        return self.automatic and self.options.finds_resolution
 
     @property
     def has_own_trim(self) -> bool:
@@ -103,9 +92,9 @@ class Problem:
 
     @functools.cached_property
     def _coarse_columns(self) -> np.ndarray:
-        if self.may_round or not _is_auto(self.options.resolution):
+        if self.may_round or not self.options.finds_resolution:
             return np.zeros(0, int)
-        return coarse_columns(*self.data.take(slice(SAMPLE)))
+        return coarse_columns(*self.data.read(slice(SAMPLE)))
 
     @property
     def has_coarse_columns(self) -> bool:
@@ -154,6 +143,7 @@ class Problem:
             model = catalogue.Named(model or "VVV", {})
         if isinstance(model, catalogue.Named):
             model = catalogue.named(model.name, model.constants, DEFAULT_BOUND, self.shape_bound())
+        self.data.fixed.check_components(k)
         model = check_model(model)
         model.check_components(k)
         return model
@@ -161,7 +151,14 @@ class Problem:
     def doubts(self) -> Iterator[str]:
         """What a warning should say of the data."""
         data = self.data
-        yield from oddities(data.covariance, *data.take(slice(SAMPLE)), self.columns)
+        yield from oddities(data.covariance, *data.read(slice(SAMPLE)), self.columns)
+        if data.has_gaps:
+            yield from doubts_of_gaps(data.X, data.weights, self.columns)
+        if data.n_unobserved:
+            yield (
+                f"nothing is observed in {data.n_unobserved} of the rows; they are left out of n, "
+                "and predicted by the weights alone"
+            )
         if self.has_coarse_columns:
             yield (
                 "columns with few distinct values or mostly one value "
@@ -178,29 +175,4 @@ class Problem:
     def starts(self, k: int) -> Statistics | None:
         """The user's `init` as a batch of statistics in working units."""
         init = self.options.init
-        if init is None:
-            return None
-        if isinstance(init, Mixture):
-            return self._mixture_starts(jax.tree.map(lambda a: np.asarray(a, np.float64), init), k)
-        labels, n = np.asarray(init), len(self.data.X)
-        if labels.shape != (n,):
-            raise ValueError(f"init must be a Mixture or {n} labels, not of shape {labels.shape}")
-        left_out = labels == -1 if labels.dtype.kind in "if" else np.zeros(n, bool)
-        names, found = np.unique(labels[~left_out], return_inverse=True)
-        if len(names) != k:
-            raise ValueError(f"init has {len(names)} distinct labels, but k is {k}")
-        codes = np.full(n, -1)
-        codes[~left_out] = found
-        return jax.tree.map(lambda a: a[None], self.data.group_statistics(codes, k))
-
-    def _mixture_starts(self, init: Mixture, k: int) -> Statistics:
-        p, (centre, scale) = self.data.p, self.data.units
-        if init.means.shape[-2:] != (k, p):
-            raise ValueError(f"the means of init must have shape {(k, p)}, not {init.means.shape}")
-        if not all(np.isfinite(part).all() for part in init) or (init.weights < 0).any():
-            raise ValueError("init must be finite, and its weights must not be negative")
-        return Statistics(
-            init.weights.reshape(-1, k),
-            ((init.means - centre) / scale).reshape(-1, k, p),
-            (init.covariances / scale / scale[:, None]).reshape(-1, k, p, p),
-        )
+        return None if init is None else given_starts(init, self.data, self.columns, k)

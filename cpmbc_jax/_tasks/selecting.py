@@ -47,7 +47,8 @@ def select(
     """Fit a grid of models, and rank them by a criterion.
 
     Args:
-        max_components: Try k from 1 to this, or the values in a list.
+        max_components: Try k from 1 to this, or the values in a list. Fixed means or weights
+            leave only their own k.
         family: "parsimonious" compares the 14 classical models and then refines the constants of
             the best; "eigenratio" tries every power of two; "grouped" adds every G-CPC and G-PROP
             to the classical models.
@@ -142,11 +143,15 @@ def _survey(options: Options, n_cells: int, width: int, has_tol: bool, family: s
 def _values_of_k(problem: Problem, max_components: Any) -> list[int]:
     if np.ndim(max_components) == 0:
         wanted = check_integer("max_components", max_components, 1)
+        if (k := problem.data.fixed.k) is not None:
+            return _values_of_k(problem, [min(k, wanted)])
         ks = list(range(1, max(problem.largest_k(wanted), 1) + 1))
     else:
         ks = sorted({check_integer("each of max_components", k, 1) for k in max_components})
     if not ks:
         raise ValueError("max_components is empty; give a number, or a list of values of k")
+    for k in ks:
+        problem.data.fixed.check_components(k)
     problem.check_rows(ks[-1])
     return ks
 

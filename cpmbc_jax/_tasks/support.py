@@ -11,6 +11,8 @@ from .._models.unbounded import freedom_of, unbounded
 from .._search.solutions import Solution
 
 _FEWEST_FILLED = 20
+# Only complete rows rule out a flat cluster, but many incomplete ones make it unlikely.
+_FEWEST_COMPLETE = 0.25
 # The E-step cannot tell a variance from zero that is this far below its eigenvalue.
 _FLAT = 1e-8
 # A bound that moves a variance by this factor has set it.
@@ -22,14 +24,15 @@ class Support:
 
     def __init__(self, data: Dataset, solution: Solution) -> None:
         self.data, self.solution, self.model = data, solution, solution.cell.model
-        counts, self.means, scatters = solution.statistics
+        counts, self.means, scatters = data.as_fitted(solution.statistics)
         self.fitted, self.axes = spectrum = solution.components.spectrum
         self.freedom = freedom = freedom_of(self.model, spectrum)
         self.counts, self.rows = np.maximum(counts, 1e-100), counts / data.row_weight
         self.used = self.rows > 1e-6
         # The rows from which a cluster's own covariance could first be estimated, and be trusted.
         self.needed = data.p + 1 if freedom.axes else 2
-        self.enough = max(_FEWEST_FILLED, 3 * self.needed)
+        complete = max(data.complete_share, _FEWEST_COMPLETE) if freedom.axes else 1
+        self.enough = max(_FEWEST_FILLED, 3 * self.needed / complete)
         self.filled = self.rows > self.enough - 0.5
 
         variances = (self.axes * (scatters @ self.axes)).sum(1)

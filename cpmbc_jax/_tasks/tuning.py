@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -38,15 +39,24 @@ class Tuning(NamedTuple):
 
 @functools.partial(jax.value_and_grad, has_aux=True)
 def _loss(
-    logs: dict[str, Any], model: Any, start: Any, X: Any, train: Any, test: Any, likelihood: str
+    logs: dict[str, Any],
+    model: Any,
+    start: Any,
+    X: Any,
+    train: Any,
+    test: Any,
+    likelihood: str,
+    missing: str,
 ) -> tuple[Any, tuple[Any, Any]]:
     """Minus the mean held-out log-density, with each fold's eigenvalues and convergence."""
     model = dataclasses.replace(model, **jax.tree.map(jnp.exp, logs))
 
     def fold(train: Any, test: Any) -> tuple[Any, Any, Any]:
-        mixture, info = solve(X, start, model, train, likelihood=likelihood, tol=1e-7)
+        mixture, info = solve(
+            X, start, model, train, likelihood=likelihood, tol=1e-7, missing=missing
+        )
         values = mixture.volumes[:, None] * mixture.shapes
-        return (test * log_density(mixture, X)).sum(), values, info.converged
+        return (test * log_density(mixture, X, missing=missing)).sum(), values, info.converged
 
     scores, values, converged = jax.vmap(fold)(train, test)
     return -scores.sum() / test.sum(), (values, converged)
@@ -76,6 +86,8 @@ def tune(
         raise ValueError("tune cannot score held-out outliers; remove them first, and drop trim")
     if options.time_limit is not None:
         raise ValueError("tune takes no time_limit; lower n_steps to save time")
+    if options.is_noisy or isinstance(fixed, Mapping):
+        raise ValueError("tune takes no noise, and its fixed names constants; drop those options")
     check_integer("n_steps", n_steps, 1)
     problem = Problem.of(X, options, [model], may_trim=False)
     if problem.data.rounding is not None:
@@ -121,6 +133,8 @@ class _Descent:
         self.problem, self.k, self.model, self.optimizer = problem, k, model, optimizer
         data = problem.data
         self.rows = (data.units.convert(data.X), data.weights - test, test)
+        missing = "marginalize" if data.has_gaps else "error"
+        self.static = {"likelihood": problem.options.likelihood, "missing": missing}
         self.trace: list[dict[str, Any]] = []
         self.n_solves = 0
         self._update = jax.jit(self._propose, compiler_options=default_options())
@@ -173,21 +187,21 @@ class _Descent:
         return to_mixture(fitted.working_density.components)
 
     def _evaluate(self, start: Any, logs: dict[str, Any]) -> Any:
-        likelihood = self.problem.options.likelihood
-        return in_float64(_loss, logs, self.model, start, *self.rows, likelihood=likelihood)
+        return in_float64(_loss, logs, self.model, start, *self.rows, **self.static)
 
     def _propose(self, gradient: Any, state: Any, logs: Any, loss: Any, start: Any) -> Any:
         """Optimizers that search along a line need the loss as a function too."""
 
         def value_fn(at: dict[str, Any]) -> Any:
-            return _loss(at, self.model, start, *self.rows, self.problem.options.likelihood)[0][0]
+            return _loss(at, self.model, start, *self.rows, **self.static)[0][0]
 
         extras = {"value": loss, "grad": gradient, "value_fn": value_fn}
         return self.optimizer.update(gradient, state, logs, **extras)
 
     def _record(self, step: int, logs: dict[str, Any], loss: Any) -> None:
         data = self.problem.data
-        score = -(float(loss) + data.units.log_volume) * data.weights.sum()
+        shift = data.weights @ ~np.isnan(self.rows[0]) @ np.log(data.units.scale)
+        score = -float(loss) * data.weights.sum() - shift
         constants = self.model.constants | {name: float(np.exp(v)) for name, v in logs.items()}
         self.trace.append(
             constants | {"step": step, "cv_log_likelihood": score, "n_solves": self.n_solves}

@@ -21,7 +21,7 @@ _RADIUS = math.sqrt(-2 * math.log(0.05))
 
 def _shown(fitted: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rows to draw, and the component of each or -1."""
-    rows = matching_table(X, fitted.columns, fitted.p)
+    rows = matching_table(X, fitted.columns, fitted.p, fitted.missing == "marginalize")
     if len(rows) > _MOST_POINTS:
         rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), _MOST_POINTS, False))]
     known = hasattr(fitted, "classes")
@@ -33,10 +33,15 @@ def _style(label: int) -> dict[str, Any]:
     return look(label) if label >= 0 else _TRIMMED
 
 
+def _apart(fitted: Any) -> str:
+    kinds = ["noise"] * (fitted.working_density.region is not None)
+    return " or ".join(kinds + ["trimmed"] * bool(getattr(fitted, "trim", 0)))
+
+
 def _legend(fitted: Any, labels: np.ndarray) -> tuple[list, list[str]]:
     names = getattr(fitted, "classes", [f"cluster {j}" for j in range(fitted.k)])
     entries = {j: literal(name) for j, name in enumerate(names[:_MOST_NAMED])}
-    entries |= {-1: "trimmed"} if (labels < 0).any() else {}
+    entries |= {-1: _apart(fitted)} if (labels < 0).any() else {}
     return [Line2D([], [], linestyle="", **_style(j)) for j in entries], list(entries.values())
 
 
@@ -98,12 +103,13 @@ def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
 
 
 def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
-    """The rows by component, with 95% ellipses. At most 5,000 rows are drawn.
+    """The rows by component, with 95% ellipses. At most 5,000 are drawn, with any gaps imputed.
 
     Three to five columns give a pairs plot. More columns, or a given `ax`, give the first two
     principal components, of the standardized columns if the fit was standardized.
     """
     rows, labels = _shown(fitted, X)
+    rows = fitted.impute(rows)
     if ax is None and 2 < fitted.p <= _MOST_PAIRED:
         return _pairs(fitted, rows, labels)
     (figure, ax), names = canvas(ax), _names(fitted)
@@ -128,7 +134,8 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
 def uncertainty(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     """One minus each row's largest probability, sorted within its component."""
     rows, labels = _shown(fitted, X)
-    (figure, ax), doubt, start = canvas(ax), 1 - fitted.predict_proba(rows).max(1), 0
+    (figure, ax), start = canvas(ax), 0
+    doubt = 1 - fitted.working_density.probabilities(rows).max(1)
     for j in (*range(fitted.k), -1):
         values = np.sort(doubt[labels == j])
         ax.scatter(start + np.arange(len(values)), values, s=14, **_style(j))

@@ -1,0 +1,118 @@
+"""From a checked table to a `Dataset`: its units, its order, and what to trim."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import gaps
+from .dataset import SAMPLE, Dataset
+from .extent import Extent, marked, measure
+from .fixed import checked_fixed
+from .options import Options
+from .region import region_of
+from .rounding import given_rounding
+from .units import Units, chunks, moments
+from .validation import as_weights, count_distinct
+
+_FEWEST_OBSERVED = 64
+
+
+def prepare(
+    X: np.ndarray, columns: Sequence[str] | None, options: Options, rescale: bool, may_trim: bool
+) -> Dataset:
+    """`rescale` allows one scale for all columns, and `may_trim` leaving out absurd values."""
+    weights, p = as_weights(options.sample_weight, len(X)), X.shape[1]
+    fixed = checked_fixed(options.fixed, columns, p, options.is_noisy)
+    has_gaps = options.takes_gaps and any(np.isnan(X[part]).any() for part in chunks(*X.shape))
+    n_unobserved = 0
+    if has_gaps:
+        gaps.check_columns(X, weights, columns)
+        unobserved = gaps.unobserved_rows(X)
+        weights[unobserved], n_unobserved = 0, int(unobserved.sum())
+
+    trim, total, rows = options.trim, float(weights.sum()), np.flatnonzero(weights > 0)
+    spaced = _spaced(X, rows, has_gaps)
+    sample = np.asarray(X[spaced], np.float64)
+    extent = measure(sample, weights[spaced], trim)
+    absurd = marked(X, rows, lambda block: extent.is_absurd(block).any(1))
+    if may_trim and weights[rows[absurd]].sum() > trim * total:
+        trim = min(weights[rows[absurd]].sum() / total, 0.5)
+        extent = measure(sample, weights[spaced], trim)
+
+    # A median makes a constant column exactly zero, and is not dragged off by outliers.
+    unscaled = Units((np.nanmedian if has_gaps else np.median)(sample, 0), np.ones(p))
+    tame = rows[extent.tame(X, rows)]
+    if has_gaps:
+        some = _spaced(X, tame, True)
+        mean, covariance = gaps.one_gaussian(unscaled.convert(X[some]), weights[some])
+    else:
+        mean, covariance = moments(X, weights, tame, unscaled)
+    spreads = np.sqrt(np.diag(covariance))
+    if not spreads.any() and not has_gaps and count_distinct(X, weights, 1) > 1:
+        raise ValueError("the values of X differ by too little to be squared; rescale the data")
+    scale = np.full_like(spreads, spreads.max() if rescale and spreads.any() else 1.0)
+    if options.standardize:
+        plain = spreads
+        if has_gaps:
+            plain = np.sqrt(gaps.observed_moments(unscaled.convert(sample), weights[spaced])[1])
+        elif len(tame) < len(rows):
+            plain = np.sqrt(np.diag(moments(X, weights, rows, unscaled)[1]))
+        swamped = (plain > 3 * spreads) & (spreads > 0) & bool(may_trim or trim)
+        scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
+
+    if trim and np.all(weights == np.round(weights)):
+        trim = math.ceil(total * trim * (1 - 1e-12)) / total
+    data = Dataset(
+        X,
+        weights,
+        Units(unscaled.centre, scale),
+        extent,
+        covariance / scale / scale[:, None],
+        float(trim),
+        *_shuffled(X, weights, rows, spaced, options.seed),
+        mean=mean / scale if has_gaps else None,
+        n_unobserved=n_unobserved,
+        fixed=fixed,
+    )
+    if options.is_noisy:
+        inside = _within_reach(extent, X, rows, trim)
+        region = region_of(X, weights, inside, data.units, options.noise, columns)
+        data = dataclasses.replace(data, region=region)
+    if options.resolution is not None and not options.finds_resolution:
+        rounding = given_rounding(options.resolution, columns, p)
+        data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
+    return data
+
+
+def _spaced(X: np.ndarray, rows: np.ndarray, has_gaps: bool) -> np.ndarray:
+    """A sample of the rows, which misses no column that is seldom observed."""
+    spaced = rows[:: -(-len(rows) // SAMPLE)]
+    if has_gaps and len(spaced) < len(rows):
+        for j in np.flatnonzero((~np.isnan(X[spaced])).sum(0) < _FEWEST_OBSERVED):
+            spaced = np.union1d(spaced, rows[~np.isnan(X[rows, j])][:_FEWEST_OBSERVED])
+    return spaced
+
+
+def _within_reach(extent: Extent, X: np.ndarray, rows: np.ndarray, trim: float) -> np.ndarray:
+    """All the rows, unless a few wild ones would make the noise too thin to explain any other."""
+    tame = extent.tame(X, rows)
+    return rows[tame] if np.sum(~tame) <= 3 + (trim + 0.01) * len(rows) else rows
+
+
+def _shuffled(
+    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, spaced: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    rng, weights = np.random.default_rng([seed, 0]), weights[rows]
+    if len(rows) <= SAMPLE or 2 * len(np.unique(gaps.comparable(X[spaced]), axis=0)) < len(spaced):
+        # Merging equal rows also makes the search blind to their order, and to whether a row
+        # is weighted or repeated.
+        values = gaps.comparable(X[rows])
+        _, first, group = np.unique(values, axis=0, return_index=True, return_inverse=True)
+        rows, weights = rows[first], np.bincount(group.ravel(), weights)
+    if np.ptp(weights) == 0:
+        shuffle = rng.permutation(len(rows))
+    else:
+        shuffle = np.argsort(rng.exponential(size=len(rows)) / weights)
+    return rows[shuffle], weights[shuffle]

@@ -1,0 +1,43 @@
+"""Working units, and passes over many rows that keep their temporaries small."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_CHUNK_CELLS = 1 << 19
+
+
+def chunks(n: int, width: int) -> Iterator[slice]:
+    """Slices of n rows that keep a temporary of that width small."""
+    step = max(_CHUNK_CELLS // width, 1)
+    return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+class Units(NamedTuple):
+    """Working values are (x - centre) / scale."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+
+    def convert(self, X: np.ndarray) -> np.ndarray:
+        return (np.asarray(X, np.float64) - self.centre) / self.scale
+
+    @property
+    def log_volume(self) -> float:
+        """What a log-density in the user's units lacks against one in working units."""
+        return float(np.log(self.scale).sum())
+
+
+def moments(
+    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean and covariance of some complete rows, in two passes."""
+    parts = [rows[part] for part in chunks(len(rows), X.shape[1])]
+    total = weights[rows].sum()
+    mean = sum(weights[part] / total @ units.convert(X[part]) for part in parts)
+    covariance = np.zeros((X.shape[1], X.shape[1]))
+    for part in parts:
+        deviations = units.convert(X[part]) - mean
+        covariance += (weights[part] / total * deviations.T) @ deviations
+    return np.asarray(mean), covariance
