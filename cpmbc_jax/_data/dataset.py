@@ -127,7 +127,7 @@ class Dataset:
         more = self.fixed.more_parameters(k, self.p, self.region is not None)
         return model.n_parameters(k, self.p) + more
 
-    def as_fitted(self, statistics: Statistics) -> Statistics:
+    def as_fitted(self, statistics: Statistics) -> Any:
         """A solution's statistics with counts of rows, and scatters about any fixed means."""
         counts, means, scatters = statistics
         if self.region is not None:

@@ -17,7 +17,7 @@ _FLOOR = 1e-9
 
 class Patterns(NamedTuple):
     rows: np.ndarray  # those with gaps
-    index: np.ndarray  # the pattern of each of them
+    which: np.ndarray  # the pattern of each of them
     masks: np.ndarray  # (patterns, p)
 
     @classmethod
@@ -98,7 +98,7 @@ def one_gaussian(
         for part, patterns in parts:
             completion, own = Completion(patterns, precision), shares[part]
             deviations = completion.filled(X[part] - mean) * varying
-            each = np.bincount(patterns.index, own[patterns.rows], len(patterns.masks))
+            each = np.bincount(patterns.which, own[patterns.rows], len(patterns.masks))
             first += own @ deviations
             second += (own * deviations.T) @ deviations
             second += np.tensordot(each, completion.covariances, 1) * np.outer(varying, varying)

@@ -62,8 +62,10 @@ def fixed_parts(fixed: Any) -> tuple[Any, Any, bool]:
 
 def _as_arrays(fixed: Any) -> Extras:
     means, weights, equal = fixed_parts(fixed)
-    arrays = (jnp.asarray(a) if isinstance(a, list | tuple) else a for a in (means, weights))
-    return Extras(None, None, *arrays, 1.0 if equal else None)
+    means, weights = (
+        jnp.asarray(a) if isinstance(a, list | tuple) else a for a in (means, weights)
+    )
+    return Extras(None, None, means, weights, 1.0 if equal else None)
 
 
 def checked_fixed(fixed: Any, k: int, p: int, dtype: Any) -> Extras:

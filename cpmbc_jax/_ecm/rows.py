@@ -100,7 +100,8 @@ def fold_tiles(rows: Rows, step: Callable[[Any, Total], Total], start: Total) ->
     if len(rows.x) == 1:
         return step(0, start)
     # Recomputing each tile keeps the memory of a derivative at that of the data.
-    return lax.fori_loop(jnp.int32(0), len(rows.x), jax.checkpoint(step), start)
+    step, tiles = jax.checkpoint(step), jnp.arange(len(rows.x), dtype=jnp.int32)
+    return lax.scan(lambda total, i: (step(i, total), None), start, tiles)[0]
 
 
 def sum_tiles(rows: Rows, term: Callable[[Any], Total], axis_name: str | None) -> Total:

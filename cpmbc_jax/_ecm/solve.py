@@ -129,7 +129,8 @@ def _fixed_point_jvp(scheme: Scheme, primals: tuple, tangents: tuple) -> tuple:
     (rows, model, state), (d_rows, d_model, _) = primals, tangents
     components = state.components
 
-    held, d_held = jax.jvp(lambda r: held_by(r, components.weights.shape), (rows,), (d_rows,))
+    holding = functools.partial(held_by, shape=components.weights.shape)
+    held, d_held = holding(rows), jax.jvp(holding, (rows,), (d_rows,))[1]
     source = state.source if held.total is None else rescaled(state, held.total).source
     (counts, _, _, scatters), d_ready = jax.linearize(
         lambda statistics, held: ready(statistics, None, held)[0], source, held

@@ -125,7 +125,7 @@ def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
         for own, root, rise in zip(differences, whitening, rises):
             completion = Completion(patterns, root.T @ root)
             own[:, part] = completion.filled(own[:, part].T).T
-            rise[part][patterns.rows] = completion.rise[patterns.index]
+            rise[part][patterns.rows] = completion.rise[patterns.which]
     return rises
 
 

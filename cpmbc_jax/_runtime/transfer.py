@@ -47,9 +47,8 @@ def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) 
     with jax.enable_x64(True):
         rows = placement.put(X.reshape(-1, data.p), spec), placement.put(weights.ravel(), spec)
     trim: Any = np.array(data.trim, dtype) if data.trim else None
-    return Observed(
-        *rows, None, trim, np.int32(n_rows), None, *cast((data.blur, data.extras), dtype)
-    )  # type: ignore[arg-type]
+    blur, extras = cast((data.blur, data.extras), dtype)
+    return Observed(*rows, None, trim, np.int32(n_rows), None, blur, extras)  # type: ignore[arg-type]
 
 
 def advance_tile(

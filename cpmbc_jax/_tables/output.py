@@ -29,7 +29,7 @@ def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 def labelled_rows(
     table: Table, used: np.ndarray, names: list[str], labels: np.ndarray, chances: np.ndarray
-) -> Iterator[list[Any]]:
+) -> Iterator[Sequence[Any]]:
     """The header, and every input row with its label and probabilities; empty ones if unused."""
     while set(names) & set(table.names):
         names = [name + "_" for name in names]

@@ -4,7 +4,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from oracles import IRIS, SPECIES, group_mixture
+from oracles import IRIS, SPECIES, blobs, group_mixture, log_density
 
 import cpmbc_jax as cp
 
@@ -128,3 +128,14 @@ def test_constrain():
     ends = [both(*(a + t * d for a, d in zip(point, step)))[0] for t in (1e-5, -1e-5)]
     slope = sum(np.sum(g * d) for g, d in zip(both(*point)[1], step))
     assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=1e-6)
+
+
+def test_reverse_mode_over_several_tiles_of_rows():
+    rows, truth = blobs(4200)
+    start = group_mixture(rows, truth)
+
+    def value(weights):
+        return cp.solve(rows, start, cp.EigenRatio(100), weights)[1].log_likelihood
+
+    found = jax.grad(value)(np.ones(4200))
+    np.testing.assert_allclose(found, log_density(start, rows), atol=1e-3)
