@@ -31,7 +31,7 @@ def remedies(n_draws: int = 10) -> None:
         scores[-1] += [adjusted_rand_score(areas[complete], dropped.labels), seconds]
     print(
         "Olive less 20% of its cells, mean ARI: marginalized {:.3f}, rows dropped {:.3f}, column "
-        "means {:.3f}; rows dropped, on the complete rows alone {:.3f}. A fit takes {:.0f} s.".format(
+        "means {:.3f}; rows dropped, on those that are left {:.3f}. A fit takes {:.0f} s.".format(
             *np.mean(scores, 0)
         ),
         flush=True,

@@ -19,11 +19,13 @@ from ._models.parsimonious import CLASSICAL_NAMES as CLASSICAL_NAMES
 from ._models.parsimonious import Parsimonious as Parsimonious
 from ._numerics.truncation import optimal_truncation as optimal_truncation
 from ._results.discriminant import Discriminant as Discriminant
+from ._results.distribution import Distribution as Distribution
 from ._results.fit import Fit as Fit
 from ._results.loading import load as load
 from ._results.selection import Selection as Selection
 from ._search.multistart import multistart as multistart
 from ._tables.bundled import dataset as dataset
+from ._tasks.bootstrapping import bootstrap_test as bootstrap_test
 from ._tasks.classifying import discriminant as discriminant
 from ._tasks.covariance_classes import classify_covariances as classify_covariances
 from ._tasks.estimators import ConstrainedDiscriminant as ConstrainedDiscriminant
@@ -34,6 +36,7 @@ from ._tasks.fitting_many import fit_many as fit_many
 from ._tasks.selecting import select as select
 from ._tasks.simulation import overlap as overlap
 from ._tasks.simulation import simulate as simulate
+from ._tasks.trim_curves import trim_curves as trim_curves
 from ._tasks.tuning import tune as tune
 from ._warnings import FitWarning as FitWarning
 

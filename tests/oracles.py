@@ -8,6 +8,10 @@ import pandas as pd
 from scipy import special, stats
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.units import Units
+from cpmbc_jax._ecm.state import Components
+from cpmbc_jax._numerics.spectrum import Spectrum
+from cpmbc_jax._results.density import Density
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
@@ -55,6 +59,14 @@ def log_joint(mixture, X):
 
 def log_density(mixture, X):
     return special.logsumexp(log_joint(mixture, X), 1)
+
+
+def distribution(weights, means, covariances, columns=None):
+    """A mixture with given parameters, as a result holds it."""
+    values, rotations = np.linalg.eigh(covariances)
+    parts = Components(np.array(weights), np.array(means, float), Spectrum(values, rotations))
+    units = Units(np.zeros(values.shape[1]), np.ones(values.shape[1]))
+    return cp.Distribution(columns=columns, working_density=Density(parts, units))
 
 
 def with_gaps(X, share, seed=0):

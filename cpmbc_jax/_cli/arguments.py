@@ -124,7 +124,7 @@ def _add_model(parser: argparse.ArgumentParser, default: str) -> None:
     add("--rotation", choices=("I", "E", "V"), help="coordinate, shared or free axes")
 
 
-def _add_search(parser: argparse.ArgumentParser) -> None:
+def _add_search(parser: argparse.ArgumentParser, n_starts: int = 1000) -> None:
     add = parser.add_argument
     add("--label", metavar="COLUMN", help="known groups: held out, and scored by ARI")
     add("--standardize", action="store_true", help="constrain the columns at unit variance")
@@ -152,7 +152,7 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
         help='means or weights to hold, as text or a file: {"means": [[0, 0], null], "weights": '
         '"equal"}; null leaves one free',
     )
-    add("--starts", type=int, default=1000, metavar="N", help="random starts (1000)")
+    add("--starts", type=int, default=n_starts, metavar="N", help=f"random starts ({n_starts})")
     add("--time-limit", type=float, metavar="SECONDS", help="then finish the best start so far")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)")
     add("--max-iter", type=int, default=1000, metavar="N", help="iterations for a start (1000)")
@@ -190,6 +190,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--standard-errors", action="store_true", help="report them for weights and means")
     _add_search(fit)
     _add_model(fit, "VVV by default")
+
+    test = command("test", "test k against k + 1 by the bootstrap, for each k until one holds")
+    add = _add_input(test)
+    add("-k", "--max-components", type=_components, default=9, metavar="K", help="at most (9)")
+    add("--replicates", type=int, default=999, metavar="N", help="for each test (999)")
+    add("--level", type=float, default=0.05, metavar="P", help="stop at a larger p-value (0.05)")
+    _add_search(test, 8)
+    _add_model(test, "VVV by default")
 
     classify = command("classify", "discriminant analysis of known classes")
     add = _add_input(classify)

@@ -8,15 +8,18 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import cpmbc_jax as cp
 
+from .. import _text
 from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
 from .._tables.output import labelled_rows, replaced_rows, write_csv, write_rows
 from .._tables.reading import Hints, Table, locate, read_table
 from .._text import printable
 from . import folder, records
 from .groups import fit_groups
-from .inputs import agreement, describe_input, frame, model_of, search_options
+from .inputs import agreement, cross_table, describe_input, frame, model_of, search_options
 
 
 def execute(arguments: Namespace) -> None:
@@ -38,13 +41,20 @@ def execute(arguments: Namespace) -> None:
     if by is not None:
         fit_groups(arguments, table, chosen, by)
         return
-    command = {"fit": _fit, "select": _select, "classify": _classify}[arguments.command]
+    command = {"fit": _fit, "select": _select, "test": _test, "classify": _classify}[
+        arguments.command
+    ]
     result, text, extra = command(arguments, frame(chosen.X, chosen), chosen.labels)
     fitted = getattr(result, "best", result)
-    ari = None if arguments.command == "classify" else agreement(chosen.labels, fitted.labels)
-    if ari is not None:
-        extra["ari"] = ari
-        text += f"\n\nARI with {printable(label)}: {ari:.4f}"
+    merged = fitted.merged() if hasattr(fitted, "merged") else None
+    if merged is not None:
+        extra["merged_groups"] = merged.groups
+        extra["merged_labels"] = records.aligned(table, chosen, merged.labels)
+        if (ari := agreement(chosen.labels, fitted.labels)) is not None:
+            extra |= {"ari": ari, "merged_ari": agreement(chosen.labels, merged.labels)}
+            text += f"\n\n{cross_table(str(label), fitted.compare(chosen.labels).table)}"
+            text += f"\nARI with {printable(label)}: {ari:.4f}"
+            text += f"; merged, {extra['merged_ari']:.4f}" * (merged.n_clusters < fitted.k)
     if arguments.json:
         record = records.of_input(table, chosen) | records.of_fitted(fitted) | extra
         record["labels"] = records.aligned(table, chosen, fitted.predict(chosen.X))
@@ -70,6 +80,11 @@ def _rows(table: Table, chosen: Chosen, fitted: Any) -> Any:
     names = ["predicted" if hasattr(fitted, "classes") else "cluster"]
     names += [f"probability_{label}" for label in classes]
     labels, chances = fitted.predict(chosen.X), fitted.predict_proba(chosen.X)
+    if hasattr(fitted, "merged"):
+        names, chances = (
+            [*names, "merged_cluster"],
+            np.c_[chances, fitted.merged().predict(chosen.X)],
+        )
     return labelled_rows(table, chosen.rows, names, labels, chances)
 
 
@@ -87,6 +102,30 @@ def _select(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, A
     if arguments.json:
         return selection, "", records.of_selection(selection)
     return selection, selection.summary(), {}
+
+
+def _test(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
+    if not 1 / (max(arguments.replicates, 1) + 1) <= arguments.level < 1:
+        raise ValueError("--level must be below 1 and at least 1 / (replicates + 1); raise either")
+    if arguments.max_components < 2:
+        raise ValueError("there is nothing to test below 2 components; raise -k")
+    model, options, tests = model_of(arguments), search_options(arguments), []
+    for k in range(1, arguments.max_components):
+        test = cp.bootstrap_test(X, k, model, arguments.replicates, **options)
+        tests.append({"k": k, "statistic": test.statistic, "p_value": test.p_value})
+        if holds := test.p_value > arguments.level:
+            break
+    fit = test.fits[not holds]
+    lines = [
+        [f"{t['k']} against {t['k'] + 1}", f"{t['statistic']:.3f}", f"{t['p_value']:.3g}"]
+        for t in tests
+    ]
+    verdict = f"k = {fit.k} holds at the level {arguments.level:g}."
+    verdict = verdict if holds else f"Every k below {fit.k} is rejected; raise -k to go on."
+    text = "\n\n".join(
+        [_text.table(["components", "statistic", "p-value"], lines), verdict, fit.summary()]
+    )
+    return fit, text, {"tests": tests}
 
 
 def _classify(arguments: Namespace, X: Any, labels: Any) -> tuple[Any, str, dict[str, Any]]:

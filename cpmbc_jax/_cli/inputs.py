@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import _text
 from .._results.agreement import adjusted_rand_index
 from .._tables.columns import Chosen
 from .._tables.reading import Table
 from .._text import printable
 from .arguments import CONSTANTS
+
+_MOST_GROUPS = 30
 
 
 def frame(X: np.ndarray, chosen: Chosen) -> Any:
@@ -57,3 +60,11 @@ def agreement(known: np.ndarray | None, found: np.ndarray) -> float | None:
     if known is None or not (given := np.array([value is not None for value in known])).any():
         return None
     return adjusted_rand_index(known[given].astype(str), found[given])
+
+
+def cross_table(label: str, counts: Any) -> str:
+    """The known groups by cluster. With many groups it would say nothing."""
+    if len(counts) > _MOST_GROUPS:
+        return ""
+    rows = [[name, *row] for name, row in zip(counts.index, counts.to_numpy())]
+    return _text.table([f"{label} by cluster", *counts.columns], rows) + "\n"

@@ -16,7 +16,7 @@ _OF_SOME: tuple[str, ...] = (
     "complete_log_likelihood",
     "training_error",
 )
-_OF_SOME += ("missing", "n_unobserved", "noise_weight")
+_OF_SOME += ("missing", "n_unobserved", "noise_weight", "aic", "entropy", "n_starts")
 _ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes", "resolution")
 
 

@@ -62,15 +62,14 @@ def prepare(
         swamped = (plain > 3 * spreads) & (spreads > 0) & bool(may_trim or trim)
         scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
 
-    if trim and np.all(weights == np.round(weights)):
-        trim = math.ceil(total * trim * (1 - 1e-12)) / total
+    trim = whole_rows(trim, weights)
     data = Dataset(
         X,
         weights,
         Units(unscaled.centre, scale),
         extent,
         covariance / scale / scale[:, None],
-        float(trim),
+        trim,
         *_shuffled(X, weights, rows, spaced, options.seed),
         mean=mean / scale if has_gaps else None,
         n_unobserved=n_unobserved,
@@ -84,6 +83,13 @@ def prepare(
         rounding = given_rounding(options.resolution, columns, p)
         data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
     return data
+
+
+def whole_rows(trim: float, weights: np.ndarray) -> float:
+    """The share rounded up to a number of rows, where the weights are whole."""
+    if not trim or np.any(weights != np.round(weights)):
+        return float(trim)
+    return float(math.ceil(weights.sum() * trim * (1 - 1e-12)) / weights.sum())
 
 
 def _spaced(X: np.ndarray, rows: np.ndarray, has_gaps: bool) -> np.ndarray:

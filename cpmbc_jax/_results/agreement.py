@@ -1,8 +1,33 @@
 """Comparing partitions."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from .._data.labels import encode
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Agreement(NamedTuple):
+    ari: float  # the adjusted Rand index, for which the rows labelled -1 are one more cluster
+    table: "pd.DataFrame"  # the rows of each known group, by cluster
+
+
+def compare(known: Any, found: np.ndarray) -> Agreement:
+    """On the rows whose known label is not missing."""
+    import pandas as pd
+
+    names, codes = encode(known, len(found))
+    if not (given := codes >= 0).any():
+        raise ValueError("every known label is missing; give at least some")
+    clusters, places = np.unique(found[given], return_inverse=True)
+    counts = np.zeros((len(names), len(clusters)), int)
+    np.add.at(counts, (codes[given], places), 1)
+    index = pd.Index(names, name="known", tupleize_cols=False)
+    table = pd.DataFrame(counts, index, pd.Index(clusters, name="cluster"))
+    return Agreement(adjusted_rand_index(codes[given], places), table)
 
 
 def adjusted_rand_index(first: Any, second: Any) -> float:

@@ -18,6 +18,7 @@ class Scores(NamedTuple):
     labels: np.ndarray  # the most probable component, or -1 for the noise
     best: np.ndarray  # the logarithm of that component's weighted density
     total: np.ndarray  # the log-density
+    entropy: np.ndarray  # of the probabilities of the components
 
     def objective(self, likelihood: str) -> np.ndarray:
         """Each row's term of the mixture or the classification log-likelihood."""
@@ -105,10 +106,10 @@ class Density(NamedTuple):
             joint, known = densities + shares, codes[done : done + densities.shape[1]]
             scores = _scores(joint)
             own = np.where(known >= 0, np.take_along_axis(joint, known[None], 0)[0], scores.total)
-            parts.append(((densities + odds).argmax(0), scores.best, scores.total, own))
+            parts.append(((densities + odds).argmax(0), *scores[1:], own))
             done += len(known)
-        labels, best, total, own = map(np.concatenate, zip(*parts))
-        return Scores(labels, best, total), own
+        *found, own = map(np.concatenate, zip(*parts))
+        return Scores(*found), own
 
     def probabilities(self, X: np.ndarray) -> np.ndarray:
         """A column for each component, and then one for any noise."""
@@ -131,7 +132,11 @@ def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
 
 def _scores(joint: np.ndarray) -> Scores:
     top = joint.max(0)
-    return Scores(joint.argmax(0), top, top + np.log(np.exp(joint - top).sum(0)))
+    below = np.maximum(joint - top, -1e3)
+    shares = np.exp(below)
+    sums = shares.sum(0)
+    rest = np.log(sums)
+    return Scores(joint.argmax(0), top, top + rest, rest - (shares * below).sum(0) / sums)
 
 
 def trim_rows(scores: np.ndarray, weights: np.ndarray, trim: float) -> tuple[np.ndarray, float]:

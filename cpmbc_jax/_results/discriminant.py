@@ -14,9 +14,10 @@ from .base import Fitted
 from .comparison import describe_cell, frame_of
 from .density import Density
 from .folds import Training, fold_batches, predict_held_out
+from .report import Report
 from .saved import Record, spell, unspell
 from .standard_form import tidy
-from .summaries import describe_criteria, describe_parameters
+from .summaries import report_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,12 +100,17 @@ class Discriminant(Fitted):
 
     def summary(self) -> str:
         """A description for people to read."""
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> Report:
         facts = [
             ("complete", f"{self.complete_log_likelihood:.3f} (the maximized log-likelihood)"),
             ("training error", f"{self.training_error:.2%}"),
         ]
-        parameters = describe_parameters(self, list(self.classes), self.class_sizes, None)
-        return f"{describe_criteria(self, 'classes', facts)}\n\n{parameters}"
+        return report_of(self, "classes", facts, list(self.classes), self.class_sizes)
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}

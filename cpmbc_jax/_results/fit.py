@@ -1,28 +1,28 @@
 """The result of clustering."""
 
 import dataclasses
-import functools
+import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.dataset import Dataset
 from .._data.fixed import Fixed
 from .._data.gaps import unobserved_rows
-from .._data.options import Options
+from .._data.options import check_integer
 from .._data.rounding import Rounding
 from .._data.validation import as_weights
 from .._ecm.extras import Extras
-from .._ecm.state import Components
 from .._exported import exported
-from .._numerics.spectrum import Spectrum
-from .._search.solutions import Optimum, Solution
+from .._search.solutions import Optimum
+from .agreement import Agreement, compare
 from .base import Fitted
-from .density import Density, trim_rows
+from .clusters import Clusters
 from .influence import Sample, Sensitivity, influence, standard_errors
+from .intervals import Intervals, intervals
+from .modes import groups_of
+from .report import Report
 from .saved import Record, listed_arrays, spell, unspell
-from .standard_form import tidy
-from .summaries import describe_criteria, describe_fixed, describe_parameters, describe_rounding
+from .summaries import describe_fixed, describe_rounding, describe_search, report_of
 
 _PLAIN = (
     "likelihood",
@@ -31,7 +31,12 @@ _PLAIN = (
     "n_iter",
     "n_collapsed",
     "n_unobserved",
+    "n_starts",
+    "entropy",
 )
+
+# A summary looks for modes only up to this k p, so that it stays quick.
+_MOST_MERGED = 2000
 
 
 @exported
@@ -47,6 +52,10 @@ class Fit(Fitted):
     n_iter: int
     optima: tuple[Optimum, ...]  # best first
     n_collapsed: int  # starts that were discarded
+    # Mplus's relative entropy: 1 where every row is certain of its component, and 0 where none
+    # has a preference. It and the number of random starts are None in a model of format 1.
+    entropy: float | None
+    n_starts: int | None
     n_unobserved: int = 0  # rows with nothing but gaps, which `n_samples` leaves out
     _fixed: Fixed = Fixed()  # noqa: RUF009
     _rounding: Rounding | None = None
@@ -72,11 +81,6 @@ class Fit(Fitted):
     def means(self) -> np.ndarray:
         found, given = super().means, self._fixed.means
         return found if given is None else np.where(np.isnan(given), found, given)
-
-    @property
-    def noise_weight(self) -> float:
-        """The weight of the uniform component, which is what `weights` lack of 1."""
-        return self.working_density.noise_weight
 
     @property
     def noise_volume(self) -> float | None:
@@ -131,11 +135,52 @@ class Fit(Fitted):
         """Sandwich standard errors, from the influence of the rows."""
         return standard_errors(self, self._sample(X, sample_weight), covariances)
 
+    def bootstrap(
+        self,
+        X: Any = None,
+        sample_weight: Any = None,
+        *,
+        n_replicates: int = 999,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> Intervals:
+        """Percentile intervals, from the rows drawn again and this model refitted from this fit."""
+        if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+            raise ValueError(
+                f"level must lie strictly between 0 and 1, as 0.95 does, not {level!r}"
+            )
+        counts = check_integer("n_replicates", n_replicates, 2), check_integer("seed", seed, 0)
+        return intervals(self, self._sample(X, sample_weight), counts[0], level, counts[1])
+
+    def merged(self, n_clusters: int | None = None) -> Clusters:
+        """The components joined into clusters: those that form one mode, or into this many."""
+        if n_clusters is not None and check_integer("n_clusters", n_clusters, 1) > self.k:
+            raise ValueError(
+                f"{self.k} components cannot form {n_clusters} clusters; fit a larger k"
+            )
+        return Clusters(self, tuple(map(tuple, groups_of(self.working_density, n_clusters))))
+
+    def compare(self, known: Any) -> Agreement:
+        """The adjusted Rand index and the cross-table of `labels` against known groups."""
+        return compare(known, self.labels)
+
     def summary(self, *, standard_errors: bool = False) -> str:
         """A description for people to read."""
-        finalists = sum(optimum.n_finalists for optimum in self.optima)
-        reached = f"{self.optima[0].n_finalists} of {finalists} finalists reached the best"
-        facts = [("ICL", f"{self.icl:.3f}"), ("optima", f"{len(self.optima)} distinct; {reached}")]
+        return self._report(self.standard_errors() if standard_errors else None).text()
+
+    def _repr_html_(self) -> str:
+        return self._report(None).html()
+
+    def _report(self, errors: Sensitivity | None) -> Report:
+        facts = [("ICL", f"{self.icl:.3f}"), ("AIC", f"{self.aic:.3f}")]
+        if self.entropy is not None and self.k > 1:
+            facts.append(("entropy", f"{self.entropy:.3f} (1 is a certain assignment)"))
+        if self.k > 1 or self.trim:
+            facts.append(("starts", describe_search(self)))
+        if self.k * self.p <= _MOST_MERGED and len(groups := self.merged().groups) < self.k:
+            joined = ", ".join("+".join(map(str, group)) for group in groups)
+            modes = f"{len(groups)} mode{'s' * (len(groups) > 1)}"
+            facts.append(("merged", f"the {self.k} components form {modes}: {joined}"))
         if self.likelihood != "mixture":
             facts.append(("likelihood", self.likelihood))
         n_apart = np.sum(self.labels < 0)
@@ -156,9 +201,7 @@ class Fit(Fitted):
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
         names = [f"cluster {j}" for j in range(self.k)]
-        errors = self.standard_errors() if standard_errors else None
-        parameters = describe_parameters(self, names, sizes, errors)
-        return f"{describe_criteria(self, 'components', facts)}\n\n{parameters}"
+        return report_of(self, "components", facts, names, sizes, errors)
 
     def _sample(self, X: Any, sample_weight: Any) -> Sample:
         if X is not None:
@@ -199,7 +242,7 @@ class Fit(Fitted):
         return fields | {
             "_fixed": Fixed(means, weights, equal),
             "_rounding": record["rounding"] and Rounding(*map(np.array, record["rounding"])),
-            "_labels": _compact(record["labels"], len(record["weights"])),
+            "_labels": compact(record["labels"], len(record["weights"])),
             "trim_threshold": unspell(record["trim_threshold"]),
             "optima": tuple(Optimum(*optimum) for optimum in record["optima"]),
         }
@@ -213,83 +256,12 @@ def spaced_labels(fit: Fit, count: int) -> np.ndarray:
     return fit._labels[:: -(-len(fit._labels) // count)].astype(np.intp)
 
 
-def _compact(labels: Any, k: int) -> np.ndarray:
+def smallest_share(fit: Fit) -> float:
+    """Of the rows in clusters, by their weights if the fit still has them."""
+    weights = None if fit._rows is None else fit._rows[1]
+    sizes = np.bincount(fit.labels + 1, weights, fit.k + 1)[1:]
+    return float(sizes.min() / (sizes.sum() or 1))
+
+
+def compact(labels: Any, k: int) -> np.ndarray:
     return np.asarray(labels, np.min_scalar_type(-k))
-
-
-def ordering(components: Any, data: Dataset) -> np.ndarray:
-    """The components in the order of their labels."""
-    if data.extras.is_ordered:
-        return np.arange(len(components.weights))
-    # Rounding lets the means decide between weights that are equal in all but their last digits.
-    return np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
-
-
-def assemble(
-    data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
-) -> Fit:
-    """Order the components, and compute every reported number from them and all the rows."""
-    fields = _without_rows(data, columns, options, solution)
-    return Fit(
-        **fields, **_from_rows(data, fields["working_density"], options.likelihood, solution)
-    )
-
-
-def deferred(
-    data: Dataset,
-    columns: tuple[str, ...] | None,
-    options: Options,
-    solution: Solution,
-    n_samples: float,
-) -> Fit:
-    """`assemble`, except that the rows are read only when something that needs them is used."""
-    fit, fields = object.__new__(Fit), _without_rows(data, columns, options, solution)
-    read = functools.partial(_from_rows, data, fields["working_density"], options.likelihood)
-    single = solution._replace(optima=solution.optima[:1])
-    vars(fit).update(fields, n_samples=n_samples, _read=functools.partial(read, single))
-    return fit
-
-
-def _without_rows(
-    data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
-) -> dict[str, Any]:
-    model, order = solution.cell.model, ordering(solution.components, data)
-    weights, means, (values, rotations) = tidy(solution.components, model)
-    if data.region is not None or data.fixed.weights is not None or data.fixed.equal:
-        weights = solution.components.weights
-    components = Components(weights[order], means[order], Spectrum(values[order], rotations[order]))
-    return {
-        "model": model,
-        "columns": columns,
-        "standardized": bool(options.standardize),
-        "converged": solution.converged,
-        "working_density": Density.of(components, data),
-        "missing": options.missing,
-        "n_unobserved": data.n_unobserved,
-        "_fixed": data.fixed,
-        "likelihood": options.likelihood,
-        "trim": data.trim,
-        "n_iter": solution.n_iter,
-        "n_collapsed": solution.n_collapsed,
-        "_rounding": data.rounding,
-        "_rows": (data.X, data.weights),
-    }
-
-
-def _from_rows(
-    data: Dataset, density: Density, likelihood: str, solution: Solution
-) -> dict[str, Any]:
-    scores = density.score(data.X)
-    terms = scores.objective(likelihood)
-    standing = density.standing(data.X, terms)
-    kept, threshold = trim_rows(standing, data.weights, data.trim)
-    objective = float(kept @ terms)
-    shift = objective - solution.objective
-    return {
-        "n_samples": float(kept.sum()),
-        "log_likelihood": objective,
-        "classification_log_likelihood": float(kept @ scores.best),
-        "_labels": _compact(np.where(standing < threshold, -1, scores.labels), solution.cell.k),
-        "trim_threshold": threshold,
-        "optima": tuple(Optimum(value + shift, count) for value, count in solution.optima),
-    }

@@ -30,6 +30,7 @@ Record = dict[str, Any]
 
 _NEW_IN_2: Record = {"missing": "error", "region": None, "gap_credit": None, "rounding": None}
 _NEW_IN_2 |= {"fixed": {"means": None, "weights": None, "equal": False}, "n_unobserved": 0}
+_NEW_IN_2 |= {"entropy": None, "n_starts": None}
 
 
 def listed_arrays(arrays: Any) -> list[Any] | None:

@@ -10,14 +10,16 @@ import numpy as np
 from .._exported import exported
 from .._text import table
 from .comparison import describe_cell, frame_of
-from .fit import Fit
+from .fit import Fit, smallest_share
 from .ranking import RankedSolution, rank
+from .report import html_table, paragraph
 from .summaries import describe_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHOWN = 5
+_PARTITIONS = "The best distinct partitions:"
 
 
 def criterion_of(fit: Fit, criterion: str) -> float:
@@ -26,17 +28,27 @@ def criterion_of(fit: Fit, criterion: str) -> float:
 
 
 class Estimate(NamedTuple):
-    """What a fit's likelihoods are taken to be, so that a large table need not be read for it."""
+    """What a fit's figures are taken to be, so that a large table need not be read for it."""
 
     log_likelihood: float
     classification_log_likelihood: float
+    entropy: float | None
+    smallest_share: float  # of the rows in any cluster
 
     @classmethod
     def of(cls, fit: Fit) -> "Estimate":
-        return cls(fit.log_likelihood, fit.classification_log_likelihood)
+        likelihoods = fit.log_likelihood, fit.classification_log_likelihood
+        return cls(*likelihoods, fit.entropy, smallest_share(fit))
 
     def criterion(self, fit: Fit, criterion: str) -> float:
-        return -2 * self[criterion != "bic"] + fit.n_parameters * math.log(fit.n_samples)
+        value = (
+            self.log_likelihood
+            if criterion in ("bic", "aic")
+            else self.classification_log_likelihood
+        )
+        return -2 * value + fit.n_parameters * (
+            2 if criterion == "aic" else math.log(fit.n_samples)
+        )
 
 
 @exported
@@ -75,6 +87,8 @@ class Selection:
             | {name: value.criterion(fit, name) for name in criteria}
             | {"converged": fit.converged, "binding": " ".join(fit.binding)}
             | {"held_up": mark, "rough": rough}
+            | {"aic": value.criterion(fit, "aic"), "entropy": value.entropy}
+            | {"smallest_share": value.smallest_share}
             for fit, value, mark, rough in zip(self.fits, _values(self), self.held_up, self.rough)
         ]
         return frame_of(rows)
@@ -92,19 +106,27 @@ class Selection:
 
     def summary(self, ari_threshold: float = 0.8) -> str:
         """The best model, and the best distinct partitions, for people to read."""
+        title, others = self._title(), table(*self._partitions(ari_threshold))
+        return f"{title}\n{self.best.summary()}\n\n{_PARTITIONS}\n{others}"
+
+    def _repr_html_(self) -> str:
+        others = paragraph(_PARTITIONS) + html_table(*self._partitions(0.8))
+        return paragraph(self._title()) + self.best._repr_html_() + others
+
+    def _title(self) -> str:
+        criteria = criteria_of(self)
+        passed = criteria < criteria[0]
+        causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
+        note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
+        return f"Best of {len(self.fits)} models by {self.criterion.upper()}{note}:"
+
+    def _partitions(self, ari_threshold: float) -> tuple[list[str], list[list[Any]]]:
         solutions = [entry for entry in self.ranked(ari_threshold) if not entry.spurious]
-        name = self.criterion.upper()
         rows = [
             [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
             for entry in solutions[:_MOST_SHOWN]
         ]
-        passed = criteria_of(self) < criteria_of(self)[0]
-        causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
-        note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
-        return (
-            f"Best of {len(self.fits)} models by {name}{note}:\n{self.best.summary()}\n\n"
-            f"The best distinct partitions:\n{table(['model', 'k', name], rows)}"
-        )
+        return ["model", "k", self.criterion.upper()], rows
 
     def __reduce__(self) -> tuple:
         """Each fit is pickled in the saved format, and the table is built again."""

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._data.fixed import Fixed
 from .._models.base import CovarianceModel
-from .._text import listed, table
+from .._text import listed
 from .base import Fitted
 from .influence import Sensitivity
+from .report import Report
 
-_MOST_ACROSS = 9
 _MOST_COLUMNS = 30
 
 
@@ -59,6 +59,16 @@ def describe_rounding(fit: Any) -> str:
     return "; ".join(shown + ["and more"] * (len(shown) < len(parts) + len(piles)))
 
 
+def describe_search(fit: Any) -> str:
+    """How far the search may be trusted."""
+    n_best, n_all = fit.optima[0].n_finalists, sum(optimum.n_finalists for optimum in fit.optima)
+    if fit.n_starts == 0:
+        return "none of its own; it began at a given or a related fit"
+    of = f"of {fit.n_starts}, " if fit.n_starts else ""
+    distinct = f"{len(fit.optima)} distinct optima" if len(fit.optima) > 1 else "no other optimum"
+    return f"{of}{n_all} ran to the end and {n_best} reached the best; {distinct}"
+
+
 def describe_fixed(fixed: Fixed) -> str:
     parts = ["equal weights"] * fixed.equal
     for name, given in (("mean", fixed.means), ("weight", fixed.weights)):
@@ -77,7 +87,14 @@ def _constraints(fitted: Fitted) -> str:
     return ", ".join(parts) or "none that could bind"
 
 
-def describe_criteria(fitted: Fitted, what: str, facts: Sequence[tuple[str, str]]) -> str:
+def report_of(
+    fitted: Fitted,
+    what: str,
+    facts: Sequence[tuple[str, str]],
+    names: Sequence[Any],
+    sizes: np.ndarray,
+    errors: Sensitivity | None = None,
+) -> Report:
     units = ", standardized" if fitted.standardized else ""
     meaning = describe_meaning(fitted.model, fitted.k, fitted.p)
     lines = [
@@ -93,13 +110,12 @@ def describe_criteria(fitted: Fitted, what: str, facts: Sequence[tuple[str, str]
         f"{describe_model(fitted.model)} with {fitted.k} {what}, "
         f"on {fitted.n_samples:.10g} rows and {fitted.p} columns{units}"
     )
-    return "\n".join([title, *(f"  {name:<15} {value}" for name, value in lines)])
+    hidden = fitted.p - _MOST_COLUMNS
+    note = f"({hidden} more columns are not shown)" if hidden > 0 else ""
+    return Report(title, lines, ["", *names], _parameters(fitted, sizes, errors), note)
 
 
-def describe_parameters(
-    fitted: Fitted, names: Sequence[Any], sizes: np.ndarray, errors: Sensitivity | None
-) -> str:
-    """A column for each component, in blocks that fit across a terminal."""
+def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -> list[list[Any]]:
     columns = fitted.columns or [f"column {i}" for i in range(fitted.p)]
     rows = [["rows", *sizes], ["weight", *(f"{w:.3f}" for w in fitted.weights)]]
     if errors is not None:
@@ -113,13 +129,4 @@ def describe_parameters(
         rows.append([f"mean {name}", *(f"{m:.{digits}g}" for m in means)])
         if errors is not None:
             rows.append(["  standard error", *(f"{e:.2g}" for e in errors.means[:, i])])
-    blocks = [
-        table(
-            ["", *names[at : at + _MOST_ACROSS]],
-            [[r[0], *r[1 + at :][:_MOST_ACROSS]] for r in rows],
-        )
-        for at in range(0, fitted.k, _MOST_ACROSS)
-    ]
-    if fitted.p > _MOST_COLUMNS:
-        blocks.append(f"({fitted.p - _MOST_COLUMNS} more columns are not shown)")
-    return "\n\n".join(blocks)
+    return rows

@@ -31,9 +31,10 @@ def contest(
     starts: Population,
     n_generations: ArrayLike,
     max_iter: ArrayLike,
+    k: Any,
 ) -> tuple[Population, Array]:
     """The finalists after up to `n_generations` of breeding, and how many starts collapsed."""
-    n_starts, k = starts.statistics.counts.shape
+    n_starts = starts.size
     finalists, tolerance = n_finalists(n_starts), same(arena.observed)
     places = jnp.arange(finalists + n_children(n_starts), dtype=jnp.int32)
     orders = Orders(0 * places, 0 * places + k, places < 0, arena.model.rotation not in "IV")

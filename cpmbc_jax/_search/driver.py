@@ -48,11 +48,11 @@ def search(
     scores = population._replace(statistics=None, components=None)
     ends = np.searchsorted(population.cell, np.arange(len(distinct) + 1))
     winners, tols = np.searchsorted(best.cell, np.arange(len(distinct))), (options.tol, ROUGH_TOL)
-    found = []
+    found, n_starts = [], plan.n_starts if plan.init is None else 0
     for cell, i in zip(cells, position):
         own, tol = scores.take(slice(*ends[i : i + 2])), tols[bool(rough[i])]
         solution = solution_of(cell, own, best, winners[i], tol, collapsed[i])
-        found.append(solution and solution._replace(rough=bool(rough[i])))
+        found.append(solution and solution._replace(rough=bool(rough[i]), n_starts=n_starts))
     return found
 
 

@@ -58,12 +58,12 @@ def search_many(
     places = [Placement((device,)) for device in devices.local(chosen)]
     devices.float64_devices(chosen)  # refuses at once where nothing could finish
     batches, alone = _batches(entries, options, places[0])
-    done = 0
+    done, width = 0, max(entry.cell.k for entry in entries)
     pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))
     try:
         tasks = [
             pool.submit(
-                _run, [entries[i] for i in batch], size, options, places[turn % len(places)]
+                _run, [entries[i] for i in batch], size, width, options, places[turn % len(places)]
             )
             for turn, (batch, size) in enumerate(batches)
         ]
@@ -89,7 +89,9 @@ def _batches(
 ) -> tuple[list[tuple[list[int], int]], list[int]]:
     """Batches of like tables, each with its padded size, and the tables too large for one."""
     alike = defaultdict(list)
-    for index in sorted(range(len(entries)), key=lambda index: len(entries[index].data)):
+    for index in sorted(
+        range(len(entries)), key=lambda i: (len(entries[i].data), entries[i].cell.k)
+    ):
         data, _, init = entries[index]
         n_starts = options.n_starts if init is None else len(init.counts)
         alike[_capacity(data), n_starts, init is None, data.rounding is None, data.has_gaps].append(
@@ -100,7 +102,7 @@ def _batches(
         if devices.is_accelerated(place.devices)
         else (_CPU_LANES, _CPU_TABLES)
     )
-    k, p = entries[0].cell.k, entries[0].data.p
+    k, p = max(entry.cell.k for entry in entries), entries[0].data.p
     batches, alone = [], []
     for (capacity, n_starts, *_), members in alike.items():
         table_bytes = 8 * (n_starts * (12 * k * (p + 1) ** 2 + capacity) + 8 * capacity * p)
@@ -126,9 +128,10 @@ def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
 
 
 def _run(
-    entries: list[Entry], size: int, options: Options, place: Placement
+    entries: list[Entry], size: int, k: int, options: Options, place: Placement
 ) -> list[Solution | None]:
-    (k, _), p, n_tables = entries[0].cell, entries[0].data.p, len(entries)
+    """Tables with fewer than k components have empty ones."""
+    p, n_tables = entries[0].data.p, len(entries)
     filled = entries + entries[-1:] * (size - n_tables)
     observed, real = _observed(filled, "float64"), np.arange(size) < n_tables
     models = jax.tree.map(
@@ -154,20 +157,23 @@ def _run(
         ).name
         # These are the numbers from which `fit` would draw the starts of each table.
         rng = np.random.default_rng([options.seed, 1])
-        several = k > 1 or options.trim or options.is_noisy
+        several = k > 1 or observed.trim is not None or options.is_noisy
         uniforms = rng.random((options.n_starts if several else 1, k, p + 1))
         seed = rng.integers(2**31, dtype=np.int32)
         n_generations = np.int32(0 if options.clock.ends_search() else MAX_GENERATIONS)
-        finalists, n_collapsed = call(_screen, dtype, uniforms, seed, n_generations)
+        ks = np.array([entry.cell.k for entry in filled], np.int32)
+        finalists, n_collapsed = call(_screen, dtype, ks, uniforms, seed, n_generations)
     else:
         each = (starting(np.zeros(len(e.init.counts), np.int32), e.init) for e in filled)
         finalists = jax.tree.map(lambda *parts: np.stack(parts), *each)
     finished = call(_finish, "float64", finalists, np.bool_(entries[0].init is not None))
     ranked = (take(finished, i).ranked()[0] for i in range(n_tables))
-    return [
+    found = (
         solution_of(entry.cell, own, own, 0, options.tol, failed)
         for entry, own, failed in zip(entries, ranked, n_collapsed)
-    ]
+    )
+    n_starts = options.n_starts if entries[0].init is None else 0
+    return [solution and solution._replace(n_starts=n_starts) for solution in found]
 
 
 def _screen(
@@ -177,24 +183,27 @@ def _screen(
     real: Array,
     max_iter: Array,
     tol: Array,
+    ks: Array,
     uniforms: Array,
     seed: Array,
     n_generations: Array,
 ) -> tuple[Population, Array]:
     """For each table, the candidates worth finishing and the number of starts that collapsed."""
 
-    def one(observed: Observed, model: CovarianceModel, real: Array) -> tuple[Population, Array]:
+    def one(
+        observed: Observed, model: CovarianceModel, real: Array, k: Array
+    ) -> tuple[Population, Array]:
         arena = Arena(observed, model, screening(model, setting.classification), setting.target)
-        starts = drawn(observed, uniforms).dropping(~real)
+        starts = drawn(observed, uniforms, jnp.full(len(uniforms), k)).dropping(~real)
         if setting.exhaustive:
             found = run_heat(arena, starts, Heat(max_iter + 1, None, cold=True), tol)
             n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)
         else:
             key = jax.random.key(seed)
-            found, n_collapsed = contest(key, arena, starts, n_generations, max_iter)
+            found, n_collapsed = contest(key, arena, starts, n_generations, max_iter, k)
         return leaders(found, same(observed), n_finalists(len(uniforms)) // 2), n_collapsed
 
-    return jax.vmap(one)(observed, models, real)
+    return jax.vmap(one)(observed, models, real, ks)
 
 
 def _finish(

@@ -64,7 +64,7 @@ def multistart(
         weights = jnp.ones(len(rows), dtype)
     uniforms = jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype)
     starts = drawn(arena.observed._replace(X=rows, weights=weights), uniforms)
-    raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1)
+    raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1, k)
 
     finalists = leaders(raced, same(arena.observed), max(n_finalists(n_starts) // 4, 2))
     # If every start collapsed, one of them runs all the same, and reports how it ends.

@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     optima: tuple[Optimum, ...]
     n_collapsed: int
     rough: bool = False  # it had only a coarse tolerance to meet
+    n_starts: int = 0  # the random ones of the search that `optima` are from
 
     @property
     def objective(self) -> float:

@@ -10,7 +10,8 @@ from .._data.diagnostics import column_names
 from .._data.options import Options
 from .._data.suspects import codes, gross_rows
 from .._models.base import CovarianceModel
-from .._results.fit import Fit, ordering
+from .._results.assembly import ordering
+from .._results.fit import Fit
 from .._results.summaries import describe_model, describe_rounding
 from .._search.solutions import Solution
 from .._text import listed

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._data.dataset import Dataset
-from .._results.fit import assemble, deferred
+from .._results.assembly import assemble, deferred
 from .._results.selection import Estimate
 from .._search.finishing import projected
 from .._search.solutions import Solution
@@ -71,16 +71,17 @@ def _estimated(
     """Each fit's distance from the best, on rows that it has not seen, stands for all the rows."""
     problem, unseen = tournament.problem, data.part(slice(n_seen, 2 * n_seen))
 
-    def values(solution: Solution) -> np.ndarray:
+    def on_unseen(solution: Solution) -> tuple[np.ndarray, Estimate]:
         fit = assemble(unseen, problem.columns, problem.options, solution)
-        return np.array([fit.log_likelihood, fit.classification_log_likelihood]) / fit.n_samples
+        return np.array(Estimate.of(fit)[:2]) / fit.n_samples, Estimate.of(fit)
 
-    known, found = Estimate.of(best.fit), []
-    base = values(best.solution)
+    known, found, base = Estimate.of(best.fit)[:2], [], on_unseen(best.solution)[0]
     for one in others:
         solution = one.solution._replace(rough=True)
         fit = deferred(data, problem.columns, problem.options, solution, best.fit.n_samples)
-        estimate = Estimate(*(known + (values(solution) - base) * fit.n_samples).tolist())
+        values, seen = on_unseen(solution)
+        plain, classified = (known + (values - base) * fit.n_samples).tolist()
+        estimate = Estimate(plain, classified, seen.entropy, seen.smallest_share)
         if estimate.criterion(fit, tournament.criterion) < best.value:
             estimate = Estimate.of(fit)  # no guess may stand before the winner
         value = estimate.criterion(fit, tournament.criterion)

@@ -6,7 +6,8 @@ from typing import Any
 from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
-from .._results.fit import Fit, assemble
+from .._results.assembly import assemble
+from .._results.fit import Fit
 from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
@@ -22,7 +23,8 @@ from .advice import (
     doubts_of_time,
 )
 from .automatic import Outcome, as_given, automatic
-from .courses import Course, follow
+from .census import census
+from .courses import Course, Found, Request, follow
 from .problem import Problem, check_options
 
 # In a grid larger than this, the cells share the work of this many and seed one another.
@@ -123,10 +125,13 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
     # On an accelerator a narrow pilot would take as long as the whole search.
     pilot = racing and k > 1 and not is_accelerated(chosen_devices(options.devices))
     with reporting(options.progress) as report:
-        data, solutions = follow(
-            course_of(problem, cells, plan, pilot),
-            lambda asked: search(asked.data, asked.cells, options, report, asked.plan),
-        )
+
+        def solve(asked: Request) -> Found:
+            return search(asked.data, asked.cells, options, report, asked.plan)
+
+        data, solutions = follow(course_of(problem, cells, plan, pilot), solve)
+        if racing and len(cells) == 1 and solutions[0] and not (quiet or options.clock.was_cut):
+            solutions = [follow(census(data, solutions[0], Plan(n_starts), True), solve)]
     fits = []
     for cell, solution in zip(cells, solutions):
         if solution is None:

@@ -9,7 +9,8 @@ from .._data.collection import as_collection, blaming
 from .._data.options import Options, Reporter, check_integer
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
-from .._results.fit import Fit, assemble
+from .._results.assembly import assemble
+from .._results.fit import Fit
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
 from .._search.effort import check_reach

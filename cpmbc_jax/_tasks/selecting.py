@@ -102,6 +102,8 @@ def select(
         data = tournament.data
         if large:
             data, entrants = follow(enlarged(tournament, entrants), solve)
+        if not options.clock.ends_search():
+            entrants = follow(tournament.counted(data, entrants), solve)
     selection = Selection(
         tuple(one.fit for one in entrants),
         family,

@@ -1,21 +1,26 @@
 """The course of a selection: a survey of the grid, and then ever more effort for ever fewer."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from .._data.dataset import Dataset
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
 from .._models.parsimonious import Parsimonious
-from .._results.fit import assemble
+from .._results.assembly import assemble
 from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
+from .._search.grid import nesting
 from .._search.plan import Plan
 from .._search.race import MAX_GENERATIONS
 from .._search.solutions import Solution
 from .._warnings import warn
 from .advice import collapse_message
+from .census import census
 from .courses import Course, Request
 from .crowning import Entrant, entrant, in_order, leaders
 from .problem import DEFAULT_BOUND, Problem
@@ -65,6 +70,30 @@ class Tournament:
         while (best := self._in_order(entrants)[0].solution).rough:
             entrants = yield from self._again(entrants, best.cell, [], self.plan)
         return self._in_order(entrants)
+
+    def counted(self, data: Dataset, entrants: list[Entrant]) -> Course[list[Entrant]]:
+        """The winner, which was bred and handed on, gets starts of its own to be judged by."""
+        problem, (first, *others), self.stage = self.problem, entrants, "the best model: "
+        plan = Plan(
+            math.ceil(problem.options.n_starts / 2), width=self.survey.width, competing=True
+        )
+        best = yield from census(data, first.solution, plan, problem.automatic)
+
+        def entered(solution: Solution) -> Entrant:
+            fit = assemble(data, problem.columns, problem.options, solution)
+            return entrant(data, solution, fit, self.criterion)
+
+        if best.objective == first.solution.objective:
+            return [entered(best)._replace(held_up=first.held_up), *others]
+        if entered(best).earned > first.earned:
+            return entrants
+        # No looser model may be left behind it.
+        looser = nesting([best.cell, *(one.solution.cell for one in others)], data.p)[1:, 0]
+        for i in np.flatnonzero(looser):
+            if not others[i].estimate and others[i].solution.objective < best.objective:
+                moved = under(best, others[i].solution.cell.model)
+                others[i] = entered(moved._replace(rough=True, n_starts=0))
+        return [entered(best), *sorted(others, key=lambda one: one.value)]
 
     def _grid(self, known: list[Solution]) -> Course[list[Solution]]:
         options = self.problem.options

@@ -9,11 +9,12 @@ from matplotlib.lines import Line2D
 
 from .._data.validation import matching_table
 from .._results.base import Fitted
-from ._style import canvas, legend_beside, literal, look
+from ._column import density
+from ._directions import separating_plane
+from ._style import canvas, column_names, component_names, legend_beside, look
 
 _MOST_POINTS = 5000
 _MOST_PAIRED = 5
-_MOST_NAMED = 20
 _TRIMMED = {"color": "#666666", "marker": "x"}
 # An ellipse of this radius holds 95% of a bivariate Gaussian.
 _RADIUS = math.sqrt(-2 * math.log(0.05))
@@ -39,14 +40,9 @@ def _apart(fitted: Any) -> str:
 
 
 def _legend(fitted: Any, labels: np.ndarray) -> tuple[list, list[str]]:
-    names = getattr(fitted, "classes", [f"cluster {j}" for j in range(fitted.k)])
-    entries = {j: literal(name) for j, name in enumerate(names[:_MOST_NAMED])}
+    entries = dict(enumerate(component_names(fitted)))
     entries |= {-1: _apart(fitted)} if (labels < 0).any() else {}
     return [Line2D([], [], linestyle="", **_style(j)) for j in entries], list(entries.values())
-
-
-def _names(fitted: Fitted) -> list[str]:
-    return [literal(name) for name in fitted.columns or (f"column {i}" for i in range(fitted.p))]
 
 
 def _scatter(
@@ -65,22 +61,8 @@ def _scatter(
             ax.plot(*outline, color=look(j)["color"], linewidth=1.2)
 
 
-def _marginal(ax: Any, fitted: Fitted, values: np.ndarray, labels: np.ndarray) -> None:
-    """A histogram of one column under each component's weighted density."""
-    ax.hist(values, bins=30, density=True, color="#DDDDDD")
-    grid = np.linspace(values.min(), values.max(), 300)
-    variances = fitted.covariances[:, 0, 0]
-    for j, (weight, mean, variance) in enumerate(
-        zip(fitted.weights, fitted.means[:, 0], variances)
-    ):
-        density = np.exp(-((grid - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-        ax.plot(grid, weight * density, color=look(j)["color"])
-    for j in np.unique(labels):
-        ax.scatter(values[labels == j], 0 * values[labels == j], s=12, clip_on=False, **_style(j))
-
-
 def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
-    size, names = fitted.p - 1, _names(fitted)
+    size, names = fitted.p - 1, column_names(fitted)
     figure, grid = pyplot.subplots(
         size,
         size,
@@ -105,27 +87,27 @@ def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
 def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     """The rows by component, with 95% ellipses. At most 5,000 are drawn, with any gaps imputed.
 
-    Three to five columns give a pairs plot. More columns, or a given `ax`, give the first two
-    principal components, of the standardized columns if the fit was standardized.
+    One column gives `density`, and three to five a pairs plot. More, or a given `ax`, give the two
+    directions that best separate the components.
     """
+    if fitted.p == 1:
+        return density(fitted, X, ax=ax)
     rows, labels = _shown(fitted, X)
     rows = fitted.impute(rows)
     if ax is None and 2 < fitted.p <= _MOST_PAIRED:
         return _pairs(fitted, rows, labels)
-    (figure, ax), names = canvas(ax), _names(fitted)
-    if fitted.p == 1:
-        _marginal(ax, fitted, rows[:, 0], labels)
-        names.append("density")
-    elif fitted.p == 2:
+    (figure, ax), names = canvas(ax), column_names(fitted)
+    if fitted.p == 2:
         _scatter(ax, fitted, rows, labels, np.eye(2))
     else:
-        scale = fitted.working_density.units.scale if fitted.standardized else np.ones(fitted.p)
-        kept = rows[labels >= 0] if (labels >= 0).sum() > 1 else rows
-        values, vectors = np.linalg.eigh(np.cov((kept / scale).T, bias=True))
-        _scatter(ax, fitted, rows, labels, vectors[:, :-3:-1] / scale[:, None], kept.mean(0))
-        shares = values[::-1] / (values.sum() or 1)
-        names = [f"principal component {i + 1} ({shares[i]:.0%} of the variance)" for i in (0, 1)]
-    title = f"{fitted.model.name}, k = {fitted.k}" + (", with 95% ellipses" * (fitted.p > 1))
+        plane, middle = separating_plane(fitted)
+        _scatter(ax, fitted, rows, labels, plane, middle)
+        # The columns that a direction is most correlated with.
+        spread = fitted.sample(2000)
+        closeness = np.abs(np.corrcoef((spread @ plane).T, spread.T)[:2, 2:])
+        leading = [", ".join(names[j] for j in np.argsort(-row)[:2]) for row in closeness]
+        names = [f"direction {i + 1} (most like {leading[i]})" for i in (0, 1)]
+    title = f"{fitted.model.name}, k = {fitted.k}, with 95% ellipses"
     ax.set(xlabel=names[0], ylabel=names[1], title=title)
     legend_beside(ax, *_legend(fitted, labels))
     return figure

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from .._results.fit import Fit
 from .._results.selection import Selection, criteria_of
+from .._results.summaries import describe_search
 from ._style import BLUE, RED, canvas, legend_beside, look
 
 _MOST_LINES = 14
@@ -17,7 +18,10 @@ _PALE = "#BFE0F3"
 
 
 def criterion(selection: Selection, *, ax: Any = None) -> Any:
-    """The best criterion against k, with a line for each model name, or for each c."""
+    """The best criterion against k, with a line for each model name, or for each c.
+
+    The axis spans the contest, and hopeless models leave it at the top.
+    """
     lines: dict[str, dict[int, float]] = defaultdict(dict)
     criteria = criteria_of(selection)
     lowest = criteria[0]
@@ -28,14 +32,39 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
         name = f"c = {fit.model.constants['c']:g}" if by_c else fit.model.name
         lines[name].setdefault(fit.k, value)
     (figure, ax), best = canvas(ax), selection.best
-    for index, (name, values) in enumerate(list(lines.items())[:_MOST_LINES]):
+    shown = list(lines.items())[:_MOST_LINES]
+    top = lowest + _contest([np.array([*values.values()]) - lowest for _, values in shown])
+    for index, (name, values) in enumerate(shown):
+        name += " (above)" * (min(values.values()) > top)
         dashes = "-" if index < _MOST_LINES // 2 else "--"
         ax.plot(*zip(*sorted(values.items())), label=name, linestyle=dashes, ms=5, **look(index))
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set_ylim(lowest - (top - lowest) / 15, top)
+    ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     name = selection.criterion.upper()
     ax.set(xlabel="number of components k", ylabel=f"{name} (lower is better)")
     ax.set_title(f"Best {name}: {best.model.name} with k = {best.k}")
+    legend_beside(ax)
+    return figure
+
+
+def _contest(behind: list[np.ndarray]) -> float:
+    """How far above the winner to look: to the leading third of the lines, and its own next k."""
+    bests = np.sort([values.min() for values in behind])
+    own = np.sort(behind[0])
+    return max(2 * bests[len(bests) // 3], 1.3 * own[min(3, len(own) - 1)], 20)
+
+
+def trim_curves(curves: Any, *, ax: Any = None) -> Any:
+    """The table that `cp.trim_curves` returns, with a line for each k."""
+    figure, ax = canvas(ax)
+    for index, k in enumerate(curves.columns):
+        ax.plot(curves.index, curves[k], label=f"k = {k}", ms=5, **look(index))
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    ax.set(xlabel="trimmed share", ylabel="log-likelihood of the rows that are kept")
+    ax.set_title("Trim where the curves stop bending; stop at the k that the next one stays on")
     legend_beside(ax)
     return figure
 
@@ -103,5 +132,5 @@ def optima(fit: Fit, *, ax: Any = None) -> Any:
     ax.set_yticks(np.arange(len(values)), [f"best: {names[0]}", *names[1:]])
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set(xlabel="finalists that reached it", ylabel="log-likelihood of the optimum")
-    ax.set(ylim=(max(len(values), 6) - 0.4, -0.6), title="Optima found across the starts")
+    ax.set(ylim=(max(len(values), 6) - 0.4, -0.6), title=f"Starts: {describe_search(fit)}")
     return figure

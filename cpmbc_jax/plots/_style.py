@@ -9,6 +9,7 @@ from .._text import printable
 # Okabe and Ito's colours, less the faint yellow. Markers differ too, so colour is never alone.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^DvP*<>h"
+_MOST_NAMED = 20
 BLUE, RED = _COLOURS[:2]
 
 
@@ -20,6 +21,17 @@ def literal(text: Any) -> str:
     """Users' text, safe from being read as mathematics."""
     shown = printable(text)
     return (shown if len(shown) <= 32 else shown[:31] + "…").replace("$", r"\$")
+
+
+def column_names(fitted: Any) -> list[str]:
+    return [literal(name) for name in fitted.columns or (f"column {i}" for i in range(fitted.p))]
+
+
+def component_names(fitted: Any) -> list[str]:
+    """For a legend, and so of the first few only."""
+    names = getattr(fitted, "classes", [f"cluster {j}" for j in range(fitted.k)])
+    # A legend would leave out a name that begins with an underscore.
+    return [" " * str(name).startswith("_") + literal(name) for name in names[:_MOST_NAMED]]
 
 
 def canvas(ax: Any) -> tuple[Any, Any]:

@@ -1,0 +1,216 @@
+"""A mixture as a distribution: its parameters, its density and its parts."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._data.frames import refilled
+from .._data.options import check_integer
+from .._data.region import Region
+from .._data.units import Units
+from .._data.validation import matching_table
+from .._ecm.state import Components, Mixture, to_mixture
+from .._exported import exported
+from .._numerics.spectrum import Spectrum
+from .._text import listed
+from . import sections
+from .density import Density
+from .imputation import imputed
+from .saved import FORMAT, VERSION, Record, listed_arrays, upgraded
+
+_PLAIN = ("missing",)
+
+
+@exported
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Distribution:
+    """Arrays are NumPy float64, and everything is in the user's units."""
+
+    columns: tuple[str, ...] | None
+    working_density: Density  # for the layers above: the mixture in the units of the search
+    missing: str = "error"  # or "marginalize", and then new rows may have gaps too
+
+    @property
+    def k(self) -> int:
+        return len(self.working_density.components.weights)
+
+    @property
+    def p(self) -> int:
+        return len(self.working_density.units.centre)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.working_density.components.weights.copy()
+
+    @property
+    def means(self) -> np.ndarray:
+        centre, scale = self.working_density.units
+        return centre + scale * self.working_density.components.means
+
+    @property
+    def covariances(self) -> np.ndarray:
+        scale = self.working_density.units.scale
+        return np.asarray(
+            to_mixture(self.working_density.components).covariances * scale * scale[:, None]
+        )
+
+    @functools.cached_property
+    def mixture(self) -> Mixture:
+        """The parameters as the pure level takes them."""
+        (values, rotations), scale = (
+            self.working_density.components.spectrum,
+            self.working_density.units.scale,
+        )
+        if np.ptp(scale) == 0:
+            values, rotations = values * scale**2, rotations.copy()
+        else:
+            rotations, roots, _ = np.linalg.svd(
+                scale[:, None] * rotations * np.sqrt(values)[:, None]
+            )
+            values = roots**2
+        parameters: Any = (self.weights, self.means, Spectrum(values, rotations))
+        return to_mixture(Components(*parameters))
+
+    @property
+    def noise_weight(self) -> float:
+        """The weight of any uniform component, which is what `weights` lack of 1."""
+        return self.working_density.noise_weight
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior probability of each component, shape (n, k). Any noise has the rest."""
+        return self.working_density.probabilities(self._table(X))[:, : self.k]
+
+    def impute(self, X: Any, *, draw: bool = False, seed: int = 0) -> Any:
+        """A table like X, whose gaps hold their conditional means given the rest of their rows.
+
+        With `draw` they hold random draws, and other seeds give a multiple imputation.
+        """
+        rows = matching_table(X, self.columns, self.p, gaps=True)
+        rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
+        return refilled(X, self.columns, rows, imputed(self.working_density, rows, rng))
+
+    def log_density(self, X: Any) -> np.ndarray:
+        """The logarithm of the mixture's density at each row."""
+        return self.working_density.score(self._table(X)).total
+
+    def sample(self, n: int, seed: int = 0, *, return_labels: bool = False) -> Any:
+        """`n` random rows, and with `return_labels` also the component that each came from."""
+        rng = np.random.default_rng(seed)
+        weights, means, (values, rotations) = self.working_density.components
+        if (region := self.working_density.region) is not None:
+            weights = np.append(weights, self.working_density.noise_weight)
+        labels = rng.choice(len(weights), check_integer("n", n, 0), p=weights / weights.sum())
+        rows, noise = rng.normal(size=(n, self.p)), labels == self.k
+        if region is not None:
+            rows[noise], labels[noise] = region.sample(rng, noise.sum()), -1
+        for j in range(self.k):
+            rows[labels == j] = means[j] + (rows[labels == j] * np.sqrt(values[j])) @ rotations[j].T
+        centre, scale = self.working_density.units
+        return (centre + scale * rows, labels) if return_labels else centre + scale * rows
+
+    def marginal(self, columns: Any) -> "Distribution":
+        """The mixture of one column or of a list of them, by name or by place from 0."""
+        return self._section([columns] if np.ndim(columns) == 0 else list(columns), {})
+
+    def conditional(self, given: Mapping[Any, float]) -> "Distribution":
+        """The mixture of the other columns, where these, by name or place, have these values."""
+        if not hasattr(given, "items"):
+            raise ValueError(
+                f"given must map columns to their values, as in {{0: 1.5}}, not {given!r}"
+            )
+        places = dict(zip(self._places(list(given.keys())), (value for _, value in given.items())))
+        if not all(isinstance(v, numbers.Real) and abs(float(v)) < 1e150 for v in places.values()):
+            raise ValueError(f"the given values must be finite numbers, not {given!r}")
+        return self._section([j for j in range(self.p) if j not in places], places)
+
+    def log_density_level(self, probability: Any) -> Any:
+        """The value of `log_density` above which this much of the probability lies."""
+        return sections.log_level(self.working_density, _probabilities(probability))
+
+    def cdf(self, x: Any) -> Any:
+        """For one column, the probability of a value up to each x."""
+        if np.isnan(values := np.asarray(x, np.float64)).any():
+            raise ValueError("x contains NaN; drop those values")
+        return sections.cdf(self.working_density, values)
+
+    def quantile(self, probability: Any) -> Any:
+        """For one column, the inverse of `cdf`."""
+        return sections.quantile(self.working_density, _probabilities(probability))
+
+    def cut_points(self) -> np.ndarray:
+        """For one column, where the most probable component changes, the far tails aside."""
+        return sections.cut_points(self.working_density)
+
+    def __repr__(self) -> str:
+        return f"Distribution({self.k} components of {self.columns or f'{self.p} columns'})"
+
+    def _places(self, columns: list[Any]) -> list[int]:
+        names, places = self.columns or (), []
+        for column in columns:
+            if column not in names and not (
+                isinstance(column, numbers.Integral) and column in range(self.p)
+            ):
+                raise ValueError(
+                    f"there is no column {column!r}; give a place from 0 to {self.p - 1}"
+                    + (f" or one of {listed(names)}" if names else "")
+                )
+            places.append(names.index(column) if column in names else int(column))
+        if len(set(places)) < len(places):
+            raise ValueError(f"a column is named twice in {columns}; give each once")
+        return places
+
+    def _section(self, columns: list[Any], given: dict[int, float]) -> "Distribution":
+        if not columns:
+            raise ValueError("no column is left; keep at least one")
+        places = columns if given else self._places(columns)
+        return Distribution(
+            columns=self.columns and tuple(self.columns[j] for j in places),
+            working_density=sections.section(self.working_density, places, given),
+            missing=self.missing,
+        )
+
+    def __getstate__(self) -> Record:
+        """A pickle holds the saved format, and so not the user's data."""
+        return self._record()
+
+    def __setstate__(self, record: Record) -> None:
+        type(self).__init__(self, **self._fields_of(upgraded(record, "the pickle")))
+
+    def _record(self) -> Record:
+        (weights, means, (values, rotations)), (centre, scale), *rest = self.working_density
+        record = {"format": FORMAT, "version": VERSION, "columns": self.columns}
+        record |= {name: getattr(self, name) for name in _PLAIN}
+        record |= {"centre": centre, "scale": scale, "weights": weights, "means": means}
+        record |= {"region": listed_arrays(rest[0]), "gap_credit": rest[1]}
+        return record | {"eigenvalues": values, "rotations": rotations}
+
+    @classmethod
+    def _fields_of(cls, record: Record) -> dict[str, Any]:
+        k, p = np.shape(record["means"])
+
+        def array(name: str, *shape: int) -> Any:
+            return np.array(record[name], np.float64).reshape(shape)
+
+        spectrum = Spectrum(array("eigenvalues", k, p), array("rotations", k, p, p))
+        components = Components(array("weights", k), array("means", k, p), spectrum)
+        units = Units(array("centre", p), array("scale", p))
+        region = record["region"] and Region(*map(np.array, record["region"]))
+        credit = None if record["gap_credit"] is None else array("gap_credit", p)
+        return {name: record[name] for name in _PLAIN} | {
+            "columns": record["columns"] and tuple(record["columns"]),
+            "working_density": Density(components, units, region, credit),
+        }
+
+    def _table(self, X: Any) -> np.ndarray:
+        return matching_table(X, self.columns, self.p, self.missing == "marginalize")
+
+
+def _probabilities(given: Any) -> np.ndarray:
+    values = np.asarray(given)
+    if values.dtype.kind not in "fiu" or not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(f"a probability must lie between 0 and 1, not {given!r}")
+    return values.astype(np.float64)

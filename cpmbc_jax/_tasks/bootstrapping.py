@@ -1,0 +1,115 @@
+"""McLachlan's (1987) bootstrap test of k components against k + 1."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.options import Options, Reporter, check_integer
+from .._models.base import CovarianceModel
+from .._results.assembly import assemble
+from .._results.fit import Fit
+from .._runtime.population import Cell
+from .._runtime.progress import reporting
+from .._search.effort import check_reach
+from .._search.many import Entry, search_many
+from .._search.solutions import Solution
+from .._warnings import warn
+from .advice import collapse_message, doubts_of_search
+from .problem import Problem, check_options
+from .settling import check_comparable, settled
+
+# A surplus component converges slowly, and its last digits do not move a p-value.
+_DEFAULTS = {"n_starts": 8, "tol": 1e-7}
+_BATCH_CELLS = 1 << 23
+
+
+class BootstrapTest(NamedTuple):
+    statistic: float  # twice the gain in log-likelihood from k to k + 1 components
+    p_value: float
+    replicates: np.ndarray  # the same statistic, for samples from the fit with k components
+    fits: tuple[Fit, Fit]  # with k and k + 1 components, from the search that the replicates had
+
+    def __repr__(self) -> str:
+        return (
+            f"BootstrapTest({self.fits[0].k} against {self.fits[1].k}, statistic="
+            f"{self.statistic:.3f}, p_value={self.p_value:.3g}, {len(self.replicates)} replicates)"
+        )
+
+
+def bootstrap_test(
+    X: Any,
+    k: int,
+    model: CovarianceModel | str | None = None,
+    n_replicates: int = 999,
+    **fit_options: Any,
+) -> BootstrapTest:
+    """Test k components against k + 1. A small p-value speaks for k + 1.
+
+    Args:
+        model: As for `fit`. Automatic bounds are chosen once, from X, and hold for all replicates.
+        fit_options: Those of `fit`, but `n_starts` is 8 and `tol` 1e-7 by default. X and the
+            replicates get the same search.
+    """
+    options, k = check_options(_DEFAULTS | fit_options), check_integer("k", k, 1)
+    check_integer("n_replicates", n_replicates, 1)
+    check_comparable(options, "bootstrap_test")
+    problem = Problem.of(X, options, [model])
+    data, chosen = settled(problem, [k, k + 1], model)
+    cells = [Cell(k, chosen), Cell(k + 1, chosen)]
+    if (n := round(data.weights.sum())) <= k + 1:
+        raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
+    check_reach(data, cells * min(n_replicates, 10**6), options, options.n_starts)
+
+    with reporting(options.progress) as report:
+        (pair,) = _solved([data], cells, options, report)
+        for cell, solution in zip(cells, pair):
+            if solution is None:
+                raise ValueError(collapse_message(chosen, cell.k))
+        null, other = (assemble(data, problem.columns, options, one) for one in pair)  # type: ignore[arg-type]
+        rng, step = np.random.default_rng([options.seed, 4]), max(_BATCH_CELLS // (n * data.p), 1)
+        pairs: list[float | None] = []
+        for done in range(0, n_replicates, step):
+            tables = [_drawn(data, null, n, rng) for _ in range(min(step, n_replicates - done))]
+            pairs += map(_statistic, _solved(tables, cells, options, report))
+
+    replicates = np.array([value for value in pairs if value is not None])
+    if len(replicates) < n_replicates / 2:
+        raise ValueError(f"in most replicates {collapse_message(chosen, k + 1)}")
+    if failed := n_replicates - len(replicates):
+        warn(f"{failed} replicates are left out, in which {collapse_message(chosen, k + 1)}")
+    warn(*doubts_of_search([null, other]))
+    statistic = _statistic(pair) or 0.0
+    p_value = (1 + np.sum(replicates >= statistic)) / (1 + len(replicates))
+    return BootstrapTest(statistic, float(p_value), replicates, (null, other))
+
+
+def _solved(
+    tables: Sequence[Dataset], cells: Sequence[Cell], options: Options, report: Reporter
+) -> list[list[Solution | None]]:
+    entries = [Entry(table, cell, None) for table in tables for cell in cells]
+    found = dict(search_many(entries, options, report))
+    return [[found[2 * i], found[2 * i + 1]] for i in range(len(tables))]
+
+
+def _statistic(pair: Sequence[Solution | None]) -> float | None:
+    """The smaller model is nested in the larger, which therefore never does worse."""
+    null, other = pair
+    return (
+        None if null is None or other is None else max(2 * (other.objective - null.objective), 0.0)
+    )
+
+
+def _drawn(data: Dataset, null: Fit, n: int, rng: np.random.Generator) -> Dataset:
+    """Rows from the fit, with the rounding and the gaps of the data."""
+    rows = null.sample(n, int(rng.integers(2**63)))
+    if data.rounding is not None:
+        steps = np.where(data.rounding.steps > 0, data.rounding.steps, np.nan)
+        rows = np.where(np.isnan(steps), rows, np.round(rows / steps) * steps)
+    if data.has_gaps:
+        like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
+        rows[np.isnan(data.X[like])] = np.nan
+    ones = np.ones(n)
+    return dataclasses.replace(data, X=rows, weights=ones, order=np.arange(n), ordered_weights=ones)

@@ -1,0 +1,75 @@
+"""The objective against the trimmed share, for several k (García-Escudero and others, 2011)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.options import check_integer
+from .._data.preparation import whole_rows
+from .._models.base import CovarianceModel
+from .._results.assembly import assemble
+from .._runtime.population import Cell
+from .._runtime.progress import reporting
+from .._search.effort import check_reach
+from .._search.many import Entry, search_many
+from .._warnings import warn
+from .advice import collapse_message, doubts_of_search
+from .problem import Problem, check_options
+from .settling import check_comparable, settled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEFAULTS = {"n_starts": 64, "likelihood": "classification"}
+_TRIMS = tuple(i / 50 for i in range(11))
+
+
+def trim_curves(
+    X: Any,
+    max_components: int | Sequence[int] = 4,
+    model: CovarianceModel | str | None = None,
+    trims: Sequence[float] = _TRIMS,
+    **fit_options: Any,
+) -> "pd.DataFrame":
+    """The best log-likelihood for each trimmed share, in the rows, and each k, in the columns.
+
+    A curve climbs steeply while outliers are left. The k to choose is the least whose curve the
+    next one no longer leaves.
+
+    Args:
+        max_components: Try k from 1 to this, or the values in a list.
+        model: As for `fit`. Automatic bounds are chosen once, at the largest share.
+        fit_options: Those of `fit`, but `n_starts` is 64 by default, and `likelihood` is
+            "classification", under which a surplus component gains next to nothing.
+    """
+    import pandas as pd
+
+    if "trim" in fit_options:
+        raise ValueError("trim_curves tries several shares; give them as trims, and drop trim")
+    given: Any = max_components
+    ks = given if np.ndim(given) else range(1, check_integer("max_components", given, 1) + 1)
+    ks = sorted({check_integer("each of max_components", k, 1) for k in ks})
+    shares = np.unique(trims)
+    if not ks or not shares.size or shares.dtype.kind not in "fiu" or not shares.min() >= 0:
+        raise ValueError("give at least one k, and trims that are shares from 0 to below 1")
+    options = check_options(_DEFAULTS | fit_options | {"trim": float(shares[-1])})
+    check_comparable(options, "trim_curves")
+    problem = Problem.of(X, options, [model], may_trim=False)
+    data, chosen = settled(problem, ks, model)
+    tables = [dataclasses.replace(data, trim=whole_rows(s, data.weights)) for s in shares.tolist()]
+    entries = [Entry(table, Cell(k, chosen), None) for table in tables for k in ks]
+    check_reach(data, [entry.cell for entry in entries], options, options.n_starts)
+    with reporting(options.progress) as report:
+        found = dict(search_many(entries, options, report))
+    fits = []
+    for i, (table, cell, _) in enumerate(entries):
+        if (solution := found[i]) is None:
+            raise ValueError(f"at trim = {table.trim:.3g}, {collapse_message(chosen, cell.k)}")
+        fits.append(assemble(table, problem.columns, options, solution))
+    warn(*doubts_of_search(fits))
+    values = np.reshape([fit.log_likelihood for fit in fits], (len(shares), len(ks)))
+    if not data.fixed.equal:
+        values = np.maximum.accumulate(values, 1)  # a component may stay empty
+    return pd.DataFrame(values, pd.Index(shares, name="trim"), pd.Index(ks, name="k"))
