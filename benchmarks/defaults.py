@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import ROOT, mclust, timed
+from common import ROOT, mclust
 from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
@@ -31,7 +31,7 @@ def constructed(n_seeds: int) -> None:
 
 
 def real(files: list[Path], most_columns: int) -> None:
-    print("| data | n × p | groups | our choice | mclust's | BIC less its | ARI | its ARI | time |")
+    print("| data | n × p | groups | our choice | mclust's | BIC less its | ARI | merged | its ARI |")
     print("|---" * 9 + "|")
     scores = []
     for file in files:
@@ -39,18 +39,19 @@ def real(files: list[Path], most_columns: int) -> None:
         X, groups = table.iloc[:, :-1].to_numpy(float), table.iloc[:, -1]
         if X.shape[1] > most_columns:
             continue
-        (seconds, best), peer = timed(lambda: cp.select(X).best), mclust(X)  # noqa: B023
-        own = adjusted_rand_score(groups, best.labels)
+        best, peer = cp.select(X).best, mclust(X)
+        own, clusters = best.compare(groups).ari, best.merged()
+        merged = clusters.compare(groups).ari
         other = adjusted_rand_score(groups, peer.labels) if peer else np.nan
-        scores.append((own, other))
+        scores.append((own, merged, other))
         ours = f"{best.model.name} {best.k}{', rounded' * (best.resolution is not None)}"
         versus = f"{peer.model} {peer.k} | {best.bic - peer.bic:.0f}" if peer else " | "
         print(
             f"| {file.stem} | {len(X)} × {X.shape[1]} | {groups.nunique()} | {ours} | {versus} "
-            f"| {own:.2f} | {other:.2f} | {seconds:.0f} s |",
+            f"| {own:.2f} | {merged:.2f} ({clusters.n_clusters}) | {other:.2f} |",
             flush=True,
         )
-    print("\nMean ARI: ours {:.3f}, mclust's {:.3f}".format(*np.mean(scores, 0)))
+    print("\nMean ARI: ours {:.3f}, merged {:.3f}, mclust's {:.3f}".format(*np.mean(scores, 0)))
 
 
 def main() -> None:

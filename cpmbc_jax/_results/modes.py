@@ -25,10 +25,13 @@ def groups_of(density: Density, n_clusters: int | None) -> list[list[int]]:
     far = (((means - means[:, None]) @ whitening.swapaxes(1, 2)) ** 2).sum(2)
     apart = np.minimum(far, far.T)
     peaks, passes = _landscape(plain, apart)
-    passes[weights == 0] = passes[:, weights == 0] = -np.inf
-    groups = [[j] for j in range(len(weights))]
-    for j in np.flatnonzero(weights == 0):
+    groups, empty = [[j] for j in range(len(weights))], weights == 0
+    passes[empty] = passes[:, empty] = -np.inf
+    apart[empty] = apart[:, empty] = np.inf
+    # An empty component joins the heaviest before anything else happens.
+    for j in np.flatnonzero(empty):
         passes[j, weights.argmax()] = passes[weights.argmax(), j] = np.inf
+        apart[j, weights.argmax()] = apart[weights.argmax(), j] = -1
 
     while len(groups) > (n_clusters or 1):
         first, second = np.triu_indices(len(groups), 1)

@@ -12,7 +12,7 @@ def test_the_figures_are_labelled():
     selection = quietly(cp.select, frame, 3, c_max=4, c_shw_max=4, n_starts=16)
     best, (own, ax) = selection.best, pyplot.subplots()
     assert cp.plots.clusters(best, frame, ax=ax) is own
-    assert "principal component 1" in ax.get_xlabel()
+    assert "direction 1" in ax.get_xlabel()
     figures = [cp.plots.criterion(selection), cp.plots.car_bike(selection), cp.plots.optima(best)]
     for figure in (own, *figures, cp.plots.uncertainty(best, frame)):
         figure.canvas.draw()
