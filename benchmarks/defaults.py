@@ -31,7 +31,9 @@ def constructed(n_seeds: int) -> None:
 
 
 def real(files: list[Path], most_columns: int) -> None:
-    print("| data | n × p | groups | our choice | mclust's | BIC less its | ARI | merged | its ARI |")
+    print(
+        "| data | n × p | groups | our choice | mclust's | BIC less its | ARI | merged | its ARI |"
+    )
     print("|---" * 9 + "|")
     scores = []
     for file in files:

@@ -14,8 +14,8 @@ class FitWarning(UserWarning):
     """A result was returned, but there is something about it that its user should know."""
 
 
-class LongWait(FitWarning):
-    """The call will take long, which is worth knowing before it ends."""
+class Urgent(FitWarning):
+    """It is worth knowing before the call ends, as that the call will take long."""
 
 
 def warn(*messages: str, kind: type[FitWarning] = FitWarning) -> None:

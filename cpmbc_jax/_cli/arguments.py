@@ -91,8 +91,8 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
         "data",
         metavar="DATA",
-        help="a CSV, TSV, text, xlsx, parquet or npy file; - for standard input; "
-        "or iris, faithful, crabs or olive",
+        help="a file of delimited text, xlsx, xls, parquet, npy, npz, SPSS, Stata, R data, ARFF, "
+        "FCS or h5ad, perhaps compressed; - for standard input; or iris, faithful, crabs or olive",
     )
     add = parser.add_argument_group("reading the data").add_argument
     add("--columns", metavar="A,B", help="the columns to use, by name or place from 1")
@@ -107,7 +107,13 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
-    add("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+    add(
+        "--sheet",
+        "--table",
+        "--embedding",
+        metavar="NAME",
+        help="the sheet, R object, array, member of a zip file or h5ad embedding to read",
+    )
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
     add("--out", metavar="DIR", help="write the labelled rows, model, table and figures there")

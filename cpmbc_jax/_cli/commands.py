@@ -15,8 +15,10 @@ import cpmbc_jax as cp
 from .. import _text
 from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
 from .._tables.output import labelled_rows, replaced_rows, write_csv, write_rows
-from .._tables.reading import Hints, Table, locate, read_table
+from .._tables.reading import locate, read_table
+from .._tables.table import Hints, Table
 from .._text import printable
+from .._warnings import Urgent, warn
 from . import folder, records
 from .groups import fit_groups
 from .inputs import agreement, cross_table, describe_input, frame, model_of, search_options
@@ -27,7 +29,7 @@ def execute(arguments: Namespace) -> None:
     if arguments.drop_missing and arguments.missing == "marginalize" and not grouped:
         raise ValueError("give --drop-missing or --missing marginalize, not both")
     if arguments.out is not None:
-        folder.check(Path(arguments.out), locate(arguments.data))
+        folder.check(Path(arguments.out), locate(arguments.data), grouped)
     table = read_table(arguments.data, Hints(*(getattr(arguments, n) for n in Hints._fields)))
     table.absent = () if arguments.na_values is None else parse_codes(arguments.na_values)
     wanted = None if arguments.columns is None else parse_list(table, arguments.columns)
@@ -38,6 +40,7 @@ def execute(arguments: Namespace) -> None:
     by = resolve(table, arguments.by) if grouped else None
     arguments.missing = arguments.missing or "error"
     chosen = choose(table, wanted, label, arguments.drop_missing, by, arguments.missing != "error")
+    warn(*chosen.doubts, kind=Urgent)
     if by is not None:
         fit_groups(arguments, table, chosen, by)
         return
@@ -55,16 +58,18 @@ def execute(arguments: Namespace) -> None:
             text += f"\n\n{cross_table(str(label), fitted.compare(chosen.labels).table)}"
             text += f"\nARI with {printable(label)}: {ari:.4f}"
             text += f"; merged, {extra['merged_ari']:.4f}" * (merged.n_clusters < fitted.k)
+    # What was fitted is on the disk before anything else can fail.
+    if arguments.out is not None:
+        rows = {folder.ROWS: _rows(table, chosen, fitted)} | _imputed(table, chosen, fitted)
+        folder.write(Path(arguments.out), result, rows)
     if arguments.json:
         record = records.of_input(table, chosen) | records.of_fitted(fitted) | extra
         record["labels"] = records.aligned(table, chosen, fitted.predict(chosen.X))
-        print(json.dumps(record, allow_nan=False))
+        print(json.dumps(record, allow_nan=False), flush=True)
     else:
-        print(f"{describe_input(table, chosen)}\n\n{text}")
+        print(f"{describe_input(table, chosen)}\n\n{text}", flush=True)
     if arguments.out is not None:
-        sys.stdout.flush()
-        rows = {folder.ROWS: _rows(table, chosen, fitted)} | _imputed(table, chosen, fitted)
-        folder.write(Path(arguments.out), result, chosen.X, rows)
+        folder.draw(Path(arguments.out), result, chosen.X)
 
 
 def _imputed(table: Table, chosen: Chosen, fitted: Any) -> dict[str, Any]:
@@ -91,9 +96,13 @@ def _rows(table: Table, chosen: Chosen, fitted: Any) -> Any:
 def _fit(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
     model, options = model_of(arguments), search_options(arguments)
     fit = cp.fit(X, arguments.k, model, likelihood=arguments.likelihood, **options)
-    if arguments.json and arguments.standard_errors:
-        return fit, "", records.of_standard_errors(fit)
-    return fit, fit.summary(standard_errors=arguments.standard_errors), {}
+    try:
+        if arguments.json and arguments.standard_errors:
+            return fit, "", records.of_standard_errors(fit)
+        return fit, fit.summary(standard_errors=arguments.standard_errors), {}
+    except ValueError as error:
+        warn(f"there are no standard errors: {error}")
+        return fit, fit.summary(), {}
 
 
 def _select(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
@@ -147,16 +156,18 @@ def _classify(arguments: Namespace, X: Any, labels: Any) -> tuple[Any, str, dict
 def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> None:
     saved = Path(arguments.saved)
     fitted = cp.load(saved / folder.MODEL if saved.is_dir() else saved)
-    if wanted is None and fitted.columns and set(table.names) != table.unnamed:
+    own = [str(name) for name in fitted.columns or ()]
+    if wanted is None and own and set(table.names) != table.unnamed:
         # A model fitted to a file without a header knows its columns only by their places.
-        by_place = all(re.fullmatch(r"x\d+", name) for name in fitted.columns)
-        if not by_place or set(fitted.columns) <= set(table.names):
-            wanted = [resolve(table, name) for name in fitted.columns]
-    elif wanted is not None and set(wanted) == set(fitted.columns or ()):
-        wanted = list(fitted.columns)
+        by_place = all(re.fullmatch(r"x\d+|\d+", name) for name in own)
+        if not by_place or set(own) <= set(table.names):
+            wanted = [resolve(table, name) for name in own]
+    elif wanted is not None and set(wanted) == set(own):
+        wanted = own
     fitted = dataclasses.replace(fitted, missing=arguments.missing or fitted.missing)
     gaps = fitted.missing == "marginalize" and not arguments.drop_missing
     chosen = choose(table, wanted, None, arguments.drop_missing, gaps=gaps)
+    warn(*chosen.doubts)
     rows = _rows(table, chosen, fitted)
     print(describe_input(table, chosen), file=sys.stderr)
     if arguments.out is not None:

@@ -1,6 +1,7 @@
 """The folder that --out fills."""
 
 import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -15,40 +16,56 @@ _FIGURES = ("clusters", "uncertainty", "optima", "criterion", "car_bike")
 _FILES = (MODEL, ROWS, IMPUTED, TABLE, GROUPS, *(f"{name}.png" for name in _FIGURES))
 
 
-def check(folder: Path, source: Path | None) -> None:
+def check(folder: Path, source: Path | None, grouped: bool) -> None:
     """Refuse before any work is done."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise ValueError(f"{existing} is not a folder that can be written; choose another --out")
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError:
+        raise ValueError(
+            f"{existing} is not a folder that can be written; choose another --out"
+        ) from None
+    if (folder / MODELS).exists() and not (folder / MODELS).is_dir() and grouped:
+        raise ValueError(f"{folder / MODELS} is in the way of a folder; choose another --out")
     given = os.fstat(0) if source is None else source.stat()
     for target in (folder / name for name in _FILES):
+        if target.is_dir():
+            raise ValueError(f"{target} is a folder, and cannot be replaced; choose another --out")
         if target.exists() and os.path.samestat(target.stat(), given):
             raise ValueError(f"writing {target} would overwrite the input; choose another --out")
 
 
-def write(folder: Path, result: Any, X: np.ndarray, rows: dict[str, Any]) -> None:
+def write(folder: Path, result: Any, rows: dict[str, Any]) -> None:
     """`result` is a fit, a selection or a discriminant rule."""
-    import matplotlib
+    folder.mkdir(parents=True, exist_ok=True)
+    getattr(result, "best", result).save(folder / MODEL)
+    for name, content in rows.items():
+        write_csv(folder / name, content)
+    if hasattr(result, "table"):
+        frame = result.table.astype(object).where(result.table.notna(), "")
+        write_csv(folder / TABLE, [frame.columns, *frame.to_numpy()])
 
+
+def draw(folder: Path, result: Any, X: np.ndarray) -> None:
+    # A notebook hands its backend down, and matplotlib refuses that when it is imported.
+    inherited = os.environ.pop("MPLBACKEND", None)
+    try:
+        import matplotlib
+    finally:
+        os.environ.update({} if inherited is None else {"MPLBACKEND": inherited})
     matplotlib.use("agg")
     from matplotlib import pyplot
 
     from .. import plots
 
     fitted = getattr(result, "best", result)
-    folder.mkdir(parents=True, exist_ok=True)
-    fitted.save(folder / MODEL)
-    for name, content in rows.items():
-        write_csv(folder / name, content)
-    if hasattr(result, "table"):
-        frame = result.table.astype(object).where(result.table.notna(), "")
-        write_csv(folder / TABLE, [frame.columns, *frame.to_numpy()])
-    figures = {"clusters": plots.clusters(fitted, X), "uncertainty": plots.uncertainty(fitted, X)}
+    figures: dict[str, tuple] = {"clusters": (fitted, X), "uncertainty": (fitted, X)}
     if hasattr(fitted, "optima"):
-        figures["optima"] = plots.optima(fitted)
+        figures["optima"] = (fitted,)
     if result is not fitted:
-        figures |= {"criterion": plots.criterion(result), "car_bike": plots.car_bike(result)}
-    for name, figure in figures.items():
+        figures |= {"criterion": (result,), "car_bike": (result,)}
+    for name, arguments in figures.items():
+        figure = getattr(plots, name)(*arguments)
         with replacing(folder / f"{name}.png") as temporary:
             figure.savefig(temporary, dpi=130)
         pyplot.close(figure)

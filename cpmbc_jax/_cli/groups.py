@@ -1,7 +1,6 @@
 """`cpmbc fit --by`: one fit for each value of a column."""
 
 import json
-import sys
 from argparse import Namespace
 from collections import defaultdict
 from pathlib import Path
@@ -14,7 +13,7 @@ import cpmbc_jax as cp
 from .. import _text
 from .._tables.columns import Chosen
 from .._tables.output import labelled_rows, replaced_rows
-from .._tables.reading import Table
+from .._tables.table import Table
 from .._warnings import warn
 from . import folder, records
 from .inputs import agreement, describe_input, frame, model_of, search_options
@@ -47,6 +46,17 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
         for name, fit in fits.items()
     ]
 
+    if arguments.out is not None:
+        names = ["cluster", *(f"probability_{j}" for j in range(arguments.k))]
+        output = {
+            folder.ROWS: labelled_rows(table, labelled.rows, names, labels[used], chances[used])
+        }
+        if arguments.missing == "marginalize":
+            filled = chosen.X.copy()
+            for name, fit in fitted.items():
+                filled[members[name]] = fit.impute(filled[members[name]])
+            output[folder.IMPUTED] = replaced_rows(table, labelled.rows, chosen.names, filled[used])
+        folder.write_groups(Path(arguments.out), fits, summary, output)
     if arguments.json:
         groups: dict[str, Any] = dict.fromkeys(fits)
         for name, fit in fitted.items():
@@ -62,18 +72,6 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
         for name, fit in fitted.items() if arguments.standard_errors else ():
             text = _unless_undefined(name, lambda fit: fit.summary(standard_errors=True), fit)
             print(f"\n{_text.printable(f'{by} {name}')}: {text or fit.summary()}")
-    if arguments.out is not None:
-        sys.stdout.flush()
-        names = ["cluster", *(f"probability_{j}" for j in range(arguments.k))]
-        output = {
-            folder.ROWS: labelled_rows(table, labelled.rows, names, labels[used], chances[used])
-        }
-        if arguments.missing == "marginalize":
-            filled = chosen.X.copy()
-            for name, fit in fitted.items():
-                filled[members[name]] = fit.impute(filled[members[name]])
-            output[folder.IMPUTED] = replaced_rows(table, labelled.rows, chosen.names, filled[used])
-        folder.write_groups(Path(arguments.out), fits, summary, output)
 
 
 def _line(n_rows: int, fit: Any, extra: dict[str, Any], scored: bool) -> dict[str, Any]:

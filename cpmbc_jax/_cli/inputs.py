@@ -9,7 +9,7 @@ import numpy as np
 from .. import _text
 from .._results.agreement import adjusted_rand_index
 from .._tables.columns import Chosen
-from .._tables.reading import Table
+from .._tables.table import Table
 from .._text import printable
 from .arguments import CONSTANTS
 

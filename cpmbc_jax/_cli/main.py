@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._text import printable
-from .._warnings import LongWait
+from .._warnings import Urgent
 from .arguments import build_parser
 
 
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     caught: list[str] = []
 
     def note(message: Any, category: type, *_: Any) -> None:
-        if issubclass(category, LongWait):
+        if issubclass(category, Urgent):
             say("warning", message)
         else:
             caught.append(str(message))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._tables.columns import Chosen
-from .._tables.reading import Table
+from .._tables.table import Table
 
 _OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
 _OF_SOME: tuple[str, ...] = (

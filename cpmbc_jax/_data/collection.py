@@ -71,11 +71,17 @@ def as_collection(tables: Any, gaps: bool) -> Collection:
     given = dict(tables.items() if keyed else enumerate(tables))  # type: ignore[attr-defined]
     if not given:
         raise ValueError(f"tables is empty; pass {_FORMS}")
+    if all(isinstance(one, list | tuple) and one and np.isscalar(one[0]) for one in given.values()):
+        raise ValueError(f"tables is a single table; use fit for that, or pass {_FORMS}")
     arrays: list[np.ndarray] = []
     columns = None
     for name, table in given.items():
         with blaming(name):
             array, own = as_table(table, gaps)
+            # A frame's default numbers give way to any other names.
+            default = tuple(range(array.shape[1]))
+            if own and columns and set(own) != set(columns) and default in (own, columns):
+                own = columns = own if columns == default else columns
             columns = columns or own
             if own and columns and own != columns:
                 array = array[:, _places(own, columns)]
@@ -89,7 +95,7 @@ def as_collection(tables: Any, gaps: bool) -> Collection:
 
 
 def _places(own: tuple[str, ...], columns: tuple[str, ...]) -> list[int]:
-    if odd := sorted(set(own) ^ set(columns)):
+    if odd := sorted(set(own) ^ set(columns), key=str):
         raise ValueError(
             f"its columns differ from those of earlier tables in {', '.join(map(repr, odd))}; "
             "every table must have the same columns"

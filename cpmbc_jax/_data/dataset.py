@@ -18,6 +18,7 @@ from .extent import Extent
 from .fixed import Fixed
 from .region import Region
 from .rounding import Rounding, find_rounding
+from .seal import Seal
 from .units import Units, moments
 
 # Data up to this long are always read whole. Longer data are screened on this many rows.
@@ -41,6 +42,7 @@ class Dataset:
     n_unobserved: int = 0  # rows with nothing but gaps, whose weights are zero here
     region: Region | None = None  # of the noise
     fixed: Fixed = Fixed()  # noqa: RUF009
+    seal: Seal | None = None  # where X is still the user's own array
 
     @property
     def p(self) -> int:
@@ -141,7 +143,9 @@ class Dataset:
         """Some of the ordered rows as a table of their own, in the same units."""
         X, weights = self.X[self.order[part]], self.ordered_weights[part]
         order = np.arange(len(X))
-        return dataclasses.replace(self, X=X, weights=weights, order=order, ordered_weights=weights)
+        return dataclasses.replace(
+            self, X=X, weights=weights, order=order, ordered_weights=weights, seal=None
+        )
 
     @property
     def blur(self) -> Blur | None:

@@ -31,9 +31,11 @@ class Extent(NamedTuple):
         wild = marked(X, rows, self.is_wild)
         return ~wild | (wild.mean() > 0.5)
 
-    def is_absurd(self, X: np.ndarray) -> np.ndarray:
+    def is_absurd(self, X: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         """For each value, whether it is so large that float64 loses all the others beside it."""
-        return (np.abs(X) >= 1e15) & (np.abs(X - self.middle) > 1e12 * self.typical)
+        return (np.abs(X) >= 1e15) & (
+            np.abs(X - self.middle[columns]) > 1e12 * self.typical[columns]
+        )
 
 
 def marked(X: np.ndarray, rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:

@@ -1,14 +1,15 @@
 """Turning what users pass into checked arrays."""
 
+import os
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .diagnostics import column_names
-from .frames import by_names, column_of, is_frame, names_of
+from .frames import by_names, column_of, is_frame, is_series, key_of, names_of
 from .gaps import comparable
 from .units import chunks
 
@@ -16,19 +17,21 @@ from .units import chunks
 _LARGEST = 1e150
 
 
-def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | None]:
     """An (n, p) array, without copying a numeric one, and its column names if it has any.
 
     It is finite, but for NaN if `gaps` are allowed.
     """
     if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
         raise ValueError("X is a sparse matrix; pass X.toarray()")
+    _refuse_other_things(X)
     columns = None
+    if is_series(X) and X.name not in (None, ""):
+        X = X.to_frame()
     if is_frame(X):
         names = names_of(X)
-        if all(isinstance(name, str) for name in names):
-            columns = tuple(names)
-        repeated = [name for name, count in Counter(names).items() if count > 1]
+        columns = tuple(map(key_of, names))
+        repeated = [name for name, count in Counter(columns).items() if count > 1]
         if repeated:
             raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop them")
         parts = [_numeric_column(name, column_of(X, name)) for name in names]
@@ -39,8 +42,12 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[str, ...] | 
         array = np.asarray(X)
     except ValueError as error:
         raise ValueError(f"X must be a table whose rows have equal lengths: {error}") from None
+    if array.ndim == 1 and array.dtype.names:
+        columns = array.dtype.names
+        array = np.stack([_numeric_column(name, array[name]) for name in columns], 1)
+    array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or array.size == 0:
-        hint = "; for a single column use X.reshape(-1, 1)" if array.ndim == 1 else ""
+        hint = "; use fit_many for a stack of tables" * (array.ndim == 3)
         raise ValueError(
             f"X must be 2-dimensional and not empty, with shape (rows, columns), "
             f"not {array.shape}{hint}"
@@ -49,6 +56,23 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[str, ...] | 
         array = np.stack([_numeric_column(i, column) for i, column in enumerate(array.T)], 1)
     _check_finite(array, columns, gaps)
     return array, columns
+
+
+def _refuse_other_things(X: Any) -> None:
+    if isinstance(X, str | os.PathLike):
+        name = os.fspath(X)
+        raise ValueError(
+            f"X is a path or a name, and not a table; pass pandas.read_csv({name!r}), or "
+            f"cp.dataset(name)[0] for bundled data, or run: cpmbc select {name}"
+        )
+    if isinstance(X, Mapping):
+        raise ValueError(
+            "X is a mapping; pass pandas.DataFrame(X) for columns, or use fit_many for tables"
+        )
+    if isinstance(X, Iterator):
+        raise ValueError("X is a generator, which can be read only once; pass list(X)")
+    if isinstance(X, tuple) and len(X) == 2 and is_frame(X[0]):
+        raise ValueError("X is a table with its groups, as cp.dataset returns them; pass X[0]")
 
 
 def _numeric_column(name: Any, values: np.ndarray) -> np.ndarray:
@@ -92,8 +116,20 @@ def _check_finite(X: np.ndarray, columns: Sequence[str] | None, gaps: bool) -> N
 
 
 def matching_table(X: Any, columns: Sequence[str] | None, p: int, gaps: bool = False) -> np.ndarray:
-    """New rows for a fitted model. Frames are matched to its columns by name."""
+    """New rows for a fitted model. Frames are matched to its columns by name.
+
+    One dimension is a column for a model of one column, and otherwise a row.
+    """
+    if (
+        p > 1
+        and is_series(X)
+        and hasattr(X, "index")
+        and {*map(key_of, X.index)} >= {*(columns or [None])}
+    ):
+        X = X.to_frame().T
     array, _ = as_table(by_names(X, columns), gaps)
+    if array.shape == (p, 1) and not is_frame(X) and np.ndim(X) == 1:
+        array = array.T
     if array.shape[1] != p:
         raise ValueError(f"X has {array.shape[1]} columns, but the model was fitted to {p}")
     return array

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._forks import check_not_forked
 from .._models.base import CovarianceModel
-from .._numerics.lanes import epsilon
+from .._numerics.lanes import broadcasting, epsilon
 from .extras import Extras, bounding_box, log_widths
 from .rows import Observed
 from .state import Components, Mixture, to_components
@@ -26,10 +27,11 @@ def jitted(*static: str) -> Callable[[Function], Function]:
     """`jax.jit`, for a function whose `noise` may be False and whose `fixed` may hold a word."""
 
     def decorate(function: Any) -> Any:
-        compiled = jax.jit(function, static_argnames=static)
+        compiled = jax.jit(broadcasting(function), static_argnames=static)
 
         def traceable(call: Callable[..., Any]) -> Callable[..., Any]:
             def inner(*arguments: Any, **options: Any) -> Any:
+                check_not_forked()
                 if options.get("noise") is False:
                     del options["noise"]
                 if options.get("fixed") is not None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import einsum, epsilon, matmul, over_lanes, transpose
+from .._numerics.lanes import broadcasting, einsum, epsilon, matmul, over_lanes, transpose
 from .state import Components, Statistics
 
 Tile = Float[Array, "p rows"]
@@ -139,6 +139,7 @@ def _inverse(rotations: Array) -> Array:
 
 
 @_inverse.defjvp
+@broadcasting
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = _inverse(*primals)
     return inverse, -matmul(inverse, matmul(tangents[0], inverse))

@@ -13,7 +13,7 @@ from .._models.base import CovarianceModel
 from .._models.derivative import linearize
 from .._numerics.batching import Target
 from .._numerics.krylov import solve_linear
-from .._numerics.lanes import einsum, matmul, transpose
+from .._numerics.lanes import broadcasting, einsum, matmul, transpose
 from .arguments import (
     checked_components,
     checked_model,
@@ -124,6 +124,7 @@ def _fixed_point(
 
 
 @_fixed_point.defjvp
+@broadcasting
 def _fixed_point_jvp(scheme: Scheme, primals: tuple, tangents: tuple) -> tuple:
     """Solve t = E(M(t)), linearized, for the change of the statistics t."""
     (rows, model, state), (d_rows, d_model, _) = primals, tangents

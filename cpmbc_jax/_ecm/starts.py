@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._numerics.lanes import epsilon
+from .._numerics.lanes import broadcasting, epsilon
 from .._numerics.spectrum import Spectrum
 from .arguments import floating
 from .state import Components, Mixture, Statistics, to_mixture
@@ -94,6 +94,7 @@ def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("k", "n_starts"))
+@broadcasting
 def random_starts(key: PRNGKeyArray, X: Float[ArrayLike, "n p"], k: int, n_starts: int) -> Mixture:
     """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible."""
     X = floating(X)

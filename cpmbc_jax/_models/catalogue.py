@@ -12,6 +12,9 @@ from .eigenratio import EigenRatio
 from .grouped import GroupedCPC, GroupedProportional
 from .parsimonious import CLASSICAL_NAMES, Parsimonious
 
+# The covariance types of scikit-learn.
+PEER_NAMES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
+
 
 @dataclasses.dataclass(frozen=True)
 class Named:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics.batching import FOREVER, Batch, Target, batchable, differentiated_as
-from .._numerics.lanes import epsilon, iterate
+from .._numerics.lanes import broadcasting, epsilon, iterate
 from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
 from .base import CovarianceModel, Manner
 from .derivative import linearize
@@ -153,6 +153,7 @@ def _differentiable(
 
 
 @_differentiable.defjvp
+@broadcasting
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Spectrum, Spectrum]:
     return _differentiable(*primals), linearize(*primals)(*tangents[:3])
 
@@ -176,6 +177,7 @@ def _own_axes(problem: _Problem) -> Spectrum:
 
 
 @_own_axes.defjvp
+@broadcasting
 def _own_axes_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[Spectrum, Spectrum]:
     """The derivative of eigenvectors is infinite at a tie, where `linearize` is right."""
     (problem,), (change,) = primals, tangents

@@ -20,7 +20,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Int
 
-from .lanes import lanes_first, lanes_last
+from .lanes import broadcasting, lanes_first, lanes_last
 
 FOREVER = np.iinfo(np.int32).max
 # Finished lanes leave their tiles after this many steps. The ECM loop can pause there.
@@ -207,6 +207,7 @@ def batchable(
         function = custom_vmap(lambda data, own: body(depth, data, own))
 
         @function.def_vmap
+        @broadcasting
         def _(size: int, mapped: list, *problem: Any) -> tuple[Any, Any]:
             lifted = jax.tree.map(lambda a, m: a if m else a[None], problem, tuple(mapped))
             results = at(depth + 1)(*lifted)
@@ -233,6 +234,7 @@ def differentiated_as(plain: Callable[..., Any], quick: Callable[..., Any]) -> C
     """`quick`, with the derivatives of `plain`, which computes the same."""
     function = jax.custom_jvp(quick)
 
+    @broadcasting
     def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(primals)
         zero = jax.custom_derivatives.SymbolicZero

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .lanes import (
+    broadcasting,
     einsum,
     epsilon,
     fold,
@@ -233,6 +234,7 @@ def _minimize(problem: _Problem, start: Array, active: Array) -> Array:
 
 
 @_minimize.defjvp
+@broadcasting
 def _minimize_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The Newton system at the solution, where active constraints are stiff and others are not."""
     problem, change = primals[0], tangents[0]

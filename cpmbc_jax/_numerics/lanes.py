@@ -17,11 +17,26 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # GPUs and TPUs would otherwise round the factors to TF32 or bfloat16.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 _LARGEST_UNROLLED = 10
+
+
+def broadcasting(function: Function) -> Function:
+    """Lanes broadcast across ranks by design, whatever the user's own setting.
+
+    It goes on each function that JAX traces by itself: those that users call, and every rule.
+    """
+
+    @functools.wraps(function)
+    def allowed(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return allowed  # type: ignore[return-value]
 
 
 def epsilon(x: Array) -> float:

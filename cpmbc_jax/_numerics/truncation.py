@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .lanes import broadcasting
+
 # Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
 _LONGEST_QUADRATIC = 128
 _LONGEST_BROADCAST = 16
@@ -84,6 +86,7 @@ def truncate(
 
 
 @jax.jit
+@broadcasting
 def optimal_truncation(
     values: Float[ArrayLike, "J L"], c: ArrayLike, weights: Float[ArrayLike, " J"] | None = None
 ) -> Float[Array, "J L"]:

@@ -73,12 +73,15 @@ def _without_rows(
         "n_collapsed": solution.n_collapsed,
         "_rounding": data.rounding,
         "_rows": (data.X, data.weights),
+        "_seal": data.seal,
     }
 
 
 def _from_rows(
     data: Dataset, density: Density, likelihood: str, solution: Solution
 ) -> dict[str, Any]:
+    if data.seal is not None:
+        data.seal.check(data.X, wholly=False)
     scores = density.score(data.X)
     terms = scores.objective(likelihood)
     standing = density.standing(data.X, terms)

@@ -129,6 +129,8 @@ class Discriminant(Fitted):
     def _data(self) -> Training:
         if self._training is None:
             raise ValueError("a loaded model does not hold its data; fit it again to validate it")
+        if (seal := self._training.data.seal) is not None:
+            seal.check(self._training.data.X)
         return self._training
 
     def _held_out(self, masks: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -30,7 +30,7 @@ _PLAIN = ("missing",)
 class Distribution:
     """Arrays are NumPy float64, and everything is in the user's units."""
 
-    columns: tuple[str, ...] | None
+    columns: tuple[Any, ...] | None
     working_density: Density  # for the layers above: the mixture in the units of the search
     missing: str = "error"  # or "marginalize", and then new rows may have gaps too
 

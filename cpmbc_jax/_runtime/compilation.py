@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from .._numerics.lanes import broadcasting
 from .cache import kept
 from .devices import Placement, float64_device, float64_scope, local
 
@@ -107,7 +108,7 @@ def compile_for(
         )
     # Every process gets every result, so that all of them make the same choices.
     jitted = jax.jit(
-        function,
+        broadcasting(function),
         in_shardings=jax.tree.map(placement.sharding, specs),
         out_shardings=placement.sharding(WHOLE),
     )

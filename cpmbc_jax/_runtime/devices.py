@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.dataset import SAMPLE
+from .._forks import check_not_forked
 
 AXIS = "devices"
 PLAN_VARIABLE = "CPMBC_PLAN"
@@ -56,6 +57,7 @@ class Tiling(NamedTuple):
 
 def chosen_devices(given: Sequence[Any] | str | None) -> tuple[Any, ...]:
     """The user's devices, or those of `jax.default_device`, or all."""
+    check_not_forked()
     given = jax.default_device.value if given is None else given
     if given is None:
         return tuple(jax.devices())
@@ -109,7 +111,11 @@ def float64_device() -> Any:
 @contextlib.contextmanager
 def float64_scope() -> Iterator[None]:
     """Run JAX code in float64, on a device of this process that has it."""
-    with jax.enable_x64(True), jax.default_device(float64_device()):
+    with (
+        jax.enable_x64(True),
+        jax.default_device(float64_device()),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 

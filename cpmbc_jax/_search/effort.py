@@ -9,7 +9,7 @@ from .._runtime import devices
 from .._runtime.cost import mean_work
 from .._runtime.job import sample_size
 from .._runtime.population import Cell
-from .._warnings import LongWait, warn
+from .._warnings import Urgent, warn
 
 # Up to this work in an iteration, every start runs in the model itself.
 _FULL_WORK = 3e6
@@ -61,7 +61,7 @@ def check_reach(data: Dataset, cells: Sequence[Cell], options: Options, n_starts
     message = f"{cause} would take roughly {_duration(seconds)}; {remedy}, or set a time_limit"
     if seconds > _HOPELESS:
         raise ValueError(message)
-    warn(message, kind=LongWait)
+    warn(message, kind=Urgent)
 
 
 def _duration(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """Reading the text of a cell as a number, in the ways that people write numbers."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -21,8 +22,33 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+_WITH_UNIT = re.compile(r"(.{0,40}?\d) ?([^\W\d]{1,12}|[°‰]\w?)((?:[/·*^ -]?[\w°²³]){0,10})")
+_NO_UNITS = re.compile(
+    r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]m|st|nd|rd|th|[ex_]", re.I
+)
+_LONGEST_NUMBER = 400
+
+
+class Typed(str):
+    """A cell that its file holds as a number, and whose text therefore is never parsed."""
+
+    __slots__ = ()
+
+
+class Measured(str):
+    """A cell with the unit that its whole column has."""
+
+    digits: str
+
+
+class Uncalculated(str):
+    """A formula whose file holds no result."""
+
+    __slots__ = ()
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return len(cell) < 5 and cell.lower() in MISSING
 
 
 def is_date(cell: str) -> bool:
@@ -31,6 +57,11 @@ def is_date(cell: str) -> bool:
 
 def number(cell: str, decimal: str) -> float | None:
     """The value with that decimal mark, or None. Currency and percent signs are passed over."""
+    if isinstance(cell, Typed):
+        return float(cell)
+    if len(cell) > _LONGEST_NUMBER:
+        return None
+    cell = cell.digits if isinstance(cell, Measured) else cell
     text = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
@@ -44,6 +75,14 @@ def is_number(cell: str) -> bool:
     return number(cell, ".") is not None or number(cell, ",") is not None
 
 
+def split_unit(cell: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as "1.5 mm"."""
+    match = _WITH_UNIT.fullmatch(cell)
+    if not match or is_number(cell) or not is_number(match[1]) or _NO_UNITS.fullmatch(match[2]):
+        return None
+    return match[1], match[2] + match[3]
+
+
 def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
     """NaN for a missing cell, and infinity for one that is not a finite number."""
     if decimal == ".":
@@ -53,8 +92,13 @@ def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
                 return np.array(cells, np.float64)
         except ValueError:
             pass
-    values = {cell: np.nan if is_missing(cell) else number(cell, decimal) for cell in set(cells)}
-    return np.array([np.inf if values[cell] is None else values[cell] for cell in cells], float)
+
+    @functools.lru_cache(None, typed=True)
+    def value(cell: str) -> float:
+        found = np.nan if is_missing(cell) else number(cell, decimal)
+        return np.inf if found is None else found
+
+    return np.array([value(cell) for cell in cells], float)
 
 
 def decimal_mark(cells: Sequence[str], point_is_usual: bool) -> str:

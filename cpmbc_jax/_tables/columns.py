@@ -1,20 +1,14 @@
 """Choosing the columns of a table to fit, and turning them into numbers."""
 
 import csv
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from . import cells
-from .reading import Table
-
-_INDEX_NAME = re.compile(
-    r"id|index|#|no\.?|nr\.?|row[ _.]?(names?|id|no|number)?|unnamed: 0|__index_level_0__", re.I
-)
-_DATE_NAME = re.compile(r"(.*[ _.])?(date|datum|fecha|timestamp)", re.I)
-_JUDGED_CELLS = 2000
+from .measurements import measurements, values_of
+from .table import Table
 
 
 class Chosen(NamedTuple):
@@ -24,6 +18,7 @@ class Chosen(NamedTuple):
     left_out: dict[str, str]  # the other columns, each with the reason
     labels: np.ndarray | None  # for those rows; None where a label is missing
     groups: np.ndarray | None = None  # for those rows, the text of the column to fit by
+    doubts: Sequence[str] = ()  # about the choice of the columns, for warnings
 
 
 def resolve(table: Table, wanted: str) -> str:
@@ -56,41 +51,6 @@ def _without_codes(table: Table, column: np.ndarray) -> np.ndarray:
     return np.array(["" if cell.casefold() in table.absent else cell for cell in column], object)
 
 
-def _values(table: Table, column: np.ndarray) -> np.ndarray:
-    if column.dtype == object:
-        values = cells.numbers(column.tolist(), table.decimal)
-    else:
-        values = np.asarray(column, np.float64)
-    codes = np.array([cells.number(code, ".") for code in table.absent], float)
-    if column.dtype == np.float32:
-        codes = codes.astype(np.float32)
-    return np.where(np.isin(values, codes), np.nan, values) if table.absent else values
-
-
-def _not_numeric(name: str, column: np.ndarray) -> str | None:
-    """Why a column is no measurement, if it is not. Half of its cells being numbers is enough."""
-    if _DATE_NAME.fullmatch(name):
-        return "dates"  # spreadsheets and databases often write them as numbers
-    if column.dtype != object:
-        return "empty" if np.isnan(column).all() else None
-    present = [cell for cell in column if not cells.is_missing(cell)]
-    present = present[:: -(-len(present) // _JUDGED_CELLS) or 1]
-    if not present:
-        return "empty"
-    if 2 * sum(map(cells.is_number, present)) >= len(present):
-        return None
-    return "dates" if 2 * sum(map(cells.is_date, present)) > len(present) else "text"
-
-
-def _counts_rows(table: Table, name: str, values: np.ndarray) -> bool:
-    if len(values) < 3 or not np.isfinite(values).all() or np.any(values % 1):
-        return False
-    if values[0] in (0, 1) and np.all(np.diff(values) == 1):
-        return True
-    alone_unnamed = table.unnamed == {name} and name == table.names[0] and len(table.names) > 1
-    return bool(alone_unnamed or _INDEX_NAME.fullmatch(name)) and len(set(values)) == len(values)
-
-
 def choose(
     table: Table,
     wanted: Sequence[str] | None,
@@ -104,33 +64,35 @@ def choose(
     Missing values stay, as NaN, if `gaps` are allowed.
     """
     columns = {name: _without_codes(table, c) for name, c in zip(table.names, table.columns)}
-    roles = {by: "group", label: "label"}
-    for name in set(wanted or ()) & roles.keys():
-        raise ValueError(f"{name!r} is the {roles[name]}, so it cannot also be one of the columns")
-    left_out, used = {}, {}
-    for name, column in columns.items():
-        if name in roles:
-            left_out[name] = roles[name]
-        elif wanted is not None and name not in wanted:
-            left_out[name] = "not chosen"
-        elif wanted is None and (reason := _not_numeric(name, column)):
-            left_out[name] = reason
-        else:
-            used[name] = _values(table, column)
-            if wanted is None and len(columns) > 1 and _counts_rows(table, name, used[name]):
-                left_out[name] = "row numbers"
-                del used[name]
-    names = list(used if wanted is None else wanted)
+    held = {name: why for name, why in ((by, "group"), (label, "label")) if name is not None}
+    for name in set(wanted or ()) & held.keys():
+        raise ValueError(f"{name!r} is the {held[name]}, so it cannot also be one of the columns")
+    if wanted is None:
+        used, why, doubts = measurements(table, {n: c for n, c in columns.items() if n not in held})
+    else:
+        used, why, doubts = {name: values_of(table, columns[name]) for name in wanted}, {}, []
+    names = list(used)
+    left_out = {n: (why | held).get(n, "not chosen") for n in columns if n not in used}
     if not names:
-        raise ValueError("no column of measurements is left; name some with --columns")
+        raise ValueError(
+            "; ".join(
+                ["no column of measurements is left", *(doubts or ["name some with --columns"])]
+            )
+        )
     X = np.stack([used.pop(name) for name in names], 1)
 
     if np.isinf(X).any():
         row, j = np.argwhere(np.isinf(X))[0]
         hint = ", or pass --header if it names the columns" if row == 0 and table.unnamed else ""
+        cell = columns[names[j]][row]
+        what = (
+            "a formula that was never calculated"
+            if isinstance(cell, cells.Uncalculated)
+            else "not a finite number"
+        )
         raise ValueError(
-            f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{columns[names[j]][row]}' is "
-            f"not a finite number; mend it, or leave the column out with --columns{hint}"
+            f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(cell)[:60]}' is {what}; "
+            f"mend it, or leave the column out with --columns{hint}"
         )
     missing, checked = np.isnan(X) & (not gaps), names
     groups = None if by is None else _group_names(columns[by])
@@ -148,7 +110,8 @@ def choose(
         )
     labels = None if label is None else _labels(columns[label][rows])
     groups = None if groups is None else groups[rows]
-    return Chosen(X if len(rows) == len(X) else X[rows], names, rows, left_out, labels, groups)
+    X = X if len(rows) == len(X) else X[rows]
+    return Chosen(X, names, rows, left_out, labels, groups, doubts)
 
 
 def _group_names(column: np.ndarray) -> np.ndarray:
@@ -164,4 +127,10 @@ def _group_names(column: np.ndarray) -> np.ndarray:
 def _labels(column: np.ndarray) -> np.ndarray:
     # "None" and "-" may well name a class, so fewer spellings count as missing here.
     absent = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "?", "NULL")
-    return np.array([None if str(cell) in absent else cell for cell in column.tolist()], object)
+    return np.array(
+        [None if str(cell) in absent else _plain(cell) for cell in column.tolist()], object
+    )
+
+
+def _plain(cell: object) -> object:
+    return str(cell) if isinstance(cell, str) else cell

@@ -8,7 +8,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from .cells import is_number
+from .cells import is_number, split_unit
+from .limits import MAX_TEXT_BYTES
 
 # A row's cells, with the line on which it starts.
 Row = tuple[int, list[str]]
@@ -21,26 +22,29 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SNIFFED_ROWS = 300
+_NOT_TEXT = "the file is not text, nor in a format that cpmbc fit --help lists; save it as CSV"
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text, with every kind of line end made a newline."""
     chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:2000]
-    if not chosen and head.count(0) > len(head) / 4:
+    if guessed := not chosen and head.count(0) > len(head) / 4:
         chosen = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(chosen or "utf-8")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}; try one such as cp1252") from None
     except UnicodeDecodeError:
+        if chosen and guessed:
+            raise ValueError(_NOT_TEXT) from None
         if chosen:
             raise ValueError(f"the file is not valid {chosen}; pass the right --encoding") from None
         # The code pages agree on digits, so a wrong guess can only misspell names and labels.
         text = data.decode("cp1252", "replace")
         notes.append("read as Windows-1252, since it is not UTF-8; --encoding sets another")
     if "\0" in text.rstrip("\0"):
-        raise ValueError("the file is not text; give CSV, TSV, plain text, xlsx, parquet or npy")
+        raise ValueError(_NOT_TEXT)
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
 
 
@@ -52,7 +56,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         for row in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
             if any(cells):
-                if any(cell.count("\n") > 1 and cell.count(delimiter) > 3 for cell in row):
+                if reader.line_num > line and _has_swallowed_rows(row, delimiter):
                     raise csv.Error("a quoted cell runs over several rows")
                 yield line, cells
             line = reader.line_num + 1
@@ -60,11 +64,34 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         raise ValueError(f"line {line}: {error}; look there for an unclosed quote") from None
 
 
+def _has_swallowed_rows(row: list[str], delimiter: str) -> bool:
+    """Whether the later lines of a quoted cell are rows of numbers, unlike those of a note."""
+    lines = [line.split(delimiter) for cell in row for line in cell.split("\n")[1:] if line]
+    n_numbers = max(sum(is_number(cell.strip()) for cell in row), 1)
+    rows = [
+        c for c in lines if len(c) >= len(row) and sum(is_number(p.strip()) for p in c) >= n_numbers
+    ]
+    return 2 * len(rows) > len(lines) and (len(row) > 1 or len(rows) > 1)
+
+
+def _tidy(rows: list[Row], delimiter: str) -> list[Row]:
+    """Tabs that only line the columns up leave rows of unequal length, but equally full."""
+    if delimiter != "\t" or not rows:
+        return rows
+    sample = [cells for _, cells in rows[min(len(rows) // 2, 5) :]]
+    if len(set(map(len, sample))) < 2 and len(rows[0][1]) >= len(rows[-1][1]):
+        return rows
+    counts = [sum(map(bool, cells)) for _, cells in rows]
+    if set(counts[-len(sample) :]) != {max(counts)}:
+        return rows
+    return [(line, [cell for cell in cells if cell]) for line, cells in rows]
+
+
 def _suitability(text: str, delimiter: str) -> tuple[int, float]:
     """The usual number of cells in a row, and the share of numbers; zeros for ragged rows."""
     try:
         found = itertools.islice(_split(io.StringIO(text), delimiter), _SNIFFED_ROWS)
-        rows = [cells for _, cells in found]
+        rows = [cells for _, cells in _tidy(list(found), delimiter)]
     except ValueError:
         return 0, 0
     rows = rows[min(len(rows) // 2, 20) :]
@@ -72,7 +99,8 @@ def _suitability(text: str, delimiter: str) -> tuple[int, float]:
         return 0, 0
     width, count = Counter(map(len, rows)).most_common(1)[0]
     cells = [cell for row in rows[:50] for cell in row if cell]
-    return (width, sum(map(is_number, cells)) / len(cells)) if count > len(rows) / 2 else (0, 0)
+    n_numbers = sum(is_number(cell) or bool(split_unit(cell)) for cell in cells)
+    return (width, n_numbers / len(cells)) if count > len(rows) / 2 else (0, 0)
 
 
 def _sniff(text: str, decimal: str | None) -> str:
@@ -99,5 +127,9 @@ def split_rows(text: str, delimiter: str | None, decimal: str | None) -> tuple[l
     """The rows that are not empty, and the delimiter."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
-    delimiter = delimiter or _sniff(text[:2_000_000], decimal)
-    return list(_split(io.StringIO(text), delimiter)), delimiter
+    longest = csv.field_size_limit(MAX_TEXT_BYTES)
+    try:
+        delimiter = delimiter or _sniff(text[:2_000_000], decimal)
+        return _tidy(list(_split(io.StringIO(text), delimiter)), delimiter), delimiter
+    finally:
+        csv.field_size_limit(longest)

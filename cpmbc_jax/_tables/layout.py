@@ -1,15 +1,53 @@
 """Finding the table among rows of cells: its title, its header and its body."""
 
+import dataclasses
 import re
 from collections import Counter
 
 import numpy as np
 
-from .cells import is_missing, is_number, number
-from .delimited import Row
+from .cells import Measured, decimal_mark, is_missing, is_number, number, split_unit
+from .delimited import WHITESPACE, Row
+from .table import Hints, Table, check_width, named
 
 _LONGEST_PREAMBLE = 30
 _TOTALS = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+
+
+def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) -> Table:
+    check_width(max((len(cells) for _, cells in rows[:100]), default=0))
+    units = _mark_units(rows)
+    names, body = find_table(rows, hints.header, delimiter != WHITESPACE, notes)
+    grid = np.empty((len(body), len(body[0][1])), object)
+    grid[:] = [cells for _, cells in body]
+    # Only columns of numbers have a say, and not a list such as 1,2 among words.
+    spaced = grid[:: -(-grid.size // 50_000)].T
+    voters = [cell for column in spaced if _mostly_numbers([*column]) for cell in column]
+    decimal = hints.decimal or decimal_mark(voters, point_is_usual=delimiter != ";")
+    if decimal == ",":
+        notes.append("read with decimal commas")
+    names = names or [""] * grid.shape[1]
+    used = [j for j, name in enumerate(names) if name or any(grid[:, j])]
+    table = named([names[j] for j in used], [grid[:, j] for j in used])
+    notes += [f"{name} is in {units[j]}" for name, j in zip(table.names, used) if j in units]
+    lines = np.array([line for line, _ in body])
+    return dataclasses.replace(table, lines=lines, decimal=decimal, notes=notes, unit="line")
+
+
+def _mark_units(rows: list[Row]) -> dict[int, str]:
+    """Where most cells of a column have one unit, those count as numbers. The result has each."""
+    sample, units = [cells for _, cells in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:60]], {}
+    for j in range(max(map(len, sample), default=0)):
+        present = [cells[j] for cells in sample if j < len(cells) and not is_missing(cells[j])]
+        found = Counter(parts[1] for parts in map(split_unit, present) if parts).most_common(1)
+        if found and 2 * found[0][1] > len(present):
+            units[j] = found[0][0]
+    for _, cells in rows if units else ():
+        for j, unit in units.items():
+            if j < len(cells) and (parts := split_unit(cells[j])) and parts[1] == unit:
+                cell = cells[j] = Measured(cells[j])
+                cell.digits = parts[0]
+    return units
 
 
 def find_table(
@@ -43,17 +81,17 @@ def find_table(
     wordy = [i for i in wordy if i <= full or n_words(top[i]) > 1]
     titles = next((i for i in range(len(top)) if filled[i] > 1 or n_numbers(top[i])), 0)
     # The header is the row of words that names the most columns, and then the nearest.
-    named = max(wordy, key=lambda i: (len(set(top[i][:width]) - {""}), i), default=None)
-    if named is not None and 2 * n_words(top[named]) <= len(numeric) and filled[named] == 1:
-        named = None
+    heading = max(wordy, key=lambda i: (len(set(top[i][:width]) - {""}), i), default=None)
+    if heading is not None and 2 * n_words(top[heading]) <= len(numeric) and filled[heading] == 1:
+        heading = None
     first = max(wordy[-1] + 1 if wordy else 0, titles if width > 1 else 0)
-    if header and named is None:
-        named, first = first, first + 1
+    if header and heading is None:
+        heading, first = first, first + 1
     elif header is False:
-        named = None
-    elif named is None:
+        heading = None
+    elif heading is None:
         _refuse_numeric_header(rows[first:], numeric)
-    if skipped := [str(rows[i][0]) for i in range(first) if i != named]:
+    if skipped := [str(rows[i][0]) for i in range(first) if i != heading]:
         notes.append(f"skipped what stands above the data on line {', '.join(skipped)}")
 
     body = rows[first:]
@@ -62,7 +100,7 @@ def find_table(
             notes.append(f"skipped the row {word!r} on line {body.pop()[0]}")
     if not body:
         raise ValueError("the file has a header but no rows of data")
-    names = None if named is None else list(top[named])
+    names = None if heading is None else list(top[heading])
     if names is not None and len(names) == width - 1 and any(cells[-1] for cells in sample):
         names.insert(0, "")  # R names every column but that of the row names
     if names is not None and aligned:
@@ -70,7 +108,7 @@ def find_table(
     for line, cells in body:
         _even_out(line, cells, width, aligned)
     if names is not None:
-        _even_out(rows[named or 0][0], names, width, aligned)
+        _even_out(rows[heading or 0][0], names, width, aligned)
     return names, body
 
 

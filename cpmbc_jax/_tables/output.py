@@ -9,7 +9,7 @@ import numpy as np
 
 from .._atomic import replacing
 from .cells import is_number
-from .reading import FORMULA_STARTS, Table
+from .table import FORMULA_STARTS, Table
 
 
 def _inert(cell: Any) -> Any:

@@ -1,48 +1,47 @@
-"""Opening a table, whatever its format."""
+"""Opening a table, whatever its format. The format is told from the content."""
 
+import bz2
 import contextlib
-import dataclasses
+import gzip
 import io
+import lzma
+import re
 import sys
-import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
 
-import numpy as np
-
+from . import arrays, frames, limits, workbooks
 from .bundled import BUNDLED, bundled_path
-from .cells import decimal_mark, is_number
-from .delimited import WHITESPACE, Row, decode, split_rows
-from .layout import find_table
-from .limits import MAX_BINARY_BYTES, MAX_COLUMNS, MAX_TEXT_BYTES
+from .delimited import decode, split_rows
+from .layout import table_of
+from .table import Hints as Hints
+from .table import Table, check_size, one_of, reading
 
-# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+Reader = Callable[[Any, Hints], Table]
 
-
-class Hints(NamedTuple):
-    """What the user has said about a file. None leaves a choice to the reader."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-
-@dataclasses.dataclass
-class Table:
-    names: list[str]
-    columns: list[np.ndarray]  # of numbers, or of strings as they stand in the file
-    lines: np.ndarray  # where each row is in the file, from 1
-    unnamed: set[str]  # the names that were made up
-    decimal: str = "."
-    notes: list[str] = dataclasses.field(default_factory=list)
-    unit: str = "line"
-    absent: tuple[str, ...] = ()  # the user's own codes for a missing value
+_HEAD, _PIECE, _DEEPEST = 512, 1 << 20, 3
+# How each format begins, its reader, and whether it is as compact as the numbers that it holds.
+_FORMATS: list[tuple[bytes, Reader, bool]] = [
+    (rb"\x93NUMPY", arrays.read_npy, True),
+    (rb"\x89HDF\r\n", arrays.read_h5ad, True),
+    (rb"FCS\d\.\d    ", arrays.read_fcs, True),
+    (rb"PAR1[\0-\x1f]", frames.read_parquet, True),
+    (rb"\$FL[23]@", frames.read_spss, False),
+    (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0", frames.read_stata, False),
+    (rb"RD[XA][23]\n|X\n\0\0\0", frames.read_r, False),
+    (rb"\xd0\xcf\x11\xe0", workbooks.read_xls, False),
+]
+_PACKINGS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+}
+_ARFF = re.compile(r"(?:\s*%[^\n]*\n)*\s*@relation\s", re.I)
+_ASIDE = re.compile(
+    r"__MACOSX/.*|(.*/)?(\..*|(readme|licen[cs]e|index)(\.(txt|md))?|.*\.names)", re.I
+)
 
 
 def locate(source: str) -> Path | None:
@@ -61,165 +60,67 @@ def locate(source: str) -> Path | None:
 
 def read_table(source: str, hints: Hints = Hints()) -> Table:  # noqa: B008
     path = locate(source)
-    if path is not None and path.is_file():
-        with path.open("rb") as file:
-            head = file.read(8)
-        binary = head.startswith((b"\x93NUMPY", b"PAR1"))
-        _check_size(path.stat().st_size, MAX_BINARY_BYTES if binary else MAX_TEXT_BYTES)
-        content: Any = path
-    else:
-        with (
-            contextlib.nullcontext(sys.stdin.buffer) if path is None else path.open("rb") as stream
-        ):
-            data = stream.read(MAX_TEXT_BYTES + 1)
-        _check_size(len(data), MAX_TEXT_BYTES)
-        head, content = data[:8], io.BytesIO(data)
+    with contextlib.nullcontext(sys.stdin.buffer) if path is None else path.open("rb") as stream:
+        if path is not None and path.is_file():
+            return _read(stream, hints, 0)
+        data = stream.read(limits.MAX_TEXT_BYTES + 1)
+    check_size(len(data), binary=False)
+    return _read(io.BytesIO(data), hints, 0)
 
-    if head.startswith(b"\x93NUMPY"):
-        return _read_npy(content)
-    if head.startswith(b"PAR1"):
-        return _read_parquet(content)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an old .xls workbook or an encrypted one; save it as xlsx or CSV")
+
+def _read(file: BinaryIO, hints: Hints, depth: int) -> Table:
+    head, size = file.read(_HEAD), file.seek(0, io.SEEK_END)
+    file.seek(0)
+    for start, reader, binary in _FORMATS:
+        if re.match(start, head):
+            check_size(size, binary)
+            return reader(file, hints)
+    if depth < _DEEPEST and head.startswith(b"PK\x03\x04"):
+        return _read_zip(file, hints, depth)
+    for start, opener in _PACKINGS.items() if depth < _DEEPEST else ():
+        if re.match(start, head):
+            with reading("a compressed file"), opener(file) as packed:
+                unpacked = _unpacked(packed)
+            return _read(unpacked, hints, depth + 1)
+    if head[257:262] == b"ustar":
+        raise ValueError("this is a tar archive; unpack it, and give the file that holds the table")
+    check_size(size, binary=False)
     notes: list[str] = []
-    if head.startswith(b"PK\x03\x04"):
-        return _from_rows(_sheet_rows(content, hints.sheet, notes), hints, ",", notes)
-    data = content.read_bytes() if isinstance(content, Path) else content.getvalue()
-    text = decode(data, hints.encoding, notes)
-    rows, delimiter = split_rows(text, hints.delimiter, hints.decimal)
-    return _from_rows(rows, hints, delimiter, notes)
+    content = decode(file.read(), hints.encoding, notes)
+    if _ARFF.match(content):
+        return frames.read_arff(content, notes)
+    rows, delimiter = split_rows(content, hints.delimiter, hints.decimal)
+    return table_of(rows, hints, delimiter, notes)
 
 
-def _check_size(size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"the data exceed the limit of {limit >> 30} GiB for this format; use fewer rows, "
-            "a .npy file, or the Python API"
-        )
+def _unpacked(packed: Any) -> BinaryIO:
+    """It is measured before it is kept, so that a file that is too large takes no memory."""
+    size = 0
+    while piece := packed.read(_PIECE):
+        check_size(size := size + len(piece), binary=False)
+    packed.seek(0)
+    return io.BytesIO(packed.read())
 
 
-def _check_width(width: int) -> None:
-    if width > MAX_COLUMNS:
-        raise ValueError(
-            f"the table has {width} columns, over the limit of {MAX_COLUMNS}; check that rows are "
-            "observations, or reduce the columns first"
-        )
-
-
-@contextlib.contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    """The libraries raise many types for a damaged file, and warn about harmless styles."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except Exception as error:
-        raise ValueError(f"the file cannot be read as {kind} ({error}); save it again") from None
-
-
-def _from_rows(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) -> Table:
-    _check_width(max((len(cells) for _, cells in rows[:100]), default=0))
-    names, body = find_table(rows, hints.header, delimiter != WHITESPACE, notes)
-    grid = np.array([cells for _, cells in body], object)
-    spaced = grid[:: -(-grid.size // 50_000)].ravel()
-    decimal = hints.decimal or decimal_mark(list(spaced), point_is_usual=delimiter != ";")
-    if decimal == ",":
-        notes.append("read with decimal commas")
-    names = names or [""] * grid.shape[1]
-    used = [j for j, name in enumerate(names) if name or any(grid[:, j])]
-    table = _named([names[j] for j in used], [grid[:, j] for j in used])
-    lines = np.array([line for line, _ in body])
-    return dataclasses.replace(table, lines=lines, decimal=decimal, notes=notes, unit="line")
-
-
-def _named(given: list[str], columns: list[np.ndarray]) -> Table:
-    """Make the names unique. One that is absent becomes x1, x2 and so on, by its place."""
-    names: list[str] = []
-    taken = Counter(given)
-    for j, name in enumerate(given):
-        name = " ".join(name.split())
-        name = name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name
-        candidate, copy = name or f"x{j + 1}", 1
-        while candidate in names or (candidate != name and taken[candidate]):
-            copy += 1
-            candidate = f"{name or f'x{j + 1}'}_{copy}"
-        names.append(candidate)
-    if not columns or not len(columns[0]):
-        raise ValueError("the file has no rows")
-    unnamed = {name for name, original in zip(names, given) if not original}
-    return Table(names, columns, np.arange(len(columns[0])) + 1, unnamed, unit="row")
-
-
-def _typed(values: np.ndarray) -> np.ndarray:
-    return values if values.dtype.kind in "fiub" else values.astype(str).astype(object)
-
-
-def _read_npy(content: Any) -> Table:
-    with _reading("npy"):
-        array = np.load(content, mmap_mode="r" if isinstance(content, Path) else None)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"the array has shape {array.shape}; save one of shape (rows, columns)")
-    if array.dtype.names:
-        return _named(list(array.dtype.names), [_typed(array[n]) for n in array.dtype.names])
-    array = array[:, None] if array.ndim == 1 else array
-    _check_width(array.shape[1])
-    return _named([""] * array.shape[1], [_typed(column) for column in array.T])
-
-
-def _read_parquet(content: Any) -> Table:
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    with _reading("parquet"):
-        file = parquet.ParquetFile(content)
-    _check_width(file.metadata.num_columns)
-    _check_size(8 * file.metadata.num_rows * file.metadata.num_columns, MAX_BINARY_BYTES)
-    with _reading("parquet"):
-        frame = file.read()
-
-    def convert(column: Any) -> np.ndarray:
-        if pa.types.is_floating(column.type) or (
-            pa.types.is_integer(column.type) and not column.null_count
-        ):
-            return column.to_numpy()
-        return np.array([_text(value) for value in column.to_pylist()], object)
-
-    return _named(frame.column_names, [convert(column) for column in frame.columns])
-
-
-def _text(value: Any) -> str:
-    return "" if value is None else str(value).strip()
-
-
-def _sheet_rows(content: Any, wanted: str | None, notes: list[str]) -> list[Row]:
-    import openpyxl
-
-    with _reading("xlsx"):
-        stream = io.BytesIO(content.read_bytes()) if isinstance(content, Path) else content
-        size = sum(part.file_size for part in zipfile.ZipFile(stream).infolist())
-    _check_size(size, MAX_TEXT_BYTES)
-    with _reading("xlsx"):
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            if wanted in (None, sheet.title):
-                sheet.reset_dimensions()
-                rows = enumerate(([*map(_text, row)] for row in sheet.values), 1)
-                sheets[sheet.title] = [(line, cells) for line, cells in rows if any(cells)]
-    names = ", ".join(map(repr, book.sheetnames))
-    if not sheets:
-        raise ValueError(f"there is no sheet {wanted!r}; the sheets are {names}")
-    tables = [title for title, rows in sheets.items() if _has_numbers(rows)] or [next(iter(sheets))]
-    if len(tables) > 1:
-        raise ValueError(
-            f"several sheets hold numbers ({', '.join(map(repr, tables))}); choose one with --sheet"
-        )
-    if len(book.sheetnames) > 1:
-        notes.append(f"read the sheet {tables[0]!r}")
-    found = sheets[tables[0]]
-    width = max((max(j for j, c in enumerate(cells) if c) + 1 for _, cells in found), default=0)
-    return [(line, (cells + [""] * width)[:width]) for line, cells in found]
-
-
-def _has_numbers(rows: list[Row]) -> bool:
-    return sum(any(map(is_number, cells)) for _, cells in rows[:50]) > 1
+def _read_zip(file: BinaryIO, hints: Hints, depth: int) -> Table:
+    with reading("xlsx or zip"):
+        archive = zipfile.ZipFile(file)
+    sizes = {part.filename: part.file_size for part in archive.infolist() if not part.is_dir()}
+    if "[Content_Types].xml" in sizes:
+        check_size(sum(sizes.values()), binary=False)
+        return workbooks.read_xlsx(file, hints)
+    if "mimetype" in sizes:
+        raise ValueError("this is an OpenDocument file; save it as xlsx or CSV")
+    if sizes and all(PurePosixPath(name).suffix == ".npy" for name in sizes):
+        check_size(sum(sizes.values()), binary=True)
+        return arrays.read_npz(file, hints)
+    likely = [name for name in sizes if not _ASIDE.fullmatch(name)]
+    # With one member, the name that the user gave is for what is inside that.
+    wanted = hints.sheet if hints.sheet in sizes or len(likely) != 1 else None
+    member = one_of("member", [*sizes], likely, wanted)
+    check_size(sizes[member], binary=False)
+    with reading("zip"):
+        unpacked = io.BytesIO(archive.read(member))
+    table = _read(unpacked, hints._replace(sheet=None) if wanted else hints, depth + 1)
+    table.notes += [f"read the member {member!r}"] * (len(sizes) > 1)
+    return table

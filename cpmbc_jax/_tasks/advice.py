@@ -20,6 +20,7 @@ from .support import HELD, Support
 
 # In standard deviations, from the mean of every well-filled cluster.
 _FAR = 12
+_AS_MISSING = "make it NaN (--na-values) and then drop or marginalize such rows"
 
 
 def collapse_message(model: CovarianceModel, k: int) -> str:
@@ -107,17 +108,18 @@ def _stray(support: Support) -> np.ndarray:
 def doubts_of_codes(problem: Problem) -> Iterator[str]:
     """For the tasks that cannot trim."""
     for code in codes(problem.data):
-        yield f"{_describe_code(problem, *code)}; drop those rows"
+        yield f"{_describe_code(problem, *code)}; {_AS_MISSING}"
 
 
 def _rows(rows: np.ndarray) -> str:
     return f"row{'s' * (len(rows) > 1)} {listed(rows)}"
 
 
-def _describe_code(problem: Problem, column: int, value: float, rows: np.ndarray) -> str:
+def _describe_code(problem: Problem, value: float, columns: np.ndarray, rows: np.ndarray) -> str:
     return (
-        f"the value {value:g} in column {column_names(problem.columns, np.array([column]))} looks "
-        f"like a code for missing ({_rows(rows)}, counting from 0)"
+        f"the value {value:g} in column{'s' * (len(columns) > 1)} "
+        f"{column_names(problem.columns, columns)} looks like a code for missing "
+        f"({_rows(rows)}, counting from 0)"
     )
 
 
@@ -132,12 +134,11 @@ def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
         unit = 10.0 ** (math.floor(math.log10(share)) - 1)
         return f"or leave them out with trim={math.ceil(share / unit - 1e-9) * unit:.2g}"
 
-    for column, value, rows in codes(data):
+    for value, columns, rows in codes(data):
         far[rows] = False
-        what = _describe_code(problem, column, value, rows)
+        what = _describe_code(problem, value, columns, rows)
         if (kept := rows[labels[rows] >= 0]).size:
-            first = "make it NaN" if problem.options.takes_gaps else "drop those rows"
-            yield f"{what}; {first}, {remedy(kept)}"
+            yield f"{what}; {_AS_MISSING}, {remedy(kept)}"
         elif problem.has_own_trim:
             yield f"{what}, and is too large to fit; trim={fit.trim:.2g} was set to leave them out"
     if far.any():

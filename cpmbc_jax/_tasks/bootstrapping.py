@@ -18,6 +18,7 @@ from .._search.many import Entry, search_many
 from .._search.solutions import Solution
 from .._warnings import warn
 from .advice import collapse_message, doubts_of_search
+from .habits import explaining
 from .problem import Problem, check_options
 from .settling import check_comparable, settled
 
@@ -39,6 +40,7 @@ class BootstrapTest(NamedTuple):
         )
 
 
+@explaining
 def bootstrap_test(
     X: Any,
     k: int,
@@ -112,4 +114,6 @@ def _drawn(data: Dataset, null: Fit, n: int, rng: np.random.Generator) -> Datase
         like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
         rows[np.isnan(data.X[like])] = np.nan
     ones = np.ones(n)
-    return dataclasses.replace(data, X=rows, weights=ones, order=np.arange(n), ordered_weights=ones)
+    return dataclasses.replace(
+        data, X=rows, weights=ones, order=np.arange(n), ordered_weights=ones, seal=None
+    )

@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 import copy
+import dataclasses
 import inspect
 import numbers
 from typing import Any, Self
@@ -12,12 +13,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._data.frames import by_names, is_frame, key_of, names_of
 from .._data.gaps import unobserved_rows
 from .._data.validation import as_weights, matching_table
 from .._exported import exported
+from .._models.base import CovarianceModel
+from .._models.catalogue import Named
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
 from .fitting import fit
+from .habits import explaining
 from .selecting import select
 
 _PASSED_ON = [
@@ -46,17 +51,34 @@ def _by_name(devices: Any) -> Any:
     return f"{devices.platform}:{devices.id}" if hasattr(devices, "platform") else devices
 
 
+def _with_fields(model: Any, fields: dict[str, Any]) -> Any:
+    if isinstance(model, CovarianceModel):
+        own = [field.name for field in dataclasses.fields(model)]  # type: ignore[arg-type]
+        for name in fields.keys() - own:
+            raise ValueError(
+                f"{model.name} has no parameter {name!r}; choose from {', '.join(own)}"
+            )
+        return dataclasses.replace(model, **fields)  # type: ignore[type-var]
+    if isinstance(model, Named):
+        return Named(model.name, model.constants | fields)
+    if not (model is None or isinstance(model, str)):
+        raise ValueError(f"constants can be set for one model or name, and not for {model!r}")
+    return Named(model or ("eigenratio" if "c" in fields else "VVV"), fields)
+
+
 class _Estimator(BaseEstimator):
     devices: Any
     missing: str
+    model: Any
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "marginalize"
         return tags
 
-    def _validated(self, *data: Any, **options: Any) -> Any:
+    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
         """NaN is left to our own check, whose message names the option that allows it."""
+        data = (X.to_pandas() if hasattr(X, "column_names") else X, *y)
         return validate_data(
             self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
         )
@@ -76,21 +98,40 @@ class _Estimator(BaseEstimator):
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constants of the model are parameters too, as in `model__c`."""
+        constants = getattr(self.model, "constants", {}) if deep else {}
+        return super().get_params(deep) | {f"model__{name}": c for name, c in constants.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
+        super().set_params(**params)
+        if inner:
+            self.model = _with_fields(self.model, inner)
+        return self
+
     def _rows(self, X: Any) -> np.ndarray:
         """New rows, with a frame's columns matched by name."""
         check_is_fitted(self)
-        names = list(getattr(self, "feature_names_in_", ()))
-        if names and hasattr(X, "columns") and set(names) <= set(X.columns):
-            X = X[names]
+        if is_frame(X) and {*(self.result_.columns or ())} <= {*map(key_of, names_of(X))}:
+            X = by_names(X, self.result_.columns)
         return self._validated(X, reset=False)
 
-    def _named(self, X: np.ndarray) -> Any:
-        """The training rows, under their column names if they had any."""
-        if not hasattr(self, "feature_names_in_"):
-            return X
+    def _named(self, rows: np.ndarray, X: Any) -> Any:
+        """The training rows, under the names of X if it has any."""
+        if not is_frame(X):
+            return rows
         import pandas as pd
 
-        return pd.DataFrame(X, columns=list(self.feature_names_in_))
+        return pd.DataFrame(rows, columns=names_of(X), copy=False)
+
+    @property
+    def precisions_(self) -> np.ndarray:
+        """The inverses of `covariances_`."""
+        check_is_fitted(self)
+        density = self.result_.working_density
+        whitening = density.whitening / density.units.scale
+        return whitening.swapaxes(1, 2) @ whitening
 
     def _keep(self, result: Any) -> Self:
         self.result_, self.model_, self.converged_ = result, result.model, result.converged
@@ -117,6 +158,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
     functions its own default.
     """
 
+    @explaining
     def __init__(
         self,
         n_components: Any = 1,
@@ -159,7 +201,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         self.devices = devices
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        table = self._named(self._validated(X, ensure_min_samples=2))
+        table = self._named(self._validated(X, ensure_min_samples=2), X)
         options = {name: getattr(self, name) for name in _PASSED_ON}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None
@@ -189,22 +231,29 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         rows = self._rows(X)
         return self.result_.log_density(rows)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-density."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-density of these rows, trimmed as in the fit."""
+        log_likelihood, n = self._log_likelihood(X, sample_weight, "mixture")
+        return float(log_likelihood / n)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """The AIC on these rows, trimmed as in the fit. Lower is better."""
+        log_likelihood, _ = self._log_likelihood(X, sample_weight)
+        return float(-2 * log_likelihood + 2 * self.result_.n_parameters)
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The BIC on these rows, trimmed as in the fit. Lower is better."""
         log_likelihood, n = self._log_likelihood(X, sample_weight)
         return float(-2 * log_likelihood + self.result_.n_parameters * np.log(n))
 
-    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+    def _log_likelihood(self, X: Any, sample_weight: Any, kind: str = "") -> tuple[float, float]:
         """Of the rows that trimming leaves, and their weight."""
         rows, result = self._rows(X), self.result_
         rows = matching_table(rows, None, result.p, result.missing == "marginalize")
-        density, weights = result.working_density, as_weights(sample_weight, len(rows))
-        kept = density.kept(rows, weights * ~unobserved_rows(rows), result.likelihood, result.trim)
-        return kept @ density.score(rows).objective(result.likelihood), kept.sum()
+        weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
+        density, kind = result.working_density, kind or result.likelihood
+        kept = density.kept(rows, weights, kind, result.trim)
+        return kept @ density.score(rows).objective(kind), kept.sum()
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows, and the component of each."""
@@ -216,6 +265,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
     """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
 
+    @explaining
     def __init__(
         self,
         model: Any = None,
@@ -232,14 +282,14 @@ class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
         self.devices = devices
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = self._validated(X, y, ensure_min_samples=2)
+        rows, y = self._validated(X, y, ensure_min_samples=2)
         check_classification_targets(y)
-        weights = as_weights(sample_weight, len(X))
+        weights = as_weights(sample_weight, len(rows))
         # A class without weight is no class, just as if its rows had been dropped.
         used = weights > 0
         with jax.default_device(local(chosen_devices(self.devices))[0]):
             result = discriminant(
-                self._named(X[used]),
+                self._named(rows[used], X),
                 y[used],
                 self.model,
                 priors=self.priors,

@@ -25,6 +25,7 @@ from .advice import (
 from .automatic import Outcome, as_given, automatic
 from .census import census
 from .courses import Course, Found, Request, follow
+from .habits import explaining
 from .problem import Problem, check_options
 
 # In a grid larger than this, the cells share the work of this many and seed one another.
@@ -32,6 +33,7 @@ _FULL_CELLS = 16
 _FEWEST_STARTS = 16
 
 
+@explaining
 def fit(
     X: Any,
     k: int,
@@ -95,6 +97,7 @@ def fit(
     return fit_problem(Problem.of(X, Options(**options), [model]), k, [model])[0]
 
 
+@explaining
 def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
     """Fit each model with `k` components; the options are those of `fit`.
 

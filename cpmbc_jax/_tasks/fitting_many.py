@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from .._data.collection import as_collection, blaming
-from .._data.options import Options, Reporter, check_integer
+from .._data.options import Options, Reporter
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._results.assembly import assemble
@@ -28,12 +28,14 @@ from .advice import (
 from .automatic import Outcome
 from .courses import Course, Found, Request, follow_all
 from .fitting import course_of
-from .problem import Problem, check_options
+from .habits import explaining
+from .problem import Problem, check_k, check_options
 
 _MOST_NAMED = 5
 _PARTICULARS = re.compile(r"\(.*?\)|[\d.]+(e[+-]\d+)?(, | and \d+ more)?|wide|narrow")
 
 
+@explaining
 def fit_many(
     tables: Any, k: int, model: CovarianceModel | str | None = None, **fit_options: Any
 ) -> Any:
@@ -48,7 +50,7 @@ def fit_many(
         fit_options: Those of `fit`. `sample_weight` and `init` have an entry for each table, in a
             list or by key. One `Mixture`, or one array of means, may also start them all.
     """
-    options, k = check_options(fit_options), check_integer("k", k, 1)
+    options, k = check_options(fit_options), check_k(k)
     collection = as_collection(tables, options.takes_gaps)
     names, init = collection.names, options.init
     n, p = collection.tables[0].shape

@@ -20,6 +20,7 @@ from .._data.diagnostics import (
 from .._data.gaps import doubts_of_gaps
 from .._data.options import Options, check_integer
 from .._data.preparation import prepare
+from .._data.roles import roles
 from .._data.validation import as_table, count_distinct
 from .._ecm.state import Statistics
 from .._models import catalogue
@@ -37,6 +38,13 @@ def check_options(options: dict[str, Any]) -> Options:
     for name in options.keys() - known:
         raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
     return Options(**options)
+
+
+def check_k(k: Any) -> int:
+    if k is None or (isinstance(k, str) and k == "auto") or isinstance(k, list | tuple | range):
+        given = "" if k is None or isinstance(k, str) else f", {k!r}"
+        raise ValueError(f"k must be an integer; to have it chosen, use cp.select(X{given}).best")
+    return check_integer("k", k, 1)
 
 
 def check_model(model: Any) -> CovarianceModel:
@@ -121,7 +129,7 @@ class Problem:
         return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
 
     def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
-        k = check_integer("k", k, 1)
+        k = check_k(k)
         self.check_rows(k)
         return [Cell(k, self.model(model, k)) for model in models]
 
@@ -139,6 +147,8 @@ class Problem:
 
     def model(self, model: Any, k: int) -> CovarianceModel:
         """A checked model. `None` stands for the default one, and a string for one by name."""
+        if (ours := catalogue.PEER_NAMES.get(str(getattr(model, "name", model)))) is not None:
+            raise ValueError(f"that is scikit-learn's name for the model; pass model={ours!r}")
         if model is None or isinstance(model, str):
             model = catalogue.Named(model or "VVV", {})
         if isinstance(model, catalogue.Named):
@@ -152,6 +162,14 @@ class Problem:
         """What a warning should say of the data."""
         data = self.data
         yield from oddities(data.covariance, *data.read(slice(SAMPLE)), self.columns)
+        if self.columns and data.p > 1:
+            first = np.asarray(data.X[:SAMPLE], np.float64)
+            for j, role in roles(self.columns, [*first.T]):
+                if role.certain:
+                    yield (
+                        f"column {self.columns[j]!r} seems to hold {role.what}, and is clustered "
+                        "as a measurement; drop it if it is none"
+                    )
         if data.has_gaps:
             yield from doubts_of_gaps(data.X, data.weights, self.columns)
         if data.n_unobserved:

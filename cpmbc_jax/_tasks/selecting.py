@@ -24,6 +24,7 @@ from .advice import doubts_of_clusters, doubts_of_rounding, doubts_of_time
 from .courses import Found, Request, follow
 from .enlarging import enlarged
 from .fitting import starts_per_cell
+from .habits import explaining
 from .problem import DEFAULT_BOUND, Problem, check_options
 from .tournament import Tournament
 
@@ -34,6 +35,7 @@ _FEWEST_STARTS, _SURVEY_GENERATIONS = 8, 2
 _CLOSE = 10
 
 
+@explaining
 def select(
     X: Any,
     max_components: int | Sequence[int] = 9,

@@ -16,6 +16,7 @@ from .._search.effort import check_reach
 from .._search.many import Entry, search_many
 from .._warnings import warn
 from .advice import collapse_message, doubts_of_search
+from .habits import explaining
 from .problem import Problem, check_options
 from .settling import check_comparable, settled
 
@@ -26,6 +27,7 @@ _DEFAULTS = {"n_starts": 64, "likelihood": "classification"}
 _TRIMS = tuple(i / 50 for i in range(11))
 
 
+@explaining
 def trim_curves(
     X: Any,
     max_components: int | Sequence[int] = 4,

@@ -4,11 +4,12 @@ import os
 import signal
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import blobs
+from oracles import blobs, quietly
 
 import cpmbc_jax as cp
 from cpmbc_jax._cli.main import main
@@ -160,3 +161,52 @@ def test_fit_by_a_column(tmp_path, capsys):
     np.testing.assert_array_equal(np.array(record["labels"], float), expected)
     assert (record["groups"]["=y"]["ari"], record["groups"]["lone"]) == (1, None)
     assert len(record["groups"]["../x"]["standard_errors"]["weights"]) == 3
+
+
+def test_codes_are_named_and_then_marginalized_and_imputed(tmp_path, capsys):
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    frame.iloc[::11, 1] = frame.iloc[3::17, 3] = -999
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    command = ["fit", str(tmp_path / "in.csv"), "-k", "3", *QUICK]
+    assert main(command) == 0
+    assert "-999 in columns 'b', 'd' looks like a code for missing" in capsys.readouterr().err
+    flags = ["--na-values", "-999,unknown", "--missing", "marginalize", "--out", str(tmp_path)]
+    assert main([*command, *flags]) == 0
+    assert "Marginalized 18 missing values" in capsys.readouterr().out
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "imputed.csv"), X, atol=3)
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    np.testing.assert_array_equal(rows[["cluster", "merged_cluster"]], np.c_[TRUTH, TRUTH])
+    assert main(["predict", str(tmp_path), str(tmp_path / "in.csv"), "--na-values=-999"]) == 0
+
+
+def test_noise_and_fixed_means_as_flags(table, capsys):
+    command = ["fit", table, "-k", "3", "--drop-missing", "--json", *QUICK]
+    assert main([*command, "--fixed", '{"means": [null, null, [8, 0, 0, 0]]}']) == 0
+    assert json.loads(capsys.readouterr().out)["means"][2] == [8, 0, 0, 0]
+    assert main([*command, "--noise", "1e9"]) == 0
+    assert 0 < json.loads(capsys.readouterr().out)["noise_weight"] < 1e-6
+
+
+def test_the_bootstrap_test_for_each_k(table, capsys, monkeypatch):
+    def bootstrap_test(X, k, model, n_replicates, **options):
+        fits = [quietly(cp.fit, X, one, model, **options) for one in (k, min(k + 1, 3))]
+        return types.SimpleNamespace(statistic=9.0, p_value=0.01 if k < 3 else 0.4, fits=fits)
+
+    monkeypatch.setattr(cp, "bootstrap_test", bootstrap_test)
+    assert main(["test", table, "--drop-missing", "--label", "group", *QUICK]) == 0
+    printed = capsys.readouterr().out
+    assert "3 against 4      9.000      0.4\n\nk = 3 holds" in printed
+    assert "group by cluster   0   1   2\n@a                59   0   0" in printed
+
+
+def test_a_notebooks_backend_costs_no_result(table, tmp_path):
+    command = [*PROGRAM, "fit", table, "-k", "3", "--drop-missing", "--out", tmp_path, *QUICK]
+    subprocess.run(command, env=os.environ | {"MPLBACKEND": "inline"}, check=True)
+    assert {"model.json", "rows.csv", "clusters.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_folder_is_checked_before_the_fit(table, tmp_path, capsys):
+    (tmp_path / "model.json").mkdir()
+    for out in (tmp_path, tmp_path / "in.csv" / "below"):
+        assert main(["fit", table, "-k", "999", "--out", str(out)]) == 1
+        assert "choose another --out" in capsys.readouterr().err

@@ -24,7 +24,13 @@ def spoiled(value):
         ({"X": spoiled(-np.inf)}, "infinity at row 7, column 2"),
         ({"X": pd.DataFrame(spoiled(np.nan), columns=list("abcd")).convert_dtypes()}, "column 'c'"),
         ({"X": pd.DataFrame({"a": [1, 2], "b": ["x", "y"]})}, "column 'b' of X does not hold"),
-        ({"X": IRIS[:, 0]}, "2-dimensional.*reshape"),
+        ({"X": IRIS[None]}, "2-dimensional.*fit_many"),
+        ({"X": "my.csv"}, r"pandas.read_csv\('my.csv'\)"),
+        ({"X": {"a": [1, 2]}}, r"pandas.DataFrame\(X\)"),
+        ({"X": iter(IRIS)}, r"list\(X\)"),
+        ({"X": cp.dataset("iris")}, r"pass X\[0\]"),
+        ({"k": "auto"}, r"cp.select\(X\).best"),
+        ({"model": "tied"}, "model='EEE'"),
         ({"X": IRIS[:0]}, "not empty"),
         ({"X": [[1, 2], [3]]}, "equal lengths"),
         ({"X": np.tile(IRIS[:2], (9, 1))}, "distinct rows, but X has 2"),
@@ -46,3 +52,20 @@ def spoiled(value):
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         cp.fit(**{"X": IRIS, "k": 3, "model": RATIO} | changes)
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda: cp.fit(IRIS, 3, n_init=5), "pass n_starts=5"),
+        (lambda: cp.select(IRIS, random_state=1), "pass seed=1"),
+        (lambda: cp.fit(IRIS, G=3), "pass k=3"),
+        (lambda: cp.fit(IRIS, G=[2, 3]), r"cp.select\(X, \[2, 3\]\)"),
+        (lambda: cp.select(IRIS, G=3), r"pass max_components=\[3\]"),
+        (lambda: cp.select(IRIS, modelNames="VEV"), r"cp.fit\(X, k, 'VEV'\)"),
+        (lambda: cp.ConstrainedMixture(3, covariance_type="full"), "pass model='VVV'"),
+    ],
+)
+def test_a_peers_keyword_gets_the_call_that_works(call, advice):
+    with pytest.raises(TypeError, match=advice):
+        call()

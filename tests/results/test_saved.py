@@ -7,7 +7,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import IRIS, ROOT, SPECIES, quietly
+from oracles import IRIS, ROOT, SPECIES, quietly, with_gaps
 
 import cpmbc_jax as cp
 from cpmbc_jax._results import saved
@@ -54,8 +54,19 @@ def test_version_1_files_open():
     assert fit.model == cp.EigenRatio(128)
     np.testing.assert_array_equal(fit.predict(IRIS), fit.labels)
     assert fit.log_density(IRIS)[fit.labels >= 0].sum() == pytest.approx(fit.log_likelihood)
+    assert (fit.entropy, fit.noise_weight, fit.missing) == (None, 0, "error")
+    assert "ran to the end" in fit.summary()
     rule = cp.load(FIXTURES / "discriminant_v1.json")
     assert np.mean(rule.predict(IRIS) != cp.dataset("iris")[1]) == rule.training_error
+
+
+def test_a_version_2_file_opens():
+    """It was fitted with gaps, noise, trimming, rounding and a fixed mean."""
+    fit, rows = cp.load(FIXTURES / "fit_v2.json"), with_gaps(IRIS, 0.1)
+    np.testing.assert_array_equal(fit.predict(rows), fit.labels)
+    assert fit.means[2].tolist() == [5, 3.4, 1.5, 0.25]
+    assert fit.resolution.tolist() == [0.1] * 4
+    assert fit.noise_volume == pytest.approx(50)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +74,7 @@ def test_version_1_files_open():
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("0.3", "0.4", 1), "checksum does not match"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 3}), "version 3.*upgrade"),
         (lambda text: "[1]", "not a model saved by"),
     ],
 )
@@ -99,5 +110,5 @@ def test_a_pickle_is_versioned_and_names_no_file_of_the_results(monkeypatch):
     pickled = pickle.dumps([cp.Selection((fit,), "eigenratio", "bic"), cp.ConstrainedMixture()])
     assert set(re.findall(rb"cpmbc_jax\.\w+", pickled)) == {b"cpmbc_jax._models"}
     monkeypatch.setattr(saved, "VERSION", 0)
-    with pytest.raises(ValueError, match=r"the pickle has format version 1.*upgrade"):
+    with pytest.raises(ValueError, match=r"the pickle has format version 2.*upgrade"):
         pickle.loads(pickled)

@@ -1,4 +1,7 @@
+import bz2
+import gzip
 import io
+import lzma
 import sys
 
 import numpy as np
@@ -56,6 +59,23 @@ SAME = {
     "R's write.table": FRAME.set_axis(list("1234")).to_csv(sep=" ", index_label=False, quoting=2),
     "xlsx": saved(lambda stream: FRAME.to_excel(stream, startrow=2, startcol=1)),
     "parquet": saved(FRAME.to_parquet),
+    "parquet of text alone": saved(FRAME.astype(str).to_parquet),
+    "runs of tabs": CLEAN.replace(",", "\t")
+    .replace("2000\t", "2000\t\t")
+    .replace("5\t3", "5\t\t\t3"),
+    "a note of three lines": FRAME.assign(note=["a, b\nc, d, e\nf, 2, g", *"xyz"]).to_csv(
+        index=False
+    ),
+    "a long cell": FRAME.assign(note=["7" * 200_000, *"xyz"]).to_csv(index=False),
+    "units": FRAME.astype(str).add([" mm", "°C"]).to_csv(index=False),
+    "a repeating index": FRAME.set_axis([0, 1, 0, 1]).to_csv(),
+    "an index of two levels": FRAME.set_axis(pd.MultiIndex.from_product([[4, 9], [1, 2]])).to_csv(),
+    "a named index": FRAME.set_axis(pd.Index([70, 12, 55, 31], name="patient")).to_csv(),
+    "an index in parquet": saved(FRAME.set_axis(pd.Index([0.5, 7, 7, 2], name="z")).to_parquet),
+    "gz": gzip.compress(CLEAN.encode()),
+    "bz2": bz2.compress(CLEAN.encode("utf-16")),
+    "xz": lzma.compress(EUROPEAN.encode()),
+    "zip": saved(lambda stream: FRAME.to_csv(stream, compression="zip")),
 }
 
 
@@ -120,6 +140,10 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, hints
             "2 missing values.*line 3.*--drop-missing",
         ),
         ("", "no rows"),
+        (CLEAN.replace("0.25", '"0.25'), "line 2: .* unclosed quote"),
+        ("a,b\n1 mm,2\n2 mm,3\n3 cm,5\n4 mm,1\n", "line 4, column 'a': '3 cm'"),
+        (SAME["gz"][:-9], "cannot be read as a compressed file"),
+        (b"\0\0\xd8\0\xd8" * 99, "not text, nor in a format"),
         ("a,b\nx,y\n", "no column holds numbers"),
         (bytes(range(256)), "not text"),
         (SAME["xlsx"][:200], "cannot be read as xlsx"),
@@ -138,7 +162,39 @@ def test_dropping_missing_rows(read):
     assert read(CLEAN.replace("-1.5", "NA"), drop_missing=True).rows.tolist() == [0, 2, 3]
 
 
-def test_the_size_limit(read, monkeypatch):
-    monkeypatch.setattr("cpmbc_jax._tables.reading.MAX_TEXT_BYTES", 10)
+@pytest.mark.parametrize("form", ["clean", "gz", "bz2", "xz", "zip", "xlsx"])
+def test_the_size_limit_is_on_what_is_unpacked(read, monkeypatch, form):
+    monkeypatch.setattr("cpmbc_jax._tables.limits.MAX_TEXT_BYTES", 10)
     with pytest.raises(ValueError, match="exceed the limit"):
-        read(CLEAN)
+        read(SAME[form])
+
+
+def test_empty_cells_between_tabs_are_missing_values(read):
+    found = read("a\tb\tc\n1.5\t\t3\n4\t5.5\t6\n\t2\t9\n7\t8\t0.5\n", drop_missing=True)
+    assert found.X.tolist() == [[4, 5.5, 6], [7, 8, 0.5]]
+
+
+RNG = np.random.default_rng(0)
+MEASURED = pd.DataFrame(RNG.normal(size=(40, 3)), columns=list("uvw"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "role", "certain"),
+    [
+        ("Class", RNG.integers(2, size=40), "class codes", True),
+        ("smoker", RNG.integers(2, size=40), "class codes", False),
+        ("kind", RNG.integers(1, 7, size=40), "class codes", False),
+        ("Case #", RNG.permutation(900)[:40], "case numbers", True),
+        ("site_id", RNG.integers(99, size=40), "case numbers", True),
+        ("n", np.arange(40) % 20 + 5, "case numbers", False),
+        ("seen", RNG.integers(45_000, 46_000, 40), "dates", False),
+        ("seen", 20_240_100 + RNG.integers(1, 29, 40), "dates", False),
+        ("age", RNG.integers(20, 80, 40), None, False),
+        ("acid", RNG.integers(200, 800, 40), None, False),
+    ],
+)
+def test_numbers_that_are_no_measurements(read, name, values, role, certain):
+    found = read(MEASURED.assign(**{name: values}).to_csv(index=False))
+    assert found.left_out == ({name: role} if certain else {})
+    told = [f"column {name!r} may hold {role}"] if role and not certain else []
+    assert [doubt.partition(",")[0] for doubt in found.doubts] == told

@@ -9,11 +9,11 @@ X, TRUTH = blobs(150)
 
 
 def test_a_true_gain_is_found_and_a_false_one_is_not():
-    two, three = (cp.bootstrap_test(X, k, RATIO, 19) for k in (2, 3))
+    real, false = (cp.bootstrap_test(rows, 2, RATIO, 19, n_starts=16) for rows in (X, X[TRUTH < 2]))
     fits = [cp.fit(X, k, RATIO, n_starts=32) for k in (2, 3)]
-    assert two.statistic == pytest.approx(2 * (fits[1].log_likelihood - fits[0].log_likelihood))
-    assert (two.p_value, two.replicates.shape) == (1 / 20, (19,))
-    assert three.p_value == (1 + np.sum(three.replicates >= three.statistic)) / 20 > 0.1
+    assert real.statistic == pytest.approx(2 * (fits[1].log_likelihood - fits[0].log_likelihood))
+    assert (real.p_value, real.replicates.shape) == (1 / 20, (19,))
+    assert false.p_value == (1 + np.sum(false.replicates >= false.statistic)) / 20 > 0.1
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_intervals_of_separate_clusters_are_the_textbooks():
 def test_trim_curves_bend_where_the_outliers_end():
     rows = np.vstack([X, np.random.default_rng(0).uniform(-60, 60, (10, 4))])
     trims = np.arange(4, 17, 3) / 160
-    curves = cp.trim_curves(rows, [2, 3], RATIO, trims, n_starts=8, likelihood="mixture")
+    curves = cp.trim_curves(rows, [2, 3], RATIO, trims, n_starts=16, likelihood="mixture")
     alone = quietly(cp.fit, rows, 3, RATIO, trim=10 / 160, n_starts=32)
     assert curves[3].iloc[2] == pytest.approx(alone.log_likelihood)
     assert np.diff(curves[3])[1] > 3 * np.diff(curves[3])[2]

@@ -1,0 +1,98 @@
+"""Spreadsheets. A cell that holds a number stays that number, whatever the others look like."""
+
+import io
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO
+
+from .cells import Typed, Uncalculated, is_number
+from .delimited import Row
+from .layout import table_of
+from .table import Hints, Table, check_width, library, one_of, reading, text
+
+
+def read_xlsx(file: BinaryIO, hints: Hints) -> Table:
+    import openpyxl
+
+    with reading("xlsx"):
+        archive = zipfile.ZipFile(file)
+        pages = (archive.read(name) for name in archive.namelist() if "sheets/" in name)
+        views = [True, False][: 1 + any(b"</f>" in page or b":f>" in page for page in pages)]
+        books = [openpyxl.load_workbook(file, read_only=True, data_only=view) for view in views]
+        titles = [sheet.title for sheet in books[0].worksheets]
+        sheets = {
+            title: _rows(_xlsx_cells(*(book[title] for book in books)))
+            for title in titles
+            if hints.sheet in (None, title)
+        }
+    return _chosen(sheets, titles, hints)
+
+
+def _xlsx_cells(results: Any, formulas: Any = None) -> Iterable[Iterable[Any]]:
+    results.reset_dimensions()
+    if formulas is None:
+        return results.values
+    formulas.reset_dimensions()
+    rows, stale = [], []
+    for found, written in zip(results.rows, formulas.rows):
+        rows.append([cell.value for cell in found])
+        for j, (cell, source) in enumerate(zip(found, written)):
+            if source.data_type == "f" and cell.data_type == "n":
+                stale.append(
+                    (rows[-1], j, Uncalculated(getattr(source.value, "text", source.value)))
+                )
+    # Some programs write 0 for the result of every formula.
+    all_zero = len(stale) > 2 and not any(row[j] for row, j, _ in stale)
+    for row, j, formula in stale:
+        if row[j] is None or all_zero:
+            row[j] = formula
+    return rows
+
+
+def read_xls(file: BinaryIO, hints: Hints) -> Table:
+    xlrd = library("xlrd", "xls")
+
+    def values(sheet: Any, number: int) -> Iterator[Any]:
+        for cell in sheet.row(number):
+            if cell.ctype == xlrd.XL_CELL_DATE:
+                yield xlrd.xldate_as_datetime(cell.value, book.datemode)
+            elif cell.ctype == xlrd.XL_CELL_ERROR:
+                yield xlrd.error_text_from_code[cell.value]
+            else:
+                yield bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    with reading("xls, which it resembles, as an encrypted workbook does"):
+        book = xlrd.open_workbook(file_contents=file.read(), logfile=io.StringIO())
+        sheets = {
+            sheet.name: _rows(values(sheet, number) for number in range(sheet.nrows))
+            for sheet in book.sheets()
+        }
+    return _chosen(sheets, [*sheets], hints)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Typed(str(value).removesuffix(".0"))
+    return value if isinstance(value, Uncalculated) else text(value)
+
+
+def _rows(values: Iterable[Iterable[Any]]) -> list[Row]:
+    rows = enumerate(([*map(_cell, row)] for row in values), 1)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _chosen(sheets: dict[str, list[Row]], titles: list[str], hints: Hints) -> Table:
+    counts = {title: _n_numbers(rows) for title, rows in sheets.items()}
+    # A page of remarks may hold a few numbers too.
+    least = min(max(counts.values(), default=0) / 20, 30)
+    likely = [title for title, count in counts.items() if count > max(least, 1)] or titles[:1]
+    title = one_of("sheet", titles, likely, hints.sheet)
+    found, notes = sheets[title], [f"read the sheet {title!r}"] * (len(titles) > 1)
+    width = max((max(j for j, c in enumerate(cells) if c) + 1 for _, cells in found), default=0)
+    check_width(width)
+    rows = [(line, (cells + [""] * width)[:width]) for line, cells in found]
+    return table_of(rows, hints, ",", notes)
+
+
+def _n_numbers(rows: list[Row]) -> int:
+    return sum(is_number(cell) for _, cells in rows[:1000] for cell in cells[:50])

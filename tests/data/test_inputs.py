@@ -1,0 +1,104 @@
+"""Tables as users hand them over in Python."""
+
+import multiprocessing
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from oracles import IRIS, SPECIES, group_mixture
+from sklearn.base import clone
+
+import cpmbc_jax as cp
+from cpmbc_jax._data import seal
+
+RATIO, FEW = cp.EigenRatio(128), {"n_starts": 16}
+
+
+@pytest.mark.parametrize(
+    ("names", "kind"),
+    [([*"abcd"], pa.table), ([0, 1, 2, 3], pd.DataFrame), ([450, 500, 7, 2], pd.DataFrame)],
+)
+def test_reordered_columns_are_matched_by_name(names, kind, tmp_path):
+    frame = pd.DataFrame(IRIS, columns=names)
+    estimator = cp.ConstrainedMixture(3, model=RATIO, **FEW).fit(kind(frame))
+    estimator.result_.save(tmp_path / "m")
+    for model in (estimator, cp.load(tmp_path / "m")):
+        for rows in (kind(frame[names[::-1]]), kind(frame)):
+            np.testing.assert_array_equal(model.predict(rows), estimator.labels_)
+    assert estimator.result_.predict(frame.iloc[60][::-1]).tolist() == [estimator.labels_[60]]
+
+
+def test_one_dimension_is_a_column_or_else_a_row():
+    column = pd.Series(IRIS[:, 2], name="length")
+    fit = cp.fit(column, 2, RATIO, **FEW)
+    assert (fit.p, fit.columns, fit.predict([1.5, 5.0]).tolist()) == (1, ("length",), [1, 0])
+    assert 2 < fit.cut_points().item() < 3
+    assert cp.plots.clusters(fit, column).axes[0].get_xlabel() == "length"
+    assert cp.fit(IRIS, 3, RATIO, **FEW).predict_proba(IRIS[0]).shape == (1, 3)
+
+
+def test_a_frames_case_numbers_get_a_warning():
+    with pytest.warns(cp.FitWarning, match="column 'id' seems to hold row numbers"):
+        cp.fit(pd.DataFrame(IRIS[:, :3]).assign(id=range(150)), 1, cp.EigenRatio(1e6))
+
+
+def test_a_table_that_changes_in_place_changes_no_result(monkeypatch):
+    rows = IRIS.copy()
+    small = cp.fit(rows, 3, cp.EigenRatio(16), init=SPECIES)
+    monkeypatch.setattr(seal, "_MOST_COPIED", 0)
+    large, before = cp.fit(rows, 3, small.model, init=SPECIES), small.standard_errors()
+    rows[77, 1] *= 2
+    np.testing.assert_array_equal(small.standard_errors().means, before.means)
+    with pytest.raises(ValueError, match="changed in place"):
+        large.standard_errors()
+    np.testing.assert_array_equal(large.standard_errors(IRIS).means, before.means)
+
+
+def test_a_score_is_trimmed_and_weighted():
+    estimator = cp.ConstrainedMixture(3, model=RATIO, trim=0.02, **FEW).fit(IRIS)
+    rows, weights = np.vstack([IRIS[3:], 1e3 * np.eye(4)[:3]]), np.arange(150) % 2 + 1
+    assert estimator.score(rows) == pytest.approx(estimator.score_samples(IRIS[3:]).mean())
+    repeated = np.repeat(rows, weights, 0)
+    assert estimator.score(rows, sample_weight=weights) == pytest.approx(estimator.score(repeated))
+    assert estimator.aic(IRIS) == pytest.approx(estimator.result_.aic)
+    np.testing.assert_allclose(estimator.precisions_, np.linalg.inv(estimator.covariances_))
+
+
+@pytest.mark.parametrize("model", [RATIO, "eigenratio", None])
+def test_a_models_constants_are_parameters(model):
+    estimator = clone(cp.ConstrainedMixture(3, model=model, **FEW).set_params(model__c=99))
+    assert estimator.get_params()["model__c"] == estimator.fit(IRIS).model_.c == 99
+
+
+def fit_in_a_worker(queue):
+    try:
+        cp.fit(IRIS, 3, RATIO, **FEW)
+    except RuntimeError as error:
+        queue.put(str(error))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_raises_at_once():
+    cp.fit(IRIS, 3, RATIO, **FEW)
+    context = multiprocessing.get_context("fork")
+    worker = context.Process(target=fit_in_a_worker, args=(queue := context.Queue(),), daemon=True)
+    worker.start()
+    assert '"spawn"' in queue.get(timeout=30)
+
+
+def test_it_all_works_where_rank_promotion_is_an_error():
+    def value(c, start):
+        return cp.solve(IRIS, start, cp.EigenRatio(c), max_iter=50)[1].log_likelihood
+
+    starts = jax.tree.map(lambda a: np.stack([a, a]), group_mixture(IRIS, SPECIES))
+    before = jax.config.jax_numpy_rank_promotion
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    try:
+        assert (jax.vmap(jax.grad(value), (None, 0))(8.0, starts) > 0).all()
+        assert cp.fit(IRIS, 3, RATIO, memory_budget=1 << 16, **FEW).converged
+    finally:
+        jax.config.update("jax_numpy_rank_promotion", before)
