@@ -98,7 +98,7 @@ def is_missing(value: Any) -> bool:
         return True
 
 
-def _check_finite(X: np.ndarray, columns: Sequence[str] | None, gaps: bool) -> None:
+def _check_finite(X: np.ndarray, columns: Sequence[Any] | None, gaps: bool) -> None:
     for part in chunks(*X.shape):
         block = np.asarray(X[part], np.float64)
         bad = np.abs(block) >= _LARGEST if gaps else ~(np.abs(block) < _LARGEST)
@@ -115,7 +115,7 @@ def _check_finite(X: np.ndarray, columns: Sequence[str] | None, gaps: bool) -> N
             )
 
 
-def matching_table(X: Any, columns: Sequence[str] | None, p: int, gaps: bool = False) -> np.ndarray:
+def matching_table(X: Any, columns: Sequence[Any] | None, p: int, gaps: bool = False) -> np.ndarray:
     """New rows for a fitted model. Frames are matched to its columns by name.
 
     One dimension is a column for a model of one column, and otherwise a row.

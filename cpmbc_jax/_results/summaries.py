@@ -64,9 +64,9 @@ def describe_search(fit: Any) -> str:
     n_best, n_all = fit.optima[0].n_finalists, sum(optimum.n_finalists for optimum in fit.optima)
     if fit.n_starts == 0:
         return "none of its own; it began at a given or a related fit"
-    of = f"of {fit.n_starts}, " if fit.n_starts else ""
-    distinct = f"{len(fit.optima)} distinct optima" if len(fit.optima) > 1 else "no other optimum"
-    return f"{of}{n_all} ran to the end and {n_best} reached the best; {distinct}"
+    raced = f"{fit.n_starts} raced; " if fit.n_starts else ""
+    distinct = f", among {len(fit.optima)} optima" if len(fit.optima) > 1 else ""
+    return f"{raced}{n_best} of {n_all} finalists reached the best{distinct}"
 
 
 def describe_fixed(fixed: Fixed) -> str:

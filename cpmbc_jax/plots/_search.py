@@ -35,7 +35,7 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
     shown = list(lines.items())[:_MOST_LINES]
     top = lowest + _contest([np.array([*values.values()]) - lowest for _, values in shown])
     for index, (name, values) in enumerate(shown):
-        name += " (above)" * (min(values.values()) > top)
+        name += " (above)" if min(values.values()) > top else ""
         dashes = "-" if index < _MOST_LINES // 2 else "--"
         ax.plot(*zip(*sorted(values.items())), label=name, linestyle=dashes, ms=5, **look(index))
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")

@@ -29,7 +29,7 @@ def test_the_winner_is_judged_by_starts_of_its_own(selection):
     best = selection.best
     assert best.n_starts == 64
     assert best.optima[0] == (pytest.approx(best.log_likelihood), 3)
-    assert "of 64, 3 ran to the end and 3 reached the best" in selection.summary()
+    assert "64 raced; 3 of 3 finalists reached the best" in selection.summary()
 
 
 def test_a_notebook_gets_tables_with_the_names_escaped(selection):
