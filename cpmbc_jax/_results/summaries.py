@@ -16,8 +16,16 @@ from .report import Report
 _MOST_COLUMNS = 30
 
 
+def constant_text(value: float, largest: float = 1e6) -> str:
+    """Automatic bounds are powers of two, and large ones are shown as such."""
+    mantissa, exponent = math.frexp(value)
+    return f"2^{exponent - 1}" if value >= largest and mantissa == 0.5 else f"{value:g}"
+
+
 def describe_model(model: CovarianceModel) -> str:
-    constants = ", ".join(f"{name}={value:g}" for name, value in model.constants.items())
+    constants = ", ".join(
+        f"{name}={constant_text(value)}" for name, value in model.constants.items()
+    )
     return f"{model.name} ({constants})"
 
 
@@ -66,7 +74,10 @@ def describe_search(fit: Any) -> str:
         return "none of its own; it began at a given or a related fit"
     raced = f"{fit.n_starts} raced; " if fit.n_starts else ""
     distinct = f", among {len(fit.optima)} optima" if len(fit.optima) > 1 else ""
-    return f"{raced}{n_best} of {n_all} finalists reached the best{distinct}"
+    return (
+        f"{raced}{n_best} of {n_all} finalists reached the best{distinct}"
+        + "; it was bred from other fits" * (not n_best)
+    )
 
 
 def describe_fixed(fixed: Fixed) -> str:

@@ -39,7 +39,8 @@ def density(fitted: Any, X: Any, column: Any = None, *, ax: Any = None) -> Any:
     for i, cut in enumerate(cuts):
         ax.axvline(cut, color="#333333", linewidth=0.8, linestyle=":", label="_" * i + "cut point")
         where = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        ax.annotate(f"{cut:.4g}", (cut, 1), (2, -2), rotation=90, va="top", size=8, **where)
+        if not i or cut - cuts[i - 1] > (edges[-1] - edges[0]) / 50:
+            ax.annotate(f"{cut:.4g}", (cut, 1), (2, -2), rotation=90, va="top", size=8, **where)
     beyond = np.sum((values < edges[0]) | (values > edges[-1]))
     name = column_names(fitted)[place]
     ax.set(xlabel=name + f" ({beyond} far values not shown)" * bool(beyond), ylabel="density")

@@ -53,12 +53,15 @@ def _scatter(
     for j in np.unique(labels):
         width = 0 if j >= 0 else 1
         ax.scatter(*points[labels == j].T, s=18, alpha=0.75, linewidths=width, **_style(j))
+    # A broad, light component's ellipse must not push the rows into a corner.
+    ax.margins(0.08)
+    ax.autoscale_view()
     for j, (mean, covariance) in enumerate(zip(fitted.means, fitted.covariances)):
         values, vectors = np.linalg.eigh(axes.T @ covariance @ axes)
         ring = vectors * np.sqrt(np.maximum(values, 0)) @ [np.cos(angles), np.sin(angles)]
         if fitted.weights[j] > 0:
             outline = ((mean - origin) @ axes)[:, None] + _RADIUS * ring
-            ax.plot(*outline, color=look(j)["color"], linewidth=1.2)
+            ax.add_artist(Line2D(*outline, color=look(j)["color"], linewidth=1.2))
 
 
 def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:

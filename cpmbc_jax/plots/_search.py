@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from .._results.fit import Fit
 from .._results.selection import Selection, criteria_of
-from .._results.summaries import describe_search
+from .._results.summaries import constant_text, describe_search
 from ._style import BLUE, RED, canvas, legend_beside, look
 
 _MOST_LINES = 14
@@ -22,22 +22,19 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
 
     The axis spans the contest, and hopeless models leave it at the top.
     """
-    lines: dict[str, dict[int, float]] = defaultdict(dict)
     criteria = criteria_of(selection)
-    lowest = criteria[0]
-    for fit, value in zip(selection.fits, criteria):
-        if value < lowest:
-            continue  # it was passed over
-        by_c = selection.family == "eigenratio"
-        name = f"c = {fit.model.constants['c']:g}" if by_c else fit.model.name
-        lines[name].setdefault(fit.k, value)
-    (figure, ax), best = canvas(ax), selection.best
-    shown = list(lines.items())[:_MOST_LINES]
-    top = lowest + _contest([np.array([*values.values()]) - lowest for _, values in shown])
-    for index, (name, values) in enumerate(shown):
-        name += " (above)" if min(values.values()) > top else ""
+    (figure, ax), best, lowest = canvas(ax), selection.best, criteria[0]
+    shown = list(_lines(selection, criteria).items())[:_MOST_LINES]
+    top = lowest + _contest([np.array([v for v, _ in line.values()]) - lowest for _, line in shown])
+    for index, (name, line) in enumerate(shown):
+        ks, style = np.array(sorted(line)), look(index)
+        values, rough = np.array([line[k] for k in ks]).T
+        name += " (above)" if values.min() > top else ""
         dashes = "-" if index < _MOST_LINES // 2 else "--"
-        ax.plot(*zip(*sorted(values.items())), label=name, linestyle=dashes, ms=5, **look(index))
+        ax.plot(ks, values, label=name, linestyle=dashes, ms=5, **style)
+        ax.plot(ks[rough > 0], values[rough > 0], linestyle="", ms=5, mfc="white", **style)
+    if any(selection.rough):
+        ax.plot([], [], "o", ms=5, mfc="white", mec="black", label="rough; may\nbe too high")
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_ylim(lowest - (top - lowest) / 15, top)
@@ -47,6 +44,23 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
     ax.set_title(f"Best {name}: {best.model.name} with k = {best.k}")
     legend_beside(ax)
     return figure
+
+
+def _lines(selection: Selection, criteria: np.ndarray) -> dict[str, dict[int, tuple[float, bool]]]:
+    """The best of each name at each k, and whether it is rough. Names that coincide are one."""
+    lines: dict[str, dict[int, tuple[float, bool]]] = defaultdict(dict)
+    for fit, value, rough in zip(selection.fits, criteria, selection.rough):
+        if value >= criteria[0]:  # the others were passed over
+            by_c = selection.family == "eigenratio"
+            name = f"c = {constant_text(fit.model.constants['c'])}" if by_c else fit.model.name
+            lines[name].setdefault(fit.k, (value, rough))
+    alike = defaultdict(list)
+    for name, line in lines.items():
+        alike[frozenset((k, round(value, 2)) for k, (value, _) in line.items())].append(name)
+    return {
+        first + f" and {len(rest)} more" * bool(rest): lines[first]
+        for first, *rest in alike.values()
+    }
 
 
 def _contest(behind: list[np.ndarray]) -> float:
@@ -107,7 +121,7 @@ def car_bike(
         )
     largest = max(fit.model.constants.get(name, 1) for fit in selection.fits)
     ax.set_xscale("log", base=2)
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda x, _: constant_text(x, 1e4)))
     ax.set(xlim=(0.75, 2 * largest**1.05), ylim=(-0.7, len(rows) - 0.3))
     ax.set_yticks(range(len(rows)), [solution.k for solution in rows])
     ax.set(xlabel=f"constraint constant {name}", ylabel="number of components k")
@@ -132,5 +146,8 @@ def optima(fit: Fit, *, ax: Any = None) -> Any:
     ax.set_yticks(np.arange(len(values)), [f"best: {names[0]}", *names[1:]])
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set(xlabel="finalists that reached it", ylabel="log-likelihood of the optimum")
-    ax.set(ylim=(max(len(values), 6) - 0.4, -0.6), title=f"Starts: {describe_search(fit)}")
+    ax.set(
+        ylim=(max(len(values), 6) - 0.4, -0.6),
+        title=f"Starts: {describe_search(fit)}".replace("; it", ";\nit"),
+    )
     return figure

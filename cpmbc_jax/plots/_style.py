@@ -7,7 +7,16 @@ from matplotlib import pyplot
 from .._text import printable
 
 # Okabe and Ito's colours, less the faint yellow. Markers differ too, so colour is never alone.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_COLOURS: tuple[str, ...] = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+)
+_COLOURS += ("#882255", "#999933")  # two of Tol's, so that the nine of a selection all differ
 _MARKERS = "os^DvP*<>h"
 _MOST_NAMED = 20
 BLUE, RED = _COLOURS[:2]
