@@ -25,8 +25,12 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
         exec(compile(block, page.name, "exec"), namespace)
     for command in re.findall(r"^cpmbc (.*)", text(page), re.MULTILINE):
         assert main(shlex.split(command)) == 0
-    for target in re.findall(r"\]\(([^)#]+)", text(page)):
-        assert (page.parent / target).exists()
+    for target, section in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', text(page)):
+        linked = page.parent / (target or page.name)
+        assert linked.exists()
+        assert not section or f"# {section.replace('-', ' ')}" in text(linked).lower().replace(
+            "'", ""
+        ).replace("-", " ")
 
 
 def test_the_first_command_is_a_selection():
