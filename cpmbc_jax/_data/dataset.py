@@ -24,7 +24,7 @@ from .units import Units, moments
 # Data up to this long are always read whole. Longer data are screened on this many rows.
 SAMPLE = 6144
 # The factorizations for a pattern of gaps cost about as much as this many rows.
-_PATTERN_ROWS = 24
+_PATTERN_ROWS = 48
 
 
 @dataclasses.dataclass(frozen=True)

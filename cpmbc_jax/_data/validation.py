@@ -24,7 +24,7 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
     """
     if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
         raise ValueError("X is a sparse matrix; pass X.toarray()")
-    _refuse_other_things(X)
+    refuse_other_things(X)
     columns = None
     if is_series(X) and X.name not in (None, ""):
         X = X.to_frame()
@@ -58,7 +58,7 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
     return array, columns
 
 
-def _refuse_other_things(X: Any) -> None:
+def refuse_other_things(X: Any) -> None:
     if isinstance(X, str | os.PathLike):
         name = os.fspath(X)
         raise ValueError(

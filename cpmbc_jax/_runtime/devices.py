@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.dataset import SAMPLE
+from .._ecm.rows import tile_with_gaps
 from .._forks import check_not_forked
 
 AXIS = "devices"
@@ -150,6 +151,7 @@ def choose_tiling(
     exact: bool,
     trimmed: bool,
     budget: float | None,
+    gaps: bool = False,
 ) -> Tiling:
     """For (rows, k, p): a tile that stays in a CPU's cache."""
     n, k, p = shape
@@ -157,6 +159,9 @@ def choose_tiling(
     lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
     if exact:
         lanes = min(lanes, 8) if n <= BLOCK else 1
+    if gaps:
+        # The factorizations fill the cache, and an idle lane costs as much as a busy one.
+        rows, lanes = tile_with_gaps(n), min(lanes, (900 if exact else 3600) // (k * (p + 1) ** 2))
     budget = memory_budget(placement, budget)
     per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * p * p + trimmed * n)
     lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1

@@ -14,7 +14,7 @@ from .._data.dataset import Dataset
 from .._data.options import Options, Reporter
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import COLD_SWEEPS, Controls, Status
-from .._ecm.rows import Rows, tile_with_gaps
+from .._ecm.rows import Rows
 from . import devices
 from .cache import path_of
 from .compilation import cast, is_compiled
@@ -279,12 +279,8 @@ class Engine(Job):
             axis_name=devices.AXIS if placement.by_rows else None,
         )
         n_rows, trimmed = devices.padded_rows(n_rows), self.data.trim > 0
-        tiling = devices.choose_tiling(
-            placement, (n_rows, k, p), form == "expanded", exact, trimmed, options.memory_budget
-        )
-        if self.data.has_gaps:
-            sharing = len(placement.devices) if placement.by_rows else 1
-            tiling = tiling._replace(rows=tile_with_gaps(n_rows) * sharing)
+        kind = (form == "expanded", exact, trimmed, options.memory_budget, self.data.has_gaps)
+        tiling = devices.choose_tiling(placement, (n_rows, k, p), *kind)
         n_tiles = math.ceil(n_rows / tiling.rows)
         choices = (dtype, scheme, trimmed, exact, placement, self.data.rounding is not None)
         work = len(self.data) * self.data.slowdown * self.largest * (p * p + 20)

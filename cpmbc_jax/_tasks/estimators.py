@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._data.frames import by_names, is_frame, key_of, names_of
 from .._data.gaps import unobserved_rows
-from .._data.validation import as_weights, matching_table
+from .._data.validation import as_weights, matching_table, refuse_other_things
 from .._exported import exported
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
@@ -78,6 +78,7 @@ class _Estimator(BaseEstimator):
 
     def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
         """NaN is left to our own check, whose message names the option that allows it."""
+        refuse_other_things(X)
         data = (X.to_pandas() if hasattr(X, "column_names") else X, *y)
         return validate_data(
             self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
