@@ -156,7 +156,7 @@ def _classify(arguments: Namespace, X: Any, labels: Any) -> tuple[Any, str, dict
 def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> None:
     saved = Path(arguments.saved)
     fitted = cp.load(saved / folder.MODEL if saved.is_dir() else saved)
-    own = [str(name) for name in fitted.columns or ()]
+    own = [str(name) for name in fitted.column_keys or ()]
     if wanted is None and own and set(table.names) != table.unnamed:
         # A model fitted to a file without a header knows its columns only by their places.
         by_place = all(re.fullmatch(r"x\d+|\d+", name) for name in own)

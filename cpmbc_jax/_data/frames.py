@@ -56,7 +56,7 @@ def by_names(X: Any, columns: Sequence[Any] | None) -> Any:
 def refilled(X: Any, columns: Sequence[Any] | None, old: np.ndarray, new: np.ndarray) -> Any:
     """A table of the kind of X, which was read as `old`, with the gaps filled from `new`."""
     if not is_frame(X):
-        if is_series(X) and len(X) == new.shape[1] > 1:
+        if is_series(X) and hasattr(X, "index") and len(X) == new.shape[1] > 1:
             X = X[matched_names(X.to_frame().T, columns)]
         new = new.astype(old.dtype, copy=False).reshape(np.shape(X))
         if is_series(X):

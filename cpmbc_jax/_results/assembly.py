@@ -46,6 +46,7 @@ def deferred(
     read = functools.partial(_from_rows, data, fields["working_density"], options.likelihood)
     single = solution._replace(optima=solution.optima[:1])
     vars(fit).update(fields, n_samples=n_samples, _read=functools.partial(read, single))
+    fit.__post_init__()
     return fit
 
 

@@ -30,9 +30,16 @@ _PLAIN = ("missing",)
 class Distribution:
     """Arrays are NumPy float64, and everything is in the user's units."""
 
-    columns: tuple[Any, ...] | None
+    columns: tuple[str, ...] | None
     working_density: Density  # for the layers above: the mixture in the units of the search
     missing: str = "error"  # or "marginalize", and then new rows may have gaps too
+    # For the layers above: what frames are matched by. These may be integers, unlike `columns`.
+    column_keys: tuple[Any, ...] | None = None
+
+    def __post_init__(self) -> None:
+        keys = self.columns or self.column_keys
+        worded = keys is not None and all(isinstance(key, str) for key in keys)
+        vars(self).update(column_keys=keys, columns=keys if worded else None)
 
     @property
     def k(self) -> int:
@@ -89,9 +96,9 @@ class Distribution:
 
         With `draw` they hold random draws, and other seeds give a multiple imputation.
         """
-        rows = matching_table(X, self.columns, self.p, gaps=True)
+        rows = matching_table(X, self.column_keys, self.p, gaps=True)
         rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
-        return refilled(X, self.columns, rows, imputed(self.working_density, rows, rng))
+        return refilled(X, self.column_keys, rows, imputed(self.working_density, rows, rng))
 
     def log_density(self, X: Any) -> np.ndarray:
         """The logarithm of the mixture's density at each row."""
@@ -146,10 +153,10 @@ class Distribution:
         return sections.cut_points(self.working_density)
 
     def __repr__(self) -> str:
-        return f"Distribution({self.k} components of {self.columns or f'{self.p} columns'})"
+        return f"Distribution({self.k} components of {self.column_keys or f'{self.p} columns'})"
 
     def _places(self, columns: list[Any]) -> list[int]:
-        names, places = self.columns or (), []
+        names, places = self.column_keys or (), []
         for column in columns:
             if column not in names and not (
                 isinstance(column, numbers.Integral) and column in range(self.p)
@@ -168,7 +175,7 @@ class Distribution:
             raise ValueError("no column is left; keep at least one")
         places = columns if given else self._places(columns)
         return Distribution(
-            columns=self.columns and tuple(self.columns[j] for j in places),
+            columns=self.column_keys and tuple(self.column_keys[j] for j in places),
             working_density=sections.section(self.working_density, places, given),
             missing=self.missing,
         )
@@ -182,7 +189,7 @@ class Distribution:
 
     def _record(self) -> Record:
         (weights, means, (values, rotations)), (centre, scale), *rest = self.working_density
-        record = {"format": FORMAT, "version": VERSION, "columns": self.columns}
+        record = {"format": FORMAT, "version": VERSION, "columns": self.column_keys}
         record |= {name: getattr(self, name) for name in _PLAIN}
         record |= {"centre": centre, "scale": scale, "weights": weights, "means": means}
         record |= {"region": listed_arrays(rest[0]), "gap_credit": rest[1]}
@@ -206,7 +213,7 @@ class Distribution:
         }
 
     def _table(self, X: Any) -> np.ndarray:
-        return matching_table(X, self.columns, self.p, self.missing == "marginalize")
+        return matching_table(X, self.column_keys, self.p, self.missing == "marginalize")
 
 
 def _probabilities(given: Any) -> np.ndarray:

@@ -1,26 +1,22 @@
 """The scikit-learn estimators."""
 
-import copy
-import dataclasses
-import inspect
 import numbers
 from typing import Any, Self
 
 import jax
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin
+from sklearn.base import ClassifierMixin, DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from .._data.frames import by_names, is_frame, key_of, names_of
 from .._data.gaps import unobserved_rows
-from .._data.validation import as_weights, matching_table, refuse_other_things
+from .._data.preparation import whole_rows
+from .._data.validation import as_weights, matching_table
 from .._exported import exported
-from .._models.base import CovarianceModel
-from .._models.catalogue import Named
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
+from .estimator_base import Estimator
 from .fitting import fit
 from .habits import explaining
 from .selecting import select
@@ -45,112 +41,8 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _by_name(devices: Any) -> Any:
-    if isinstance(devices, list | tuple):
-        return type(devices)(map(_by_name, devices))
-    return f"{devices.platform}:{devices.id}" if hasattr(devices, "platform") else devices
-
-
-def _with_fields(model: Any, fields: dict[str, Any]) -> Any:
-    if isinstance(model, CovarianceModel):
-        own = [field.name for field in dataclasses.fields(model)]  # type: ignore[arg-type]
-        for name in fields.keys() - own:
-            raise ValueError(
-                f"{model.name} has no parameter {name!r}; choose from {', '.join(own)}"
-            )
-        return dataclasses.replace(model, **fields)  # type: ignore[type-var]
-    if isinstance(model, Named):
-        return Named(model.name, model.constants | fields)
-    if not (model is None or isinstance(model, str)):
-        raise ValueError(f"constants can be set for one model or name, and not for {model!r}")
-    return Named(model or ("eigenratio" if "c" in fields else "VVV"), fields)
-
-
-class _Estimator(BaseEstimator):
-    devices: Any
-    missing: str
-    model: Any
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "marginalize"
-        return tags
-
-    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
-        """NaN is left to our own check, whose message names the option that allows it."""
-        refuse_other_things(X)
-        data = (X.to_pandas() if hasattr(X, "column_names") else X, *y)
-        return validate_data(
-            self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """JAX's devices can be neither pickled nor copied, and their names can."""
-        return super().__getstate__() | {"devices": _by_name(self.devices)}
-
-    def __sklearn_clone__(self) -> Self:
-        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
-        twin.devices = self.devices
-        return twin
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Parameters that are newer than a pickle take their defaults."""
-        parameters = inspect.signature(type(self)).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__(defaults | state)
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constants of the model are parameters too, as in `model__c`."""
-        constants = getattr(self.model, "constants", {}) if deep else {}
-        return super().get_params(deep) | {f"model__{name}": c for name, c in constants.items()}
-
-    def set_params(self, **params: Any) -> Self:
-        inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
-        super().set_params(**params)
-        if inner:
-            self.model = _with_fields(self.model, inner)
-        return self
-
-    def _rows(self, X: Any) -> np.ndarray:
-        """New rows, with a frame's columns matched by name."""
-        check_is_fitted(self)
-        if is_frame(X) and {*(self.result_.columns or ())} <= {*map(key_of, names_of(X))}:
-            X = by_names(X, self.result_.columns)
-        return self._validated(X, reset=False)
-
-    def _named(self, rows: np.ndarray, X: Any) -> Any:
-        """The training rows, under the names of X if it has any."""
-        if not is_frame(X):
-            return rows
-        import pandas as pd
-
-        return pd.DataFrame(rows, columns=names_of(X), copy=False)
-
-    @property
-    def precisions_(self) -> np.ndarray:
-        """The inverses of `covariances_`."""
-        check_is_fitted(self)
-        density = self.result_.working_density
-        whitening = density.whitening / density.units.scale
-        return whitening.swapaxes(1, 2) @ whitening
-
-    def _keep(self, result: Any) -> Self:
-        self.result_, self.model_, self.converged_ = result, result.model, result.converged
-        self.weights_, self.means_ = result.weights, result.means
-        self.covariances_ = result.covariances
-        return self
-
-    def predict(self, X: Any) -> np.ndarray:
-        rows = self._rows(X)
-        return self.result_.predict(rows)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        rows = self._rows(X)
-        return self.result_.predict_proba(rows)
-
-
 @exported
-class ConstrainedMixture(DensityMixin, _Estimator):
+class ConstrainedMixture(DensityMixin, Estimator):
     """A constrained Gaussian mixture, to use in place of `GaussianMixture`.
 
     An integer `n_components` fits `model` as `fit` does. With "auto", or a list of values, `select`
@@ -221,8 +113,12 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         else:
             result = fit(table, k, self.model, **options)
         self.n_components_, self.labels_, self.n_iter_ = result.k, result.labels, result.n_iter
-        self.noise_weight_ = result.noise_weight
         return self._keep(result)
+
+    @property
+    def noise_weight_(self) -> float:
+        check_is_fitted(self)
+        return self.result_.noise_weight
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         return self.fit(X, sample_weight=sample_weight).labels_
@@ -253,7 +149,9 @@ class ConstrainedMixture(DensityMixin, _Estimator):
         rows = matching_table(rows, None, result.p, result.missing == "marginalize")
         weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
         density, kind = result.working_density, kind or result.likelihood
-        kept = density.kept(rows, weights, kind, result.trim)
+        # Whole rows go, as in the fit, since a part of an outlier would outweigh all the rest.
+        trim = whole_rows(result.trim, weights)
+        kept = density.kept(rows, weights, kind, trim if trim < 1 else 0)
         return kept @ density.score(rows).objective(kind), kept.sum()
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -263,7 +161,7 @@ class ConstrainedMixture(DensityMixin, _Estimator):
 
 
 @exported
-class ConstrainedDiscriminant(ClassifierMixin, _Estimator):
+class ConstrainedDiscriminant(ClassifierMixin, Estimator):
     """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
 
     @explaining

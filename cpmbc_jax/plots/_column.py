@@ -18,8 +18,8 @@ def density(fitted: Any, X: Any, column: Any = None, *, ax: Any = None) -> Any:
     if column is None and fitted.p > 1:
         raise ValueError(f"the model has {fitted.p} columns; name the column to draw")
     margin = fitted.marginal(0 if column is None else column)
-    place = fitted.columns.index(margin.columns[0]) if fitted.columns else column or 0
-    values = matching_table(X, fitted.columns, fitted.p, gaps=True)[:, place].astype(float)
+    place = fitted.column_keys.index(margin.column_keys[0]) if fitted.column_keys else column or 0
+    values = matching_table(X, fitted.column_keys, fitted.p, gaps=True)[:, place].astype(float)
     values, (figure, ax) = values[~np.isnan(values)], canvas(ax)
     low, high = margin.quantile([1e-3, 1 - 1e-3])
     low, high = np.clip([values.min(), values.max()], 1.5 * low - high / 2, 1.5 * high - low / 2)

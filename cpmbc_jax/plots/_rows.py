@@ -22,7 +22,7 @@ _RADIUS = math.sqrt(-2 * math.log(0.05))
 
 def _shown(fitted: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rows to draw, and the component of each or -1."""
-    rows = matching_table(X, fitted.columns, fitted.p, fitted.missing == "marginalize")
+    rows = matching_table(X, fitted.column_keys, fitted.p, fitted.missing == "marginalize")
     if len(rows) > _MOST_POINTS:
         rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), _MOST_POINTS, False))]
     known = hasattr(fitted, "classes")

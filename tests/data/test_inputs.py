@@ -25,6 +25,7 @@ def test_reordered_columns_are_matched_by_name(names, kind, tmp_path):
     frame = pd.DataFrame(IRIS, columns=names)
     estimator = cp.ConstrainedMixture(3, model=RATIO, **FEW).fit(kind(frame))
     estimator.result_.save(tmp_path / "m")
+    assert estimator.result_.columns == (tuple(names) if kind is pa.table else None)
     for model in (estimator, cp.load(tmp_path / "m")):
         for rows in (kind(frame[names[::-1]]), kind(frame)):
             np.testing.assert_array_equal(model.predict(rows), estimator.labels_)

@@ -9,7 +9,10 @@ X, TRUTH = blobs(150)
 
 
 def test_a_true_gain_is_found_and_a_false_one_is_not():
-    real, false = (cp.bootstrap_test(rows, 2, RATIO, 19, n_starts=16) for rows in (X, X[TRUTH < 2]))
+    real, false = (
+        cp.bootstrap_test(rows, 2, RATIO, 19, n_starts=16)
+        for rows in (X, blobs(150, seed=1)[0][TRUTH < 2])
+    )
     fits = [cp.fit(X, k, RATIO, n_starts=32) for k in (2, 3)]
     assert real.statistic == pytest.approx(2 * (fits[1].log_likelihood - fits[0].log_likelihood))
     assert (real.p_value, real.replicates.shape) == (1 / 20, (19,))

@@ -1,0 +1,119 @@
+"""What the estimators share: their parameters, pickles and input."""
+
+import copy
+import dataclasses
+import inspect
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._data.frames import by_names, is_frame, key_of, names_of
+from .._data.validation import refuse_other_things
+from .._models.base import CovarianceModel
+from .._models.catalogue import Named
+
+
+def _by_name(devices: Any) -> Any:
+    if isinstance(devices, list | tuple):
+        return type(devices)(map(_by_name, devices))
+    return f"{devices.platform}:{devices.id}" if hasattr(devices, "platform") else devices
+
+
+def _with_fields(model: Any, fields: dict[str, Any]) -> Any:
+    if isinstance(model, CovarianceModel):
+        own = [field.name for field in dataclasses.fields(model)]  # type: ignore[arg-type]
+        for name in fields.keys() - own:
+            raise ValueError(
+                f"{model.name} has no parameter {name!r}; choose from {', '.join(own)}"
+            )
+        return dataclasses.replace(model, **fields)  # type: ignore[type-var]
+    if isinstance(model, Named):
+        return Named(model.name, model.constants | fields)
+    if not (model is None or isinstance(model, str)):
+        raise ValueError(f"constants can be set for one model or name, and not for {model!r}")
+    return Named(model or ("eigenratio" if "c" in fields else "VVV"), fields)
+
+
+class Estimator(BaseEstimator):
+    devices: Any
+    missing: str
+    model: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalize"
+        return tags
+
+    def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
+        """NaN is left to our own check, whose message names the option that allows it."""
+        refuse_other_things(X)
+        data = (X.to_pandas() if hasattr(X, "column_names") else X, *y)
+        return validate_data(
+            self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX's devices can be neither pickled nor copied, and their names can."""
+        return super().__getstate__() | {"devices": _by_name(self.devices)}
+
+    def __sklearn_clone__(self) -> Self:
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        twin.devices = self.devices
+        return twin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Parameters that are newer than a pickle take their defaults."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+        super().__setstate__(defaults | state)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constants of the model are parameters too, as in `model__c`."""
+        constants = getattr(self.model, "constants", {}) if deep else {}
+        return super().get_params(deep) | {f"model__{name}": c for name, c in constants.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
+        super().set_params(**params)
+        if inner:
+            self.model = _with_fields(self.model, inner)
+        return self
+
+    def _rows(self, X: Any) -> np.ndarray:
+        """New rows, with a frame's columns matched by name."""
+        check_is_fitted(self)
+        if is_frame(X) and {*(self.result_.column_keys or ())} <= {*map(key_of, names_of(X))}:
+            X = by_names(X, self.result_.column_keys)
+        return self._validated(X, reset=False)
+
+    def _named(self, rows: np.ndarray, X: Any) -> Any:
+        """The training rows, under the names of X if it has any."""
+        if not is_frame(X):
+            return rows
+        import pandas as pd
+
+        return pd.DataFrame(rows, columns=names_of(X), copy=False)
+
+    @property
+    def precisions_(self) -> np.ndarray:
+        """The inverses of `covariances_`."""
+        check_is_fitted(self)
+        density = self.result_.working_density
+        whitening = density.whitening / density.units.scale
+        return whitening.swapaxes(1, 2) @ whitening
+
+    def _keep(self, result: Any) -> Self:
+        self.result_, self.model_, self.converged_ = result, result.model, result.converged
+        self.weights_, self.means_ = result.weights, result.means
+        self.covariances_ = result.covariances
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self.result_.predict(rows)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self.result_.predict_proba(rows)
