@@ -28,9 +28,10 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     for target, section in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', text(page)):
         linked = page.parent / (target or page.name)
         assert linked.exists()
-        assert not section or f"# {section.replace('-', ' ')}" in text(linked).lower().replace(
-            "'", ""
-        ).replace("-", " ")
+        headings = re.findall(r"^#+ (.*)", text(linked), re.MULTILINE) if section else [""]
+        assert section in [
+            re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+        ]
 
 
 def test_the_first_command_is_a_selection():
