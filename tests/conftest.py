@@ -1,5 +1,6 @@
 """Compiling is most of the suite's time, so tests keep to a few shapes and share a cache."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -51,3 +52,15 @@ def closed_figures():
     from matplotlib import pyplot
 
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """JAX keeps every function of the pure level that a test has compiled."""
+    import jax
+
+    from cpmbc_jax._runtime import mappings
+
+    if mappings.are_running_out(0.4):
+        jax.clear_caches()
+        gc.collect()

@@ -65,7 +65,7 @@ def refuse_other_things(X: Any) -> None:
             f"X is a path or a name, and not a table; pass pandas.read_csv({name!r}), or "
             f"cp.dataset(name)[0] for bundled data, or run: cpmbc select {name}"
         )
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not hasattr(X, "shape"):
         raise ValueError(
             "X is a mapping; pass pandas.DataFrame(X) for columns, or use fit_many for tables"
         )

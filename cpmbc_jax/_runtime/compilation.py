@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from .._numerics.lanes import broadcasting
+from . import mappings
 from .cache import kept
 from .devices import Placement, float64_device, float64_scope, local
 
@@ -37,9 +38,13 @@ def is_compiled(key: Hashable) -> bool:
 def once(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
     """The kernel for `key`, built once even when several threads ask at the same time."""
     with _locks.setdefault(key, threading.Lock()):
-        if key not in _compiled:
-            _compiled[key] = build()
-        return _compiled[key]
+        if (kernel := _compiled.get(key)) is None:
+            if mappings.are_running_out():
+                # The older half can be loaded again.
+                for old in list(_compiled)[: (len(_compiled) + 1) // 2]:
+                    _compiled.pop(old, None)
+            kernel = _compiled[key] = build()
+        return kernel
 
 
 @functools.cache

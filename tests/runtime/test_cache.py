@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime import cache
+from cpmbc_jax._runtime import cache, compilation, mappings
 from cpmbc_jax._runtime.fingerprint import fingerprint
 
 ONES = np.ones(3, np.float32)
@@ -91,3 +91,10 @@ def test_a_second_process_traces_nothing_and_prints_nothing(tmp_path):
     )
     assert (again.returncode, again.stdout, again.stderr) == (0, first.stdout, b"")
     assert len(list((tmp_path / "cpmbc_jax").iterdir())) > 0
+
+
+def test_old_kernels_go_when_the_mappings_run_out(monkeypatch):
+    monkeypatch.setattr(compilation, "_compiled", dict.fromkeys("abcd", abs))
+    monkeypatch.setattr(mappings, "are_running_out", lambda: True)
+    assert compilation.once("e", lambda: len) is len
+    assert list(compilation._compiled) == ["c", "d", "e"]
