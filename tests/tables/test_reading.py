@@ -72,7 +72,7 @@ SAME = {
     "an index of two levels": FRAME.set_axis(pd.MultiIndex.from_product([[4, 9], [1, 2]])).to_csv(),
     "a named index": FRAME.set_axis(pd.Index([70, 12, 55, 31], name="patient")).to_csv(),
     "an index in parquet": saved(FRAME.set_axis(pd.Index([0.5, 7, 7, 2], name="z")).to_parquet),
-    "gz": gzip.compress(CLEAN.encode()),
+    "gz": gzip.compress(CLEAN.encode(), mtime=0),
     "bz2": bz2.compress(CLEAN.encode("utf-16")),
     "xz": lzma.compress(EUROPEAN.encode()),
     "zip": saved(lambda stream: FRAME.to_csv(stream, compression="zip")),
