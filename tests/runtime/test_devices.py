@@ -107,7 +107,8 @@ try:
     cp.fit(X, 3, model, seed=rank)
 except ValueError as error:
     print(error, flush=True)
-cp.fit(X, 3, model, progress=lambda stage, _: rank and "racing" in stage and os._exit(9))
+lose = lambda stage, _: rank and "racing" in stage and os._exit(9)
+cp.fit(X, 3, model, n_starts=64, progress=lose)
 """
 
 
