@@ -59,8 +59,9 @@ def room_to_compile():
     """JAX keeps every function of the pure level that a test has compiled."""
     import jax
 
-    from cpmbc_jax._runtime import mappings
+    from cpmbc_jax._runtime import compilation, mappings
 
-    if mappings.are_running_out(0.4):
+    if mappings.are_running_out(0.5):
+        compilation._compiled.clear()
         jax.clear_caches()
         gc.collect()
