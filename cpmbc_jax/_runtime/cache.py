@@ -31,7 +31,8 @@ def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
     """The kernel that `key` describes: from the disk if it is there, and else built and stored."""
     path = path_of(key)
     if path is None:
-        return build()
+        with compiled_alike(devices):
+            return build()
     with contextlib.suppress(Exception):
         return _load(path, devices)
     with _not_stored_by_jax():
@@ -40,6 +41,16 @@ def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
         _store(path, kernel)
         _prune(path.parent)
     return kernel
+
+
+def compiled_alike(devices: Sequence[Any]) -> Any:
+    """A scope that keeps what several processes run together on CPUs out of JAX's own cache.
+
+    Only the first process would find it there. JAX 0.12 tags a collective by its executable, and
+    a loaded one differs from a compiled one, so that the processes would wait for ever.
+    """
+    shared = devices[0].platform == "cpu" and len({d.process_index for d in devices}) > 1
+    return _not_stored_by_jax() if shared else contextlib.nullcontext()
 
 
 def path_of(key: Any) -> Path | None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from .._data.dataset import SAMPLE
+from .._runtime.cache import compiled_alike
 from .._runtime.job import Job
 from .plan import Plan
 
@@ -37,7 +38,9 @@ def check_agreement(job: Job, plan: Plan) -> None:
     """Processes that differ in their input would wait for one another for ever."""
     if len({device.process_index for device in job.devices}) == 1:
         return
-    everyone = multihost_utils.process_allgather(np.frombuffer(fingerprint(job, plan), np.uint8))
+    digest = np.frombuffer(fingerprint(job, plan), np.uint8)
+    with compiled_alike(job.devices):
+        everyone = multihost_utils.process_allgather(digest)
     if (everyone != everyone[0]).any():
         raise ValueError(
             "the processes were given different data or options; every process must make the "

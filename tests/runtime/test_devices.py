@@ -89,11 +89,22 @@ def test_four_devices_give_the_single_device_optimum():
     )
 
 
-def test_two_processes_give_the_single_device_optimum():
+@pytest.fixture(scope="module")
+def cluster_cache(tmp_path_factory):
+    """Settings under which JAX keeps all that it compiles, for one cluster after another."""
+    return {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("cluster")),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+
+def test_two_processes_give_the_single_device_optimum(cluster_cache):
     expected = cp.fit(IRIS, 3, RATIO, n_starts=64).log_likelihood
-    assert printed_values(ROOT / "examples" / "two_processes.py") == pytest.approx(
-        [expected] * 4, abs=1e-5
-    )
+    found = printed_values(ROOT / "examples" / "two_processes.py", **cluster_cache)
+    assert found == pytest.approx([expected] * 4, abs=1e-5)
+    # The next cluster would hang on a kernel that only its first process can load.
+    kept = os.listdir(cluster_cache["JAX_COMPILATION_CACHE_DIR"])
+    assert not [name for name in kept if "run_tile" in name or "identity" in name]
 
 
 LOSES_A_PROCESS = """
@@ -112,17 +123,21 @@ cp.fit(X, 3, model, n_starts=64, progress=lose)
 """
 
 
-def test_processes_that_disagree_or_are_lost_end_with_an_error():
+def test_processes_that_disagree_or_are_lost_end_with_an_error(cluster_cache):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     commands = ([sys.executable, "-c", LOSES_A_PROCESS, rank, address] for rank in "01")
-    processes = [subprocess.Popen(c, stdout=subprocess.PIPE, text=True) for c in commands]
+    environment = os.environ | cluster_cache
+    processes = [
+        subprocess.Popen(c, stdout=subprocess.PIPE, text=True, env=environment) for c in commands
+    ]
     try:
         outputs = [process.communicate(timeout=200)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
+            process.communicate()
     assert all("different data or options" in output for output in outputs)
     assert processes[0].returncode != 0
     assert processes[1].returncode == 9
