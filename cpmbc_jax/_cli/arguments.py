@@ -91,8 +91,9 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
         "data",
         metavar="DATA",
-        help="a file of delimited text, xlsx, xls, parquet, npy, npz, SPSS, Stata, R data, ARFF, "
-        "FCS or h5ad, perhaps compressed; - for standard input; or iris, faithful, crabs or olive",
+        help="a file of delimited text, xlsx, xls, parquet, Feather, npy, npz, SPSS, Stata, "
+        "R data, ARFF, FCS or h5ad, perhaps compressed; - for standard input; or iris, faithful, "
+        "crabs or olive",
     )
     add = parser.add_argument_group("reading the data").add_argument
     add("--columns", metavar="A,B", help="the columns to use, by name or place from 1")

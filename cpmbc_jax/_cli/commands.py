@@ -8,20 +8,20 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import cpmbc_jax as cp
 
 from .. import _text
-from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
-from .._tables.output import labelled_rows, replaced_rows, write_csv, write_rows
+from .._tables.columns import choose, parse_codes, parse_list, resolve
+from .._tables.output import write_rows
 from .._tables.reading import locate, read_table
 from .._tables.table import Hints, Table
 from .._text import printable
 from .._warnings import Urgent, warn
 from . import folder, records
 from .groups import fit_groups
-from .inputs import agreement, cross_table, describe_input, frame, model_of, search_options
+from .inputs import describe_input, frame, model_of, search_options
+from .reports import agreement, cross_table, described
+from .rows import EVERY_ROW, files_of
 
 
 def execute(arguments: Namespace) -> None:
@@ -53,15 +53,14 @@ def execute(arguments: Namespace) -> None:
     if merged is not None:
         extra["merged_groups"] = merged.groups
         extra["merged_labels"] = records.aligned(table, chosen, merged.labels)
-        if (ari := agreement(chosen.labels, fitted.labels)) is not None:
-            extra |= {"ari": ari, "merged_ari": agreement(chosen.labels, merged.labels)}
-            text += f"\n\n{cross_table(str(label), fitted.compare(chosen.labels).table)}"
-            text += f"\nARI with {printable(label)}: {ari:.4f}"
+        if (found := agreement(chosen.labels, fitted)) is not None:
+            extra |= {"ari": found.ari, "merged_ari": merged.compare(chosen.labels).ari}
+            text += f"\n\n{cross_table(str(label), found.table)}"
+            text += f"\nARI with {printable(label)}: {found.ari:.4f}"
             text += f"; merged, {extra['merged_ari']:.4f}" * (merged.n_clusters < fitted.k)
     # What was fitted is on the disk before anything else can fail.
     if arguments.out is not None:
-        rows = {folder.ROWS: _rows(table, chosen, fitted)} | _imputed(table, chosen, fitted)
-        folder.write(Path(arguments.out), result, rows)
+        folder.write(Path(arguments.out), result, files_of(table, chosen, [(fitted, EVERY_ROW)]))
     if arguments.json:
         record = records.of_input(table, chosen) | records.of_fitted(fitted) | extra
         record["labels"] = records.aligned(table, chosen, fitted.predict(chosen.X))
@@ -72,37 +71,10 @@ def execute(arguments: Namespace) -> None:
         folder.draw(Path(arguments.out), result, chosen.X)
 
 
-def _imputed(table: Table, chosen: Chosen, fitted: Any) -> dict[str, Any]:
-    if fitted.missing != "marginalize":
-        return {}
-    return {
-        folder.IMPUTED: replaced_rows(table, chosen.rows, chosen.names, fitted.impute(chosen.X))
-    }
-
-
-def _rows(table: Table, chosen: Chosen, fitted: Any) -> Any:
-    classes = getattr(fitted, "classes", range(fitted.k))
-    names = ["predicted" if hasattr(fitted, "classes") else "cluster"]
-    names += [f"probability_{label}" for label in classes]
-    labels, chances = fitted.predict(chosen.X), fitted.predict_proba(chosen.X)
-    if hasattr(fitted, "merged"):
-        names, chances = (
-            [*names, "merged_cluster"],
-            np.c_[chances, fitted.merged().predict(chosen.X)],
-        )
-    return labelled_rows(table, chosen.rows, names, labels, chances)
-
-
 def _fit(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
     model, options = model_of(arguments), search_options(arguments)
     fit = cp.fit(X, arguments.k, model, likelihood=arguments.likelihood, **options)
-    try:
-        if arguments.json and arguments.standard_errors:
-            return fit, "", records.of_standard_errors(fit)
-        return fit, fit.summary(standard_errors=arguments.standard_errors), {}
-    except ValueError as error:
-        warn(f"there are no standard errors: {error}")
-        return fit, fit.summary(), {}
+    return fit, *described(fit, arguments, "the fit")
 
 
 def _select(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
@@ -168,12 +140,10 @@ def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> No
     gaps = fitted.missing == "marginalize" and not arguments.drop_missing
     chosen = choose(table, wanted, None, arguments.drop_missing, gaps=gaps)
     warn(*chosen.doubts)
-    rows = _rows(table, chosen, fitted)
+    files = files_of(table, chosen, [(fitted, EVERY_ROW)])
     print(describe_input(table, chosen), file=sys.stderr)
     if arguments.out is not None:
-        Path(arguments.out).mkdir(parents=True, exist_ok=True)
-        for name, lines in ({folder.ROWS: rows} | _imputed(table, chosen, fitted)).items():
-            write_csv(Path(arguments.out) / name, lines)
+        folder.write_tables(Path(arguments.out), files)
     if arguments.json:
         labels = records.aligned(table, chosen, fitted.predict(chosen.X))
         chances = records.aligned(table, chosen, fitted.predict_proba(chosen.X))
@@ -184,5 +154,5 @@ def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> No
             )
         )
     elif arguments.out is None:
-        terminal = sys.stdout.isatty()
+        rows, terminal = files[folder.ROWS], sys.stdout.isatty()
         write_rows(sys.stdout, ([*map(printable, row)] for row in rows) if terminal else rows)

@@ -35,12 +35,17 @@ def check(folder: Path, source: Path | None, grouped: bool) -> None:
             raise ValueError(f"writing {target} would overwrite the input; choose another --out")
 
 
-def write(folder: Path, result: Any, rows: dict[str, Any]) -> None:
+def write_tables(folder: Path, files: dict[str, Any]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, rows in files.items():
+        write_csv(folder / name, rows)
+
+
+def write(folder: Path, result: Any, files: dict[str, Any]) -> None:
     """`result` is a fit, a selection or a discriminant rule."""
     folder.mkdir(parents=True, exist_ok=True)
     getattr(result, "best", result).save(folder / MODEL)
-    for name, content in rows.items():
-        write_csv(folder / name, content)
+    write_tables(folder, files)
     if hasattr(result, "table"):
         frame = result.table.astype(object).where(result.table.notna(), "")
         write_csv(folder / TABLE, [frame.columns, *frame.to_numpy()])
@@ -72,7 +77,7 @@ def draw(folder: Path, result: Any, X: np.ndarray) -> None:
 
 
 def write_groups(
-    folder: Path, fits: dict[str, Any], summary: list[dict[str, Any]], rows: dict[str, Any]
+    folder: Path, fits: dict[str, Any], summary: list[dict[str, Any]], files: dict[str, Any]
 ) -> None:
     """Models are filed by number, since a group's name need not be one that a file can have."""
     (folder / MODELS).mkdir(parents=True, exist_ok=True)
@@ -82,6 +87,4 @@ def write_groups(
         if path is not None:
             fit.save(folder / path)
         lines.append([name, *line.values(), path])
-    for name, content in rows.items():
-        write_csv(folder / name, content)
-    write_csv(folder / GROUPS, lines)
+    write_tables(folder, files | {GROUPS: lines})

@@ -12,11 +12,11 @@ import cpmbc_jax as cp
 
 from .. import _text
 from .._tables.columns import Chosen
-from .._tables.output import labelled_rows, replaced_rows
 from .._tables.table import Table
-from .._warnings import warn
 from . import folder, records
-from .inputs import agreement, describe_input, frame, model_of, search_options
+from .inputs import describe_input, frame, model_of, search_options
+from .reports import agreement, described
+from .rows import files_of
 
 
 def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> None:
@@ -32,46 +32,34 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
         **search_options(arguments),
     )
     fitted = {name: fit for name, fit in fits.items() if fit is not None}
-    labels, chances = np.zeros(len(chosen.X), int), np.zeros((len(chosen.X), arguments.k))
     extras: dict[str, dict[str, Any]] = {name: {} for name in fits}
     for name, fit in fitted.items():
-        rows = members[name]
-        labels[rows], chances[rows] = fit.labels, fit.predict_proba(chosen.X[rows])
-        ari = agreement(None if chosen.labels is None else chosen.labels[rows], fit.labels)
-        extras[name] = {} if ari is None else {"ari": ari}
-    used = np.sort(np.concatenate([members[name] for name in fitted]))
-    labelled = chosen._replace(rows=chosen.rows[used])
+        if found := agreement(None if chosen.labels is None else chosen.labels[members[name]], fit):
+            extras[name]["ari"] = found.ari
     summary = [
         _line(len(members[name]), fit, extras[name], chosen.labels is not None)
         for name, fit in fits.items()
     ]
 
     if arguments.out is not None:
-        names = ["cluster", *(f"probability_{j}" for j in range(arguments.k))]
-        output = {
-            folder.ROWS: labelled_rows(table, labelled.rows, names, labels[used], chances[used])
-        }
-        if arguments.missing == "marginalize":
-            filled = chosen.X.copy()
-            for name, fit in fitted.items():
-                filled[members[name]] = fit.impute(filled[members[name]])
-            output[folder.IMPUTED] = replaced_rows(table, labelled.rows, chosen.names, filled[used])
-        folder.write_groups(Path(arguments.out), fits, summary, output)
+        files = files_of(table, chosen, [(fit, members[name]) for name, fit in fitted.items()])
+        folder.write_groups(Path(arguments.out), fits, summary, files)
     if arguments.json:
         groups: dict[str, Any] = dict.fromkeys(fits)
+        labels = np.full(len(chosen.X), None)
         for name, fit in fitted.items():
-            groups[name] = records.of_fitted(fit) | extras[name]
-            if arguments.standard_errors:
-                groups[name] |= _unless_undefined(name, records.of_standard_errors, fit) or {}
+            _, errors = described(fit, arguments, f"table {name!r}")
+            groups[name] = records.of_fitted(fit) | extras[name] | errors
+            labels[members[name]] = fit.labels.tolist()
         record = records.of_input(table, chosen) | {"by": by, "groups": groups}
-        record["labels"] = records.aligned(table, labelled, labels[used])
+        record["labels"] = records.aligned(table, chosen, labels)
         print(json.dumps(record, allow_nan=False))
     else:
         lines = [[name, *map(_shown, line.values())] for name, line in zip(fits, summary)]
         print(f"{describe_input(table, chosen)}\n\n{_text.table([by, *summary[0]], lines)}")
         for name, fit in fitted.items() if arguments.standard_errors else ():
-            text = _unless_undefined(name, lambda fit: fit.summary(standard_errors=True), fit)
-            print(f"\n{_text.printable(f'{by} {name}')}: {text or fit.summary()}")
+            text, _ = described(fit, arguments, f"table {name!r}")
+            print(f"\n{_text.printable(f'{by} {name}')}: {text}")
 
 
 def _line(n_rows: int, fit: Any, extra: dict[str, Any], scored: bool) -> dict[str, Any]:
@@ -85,12 +73,3 @@ def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "NO"
     return "-" if value is None else f"{value:.3f}" if isinstance(value, float) else str(value)
-
-
-def _unless_undefined(name: str, errors_of: Any, fit: Any) -> Any:
-    """A group that has no standard errors must not cost the others theirs."""
-    try:
-        return errors_of(fit)
-    except ValueError as error:
-        warn(f"table {name!r} has no standard errors: {error}")
-        return None

@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .. import _text
-from .._results.agreement import adjusted_rand_index
 from .._tables.columns import Chosen
 from .._tables.table import Table
 from .._text import printable
 from .arguments import CONSTANTS
 
-_MOST_GROUPS = 30
+_PASSED_ON = (
+    "seed",
+    "trim",
+    "standardize",
+    "resolution",
+    "time_limit",
+    "max_iter",
+    "missing",
+    "noise",
+    "fixed",
+)
 
 
 def frame(X: np.ndarray, chosen: Chosen) -> Any:
@@ -49,22 +57,5 @@ def model_of(arguments: Namespace) -> Any:
 
 
 def search_options(arguments: Namespace) -> dict[str, Any]:
-    names: tuple[str, ...] = ("seed", "trim", "standardize", "resolution", "time_limit", "max_iter")
-    names += ("missing", "noise", "fixed")
-    options = {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
     return options | {"n_starts": arguments.starts, "progress": sys.stderr.isatty()}
-
-
-def agreement(known: np.ndarray | None, found: np.ndarray) -> float | None:
-    """The adjusted Rand index on the rows that have a label, if any do."""
-    if known is None or not (given := np.array([value is not None for value in known])).any():
-        return None
-    return adjusted_rand_index(known[given].astype(str), found[given])
-
-
-def cross_table(label: str, counts: Any) -> str:
-    """The known groups by cluster. With many groups it would say nothing."""
-    if len(counts) > _MOST_GROUPS:
-        return ""
-    rows = [[name, *row] for name, row in zip(counts.index, counts.to_numpy())]
-    return _text.table([f"{label} by cluster", *counts.columns], rows) + "\n"

@@ -18,6 +18,7 @@ def say(kind: str, message: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
+    from .._data.roles import STILL_CLUSTERED
     from .commands import execute
 
     caught: list[str] = []
@@ -30,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
+        # The command has said that in terms of its flags, or the user has named the column.
+        warnings.filterwarnings("ignore", f".*{STILL_CLUSTERED}")
         warnings.showwarning = note  # type: ignore[assignment]
         try:
             execute(arguments)

@@ -8,15 +8,20 @@ from .._tables.columns import Chosen
 from .._tables.table import Table
 
 _OF_EVERY = ("k", "n_samples", "log_likelihood", "n_parameters", "bic", "converged", "binding")
-_OF_SOME: tuple[str, ...] = (
+_OF_SOME = (
     "icl",
     "likelihood",
     "trim",
     "n_collapsed",
     "complete_log_likelihood",
     "training_error",
+    "missing",
+    "n_unobserved",
+    "noise_weight",
+    "aic",
+    "entropy",
+    "n_starts",
 )
-_OF_SOME += ("missing", "n_unobserved", "noise_weight", "aic", "entropy", "n_starts")
 _ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes", "resolution")
 
 

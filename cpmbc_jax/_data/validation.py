@@ -1,16 +1,15 @@
 """Turning what users pass into checked arrays."""
 
-import os
-import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .diagnostics import column_names
-from .frames import by_names, column_of, is_frame, is_series, key_of, names_of
+from .frames import as_new_rows, column_of, is_frame, is_series, key_of, names_of
 from .gaps import comparable
+from .refusals import refuse_other_things
 from .units import chunks
 
 # Squares of values must neither overflow nor vanish.
@@ -22,8 +21,6 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
 
     It is finite, but for NaN if `gaps` are allowed.
     """
-    if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(X):
-        raise ValueError("X is a sparse matrix; pass X.toarray()")
     refuse_other_things(X)
     columns = None
     if is_series(X) and X.name not in (None, ""):
@@ -42,9 +39,11 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
         array = np.asarray(X)
     except ValueError as error:
         raise ValueError(f"X must be a table whose rows have equal lengths: {error}") from None
-    if array.ndim == 1 and array.dtype.names:
-        columns = array.dtype.names
-        array = np.stack([_numeric_column(name, array[name]) for name in columns], 1)
+    if not array.ndim:
+        raise ValueError(
+            f"X must be a table of rows and columns, such as an array or a data frame, and not "
+            f"{type(X).__name__}; for a single number pass [X]"
+        )
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or array.size == 0:
         hint = "; use fit_many for a stack of tables" * (array.ndim == 3)
@@ -56,23 +55,6 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
         array = np.stack([_numeric_column(i, column) for i, column in enumerate(array.T)], 1)
     _check_finite(array, columns, gaps)
     return array, columns
-
-
-def refuse_other_things(X: Any) -> None:
-    if isinstance(X, str | os.PathLike):
-        name = os.fspath(X)
-        raise ValueError(
-            f"X is a path or a name, and not a table; pass pandas.read_csv({name!r}), or "
-            f"cp.dataset(name)[0] for bundled data, or run: cpmbc select {name}"
-        )
-    if isinstance(X, Mapping) and not hasattr(X, "shape"):
-        raise ValueError(
-            "X is a mapping; pass pandas.DataFrame(X) for columns, or use fit_many for tables"
-        )
-    if isinstance(X, Iterator):
-        raise ValueError("X is a generator, which can be read only once; pass list(X)")
-    if isinstance(X, tuple) and len(X) == 2 and is_frame(X[0]):
-        raise ValueError("X is a table with its groups, as cp.dataset returns them; pass X[0]")
 
 
 def _numeric_column(name: Any, values: np.ndarray) -> np.ndarray:
@@ -120,18 +102,15 @@ def matching_table(X: Any, columns: Sequence[Any] | None, p: int, gaps: bool = F
 
     One dimension is a column for a model of one column, and otherwise a row.
     """
-    if (
-        p > 1
-        and is_series(X)
-        and hasattr(X, "index")
-        and {*map(key_of, X.index)} >= {*(columns or [None])}
-    ):
-        X = X.to_frame().T
-    array, _ = as_table(by_names(X, columns), gaps)
+    refuse_other_things(X)
+    X = as_new_rows(X, columns, p)
+    array, _ = as_table(X, gaps)
     if array.shape == (p, 1) and not is_frame(X) and np.ndim(X) == 1:
         array = array.T
     if array.shape[1] != p:
-        raise ValueError(f"X has {array.shape[1]} columns, but the model was fitted to {p}")
+        raise ValueError(
+            f"X has {array.shape[1]} columns, but the model was fitted to {p}; pass all of those"
+        )
     return array
 
 

@@ -36,7 +36,8 @@ def jitted(*static: str) -> Callable[[Function], Function]:
                     del options["noise"]
                 if options.get("fixed") is not None:
                     options["fixed"] = _as_arrays(options["fixed"])
-                return call(*arguments, **options)
+                named = {n: a if n in static else _traceable(a) for n, a in options.items()}
+                return call(*map(_traceable, arguments), **named)
 
             return inner
 
@@ -47,6 +48,18 @@ def jitted(*static: str) -> Callable[[Function], Function]:
         return found
 
     return decorate
+
+
+def _traceable(argument: Any) -> Any:
+    """What the host level takes, and JAX would refuse without naming the remedy."""
+    if isinstance(argument, str):
+        raise ValueError(
+            f"the pure level takes arrays and models, and not {argument!r}; pass a model such as "
+            'EigenRatio(128) or Parsimonious.named("VEV", c=128)'
+        )
+    if hasattr(type(argument), "mixture"):
+        raise ValueError("the pure level takes a Mixture, and not a result; pass fit.mixture")
+    return np.asarray(argument) if hasattr(type(argument), "to_numpy") else argument
 
 
 def fixed_parts(fixed: Any) -> tuple[Any, Any, bool]:
@@ -70,7 +83,7 @@ def _as_arrays(fixed: Any) -> Extras:
     return Extras(None, None, means, weights, 1.0 if equal else None)
 
 
-def checked_fixed(fixed: Any, k: int, p: int, dtype: Any) -> Extras:
+def fixed_extras(fixed: Any, k: int, p: int, dtype: Any) -> Extras:
     """From what `jitted` made of it."""
     extras = cast(fixed or Extras(), dtype)
     for name, shape in (("means", (k, p)), ("weights", (k,))):
@@ -142,7 +155,7 @@ def checked_rows(
 
 
 def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:
-    extras = checked_fixed(fixed, k, observed.X.shape[1], observed.X.dtype)
+    extras = fixed_extras(fixed, k, observed.X.shape[1], observed.X.dtype)
     return observed._replace(extras=Extras(*observed.extras[:2], *extras[2:]))
 
 

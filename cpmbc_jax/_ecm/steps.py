@@ -14,9 +14,9 @@ from .._models.base import CovarianceModel
 from .arguments import (
     cast,
     checked_components,
-    checked_fixed,
     checked_model,
     checked_rows,
+    fixed_extras,
     floating,
     is_classification,
     jitted,
@@ -109,7 +109,7 @@ def _m_step(
         )
     spectrum = None if previous is None else checked_components(previous, p, dtype).spectrum
     model = checked_model(model, k, dtype)
-    held = Held(cast(total, dtype), *checked_fixed(fixed, k, p, dtype)[2:])
+    held = Held(cast(total, dtype), *fixed_extras(fixed, k, p, dtype)[2:])
     if held.equal is not None:
         statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
     return to_mixture(best_components(model, statistics, spectrum, conditional, held))

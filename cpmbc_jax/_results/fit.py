@@ -160,7 +160,9 @@ class Fit(Fitted):
             raise ValueError(
                 f"{self.k} components cannot form {n_clusters} clusters; fit a larger k"
             )
-        return Clusters(self, tuple(map(tuple, groups_of(self.working_density, n_clusters))))
+        if n_clusters not in (found := vars(self).setdefault("_groups", {})):
+            found[n_clusters] = tuple(map(tuple, groups_of(self.working_density, n_clusters)))
+        return Clusters(self, found[n_clusters])
 
     def compare(self, known: Any) -> Agreement:
         """The adjusted Rand index and the cross-table of `labels` against known groups."""

@@ -2,11 +2,13 @@
 
 import io
 import math
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from .table import (
+    Column,
     Hints,
     Refusal,
     Table,
@@ -19,16 +21,19 @@ from .table import (
     typed,
 )
 
-_Column = tuple[np.ndarray, str | None]
+_PICKLED = "the array holds Python objects, which are never unpickled; save it as floats"
 
 
 def read_npy(file: BinaryIO, _: Hints) -> Table:
     with reading("npy"):
+        if re.search(rb"'\|O'", file.readline(1 << 16)):
+            raise Refusal(_PICKLED)
+        file.seek(0)
         on_disk = not isinstance(file, io.BytesIO)
         return _of_array(np.load(file.name, "r") if on_disk else np.load(file), {})
 
 
-def _of_array(array: np.ndarray, others: dict[str, _Column], prefix: str = "") -> Table:
+def _of_array(array: np.ndarray, others: dict[str, Column], prefix: str = "") -> Table:
     """`others` go with the rows, and can serve as labels."""
     if array.ndim not in (1, 2):
         raise Refusal(f"the array has shape {array.shape}; save one of shape (rows, columns)")
@@ -49,12 +54,14 @@ def read_npz(file: BinaryIO, hints: Hints) -> Table:
                 arrays[name] = archive[name]
             except ValueError:
                 pickled.append(name)
+    if {"format", "shape", "data"} <= arrays.keys():
+        raise Refusal("this is a sparse matrix of SciPy; save its toarray() with numpy.save")
     vectors = {name: array for name, array in arrays.items() if array.ndim == 1}
     tables = [
         n for n, a in arrays.items() if (a.ndim == 2 and a.dtype.kind in "fiu") or a.dtype.names
     ]
     if pickled and (hints.sheet in pickled or not arrays):
-        raise Refusal("the array holds Python objects, which are never unpickled; save numbers")
+        raise Refusal(_PICKLED)
     if not tables and hints.sheet is None and len({len(a) for a in vectors.values()}) == 1:
         table = of_typed([*vectors], [*map(typed, vectors.values())])
     else:

@@ -10,7 +10,10 @@ import numpy as np
 MISSING = frozenset(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "."))
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
-_DECORATED = re.compile(r"([-+]?)[$€£¥]? ?([-+]?[\d.,' ]*?[\d.,](?:[eE][-+]?\d+)?) ?[$€£¥%]?")
+_SIGN_OF_MONEY = r"[$£¥₠-₿]"
+_MONEY = rf"[A-Z]{{0,2}}{_SIGN_OF_MONEY}|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK) "
+_DIGITS = r"[-+]?[\d.,' ]*?[\d.,](?:[eE][-+]?\d+)?"
+_DECORATED = re.compile(rf"([-+]?)(?:{_MONEY})? ?({_DIGITS}) ?(?:{_SIGN_OF_MONEY}|%)?")
 _DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?|\d{1,2}:\d\d.*")
 
 
@@ -22,7 +25,9 @@ def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-_WITH_UNIT = re.compile(r"(.{0,40}?\d) ?([^\W\d]{1,12}|[°‰]\w?)((?:[/·*^ -]?[\w°²³]){0,10})")
+_WITH_UNIT = re.compile(
+    r"(.{0,40}?\d) ?([^\W\d]{1,12}|[°‰]\w?|[\"″′]$)((?:[/·*^ -]?[\w°²³]){0,10})"
+)
 _NO_UNITS = re.compile(
     r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]m|st|nd|rd|th|[ex_]", re.I
 )

@@ -92,7 +92,7 @@ def choose(
         )
         raise ValueError(
             f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(cell)[:60]}' is {what}; "
-            f"mend it, or leave the column out with --columns{hint}"
+            f"mend it, name it in --na-values, or leave the column out with --columns{hint}"
         )
     missing, checked = np.isnan(X) & (not gaps), names
     groups = None if by is None else _group_names(columns[by])

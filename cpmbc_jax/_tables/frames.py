@@ -1,15 +1,16 @@
-"""Formats whose columns have names and types: parquet, SPSS, Stata, R data and ARFF."""
+"""Formats whose columns have names and types: parquet, Feather, SPSS, Stata and R data."""
 
 import io
-import re
 from collections.abc import Collection
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._data.frames import names_of
 from .table import (
+    CATEGORIES,
+    Column,
     Hints,
-    Refusal,
     Table,
     check_size,
     check_width,
@@ -21,39 +22,60 @@ from .table import (
     typed,
 )
 
-CATEGORIES = "categories"
-_Column = tuple[np.ndarray, str | None]
-_ATTRIBUTE = re.compile(
-    r"""^\s*@attribute\s+(?:'((?:[^'\\]|\\.)*)'|"([^"]*)"|([^\s{]+))\s*(\S.*)$""", re.I | re.M
-)
-
 
 def read_parquet(file: BinaryIO, _: Hints) -> Table:
-    import pyarrow as pa
     from pyarrow import parquet
 
-    def convert(column: Any) -> _Column:
+    with reading("parquet"):
+        source = parquet.ParquetFile(file)
+        _check_shape(source.metadata.num_rows, source.metadata.num_columns)
+        return _of_arrow(source.read())
+
+
+def read_feather(file: BinaryIO, _: Hints) -> Table:
+    from pyarrow import Table as Frame
+    from pyarrow import ipc
+
+    with reading("Feather"):
+        source, batches, n_rows = ipc.open_file(file), [], 0
+        for number in range(source.num_record_batches):
+            batches.append(source.get_batch(number))
+            _check_shape(n_rows := n_rows + len(batches[-1]), len(source.schema))
+        return _of_arrow(Frame.from_batches(batches, source.schema))
+
+
+def _check_shape(n_rows: int, n_columns: int) -> None:
+    check_width(n_columns)
+    check_size(8 * n_rows * n_columns, binary=True)
+
+
+def _of_arrow(frame: Any) -> Table:
+    import pyarrow as pa
+
+    def spelled(column: Any) -> np.ndarray:
+        """Arrow spells most dates that are beyond Python's range. The others are left empty."""
+        try:
+            values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
+            return np.array([*map(text, values.to_pylist())], object)
+        except (OverflowError, ValueError, NotImplementedError):
+            return np.full(len(column), "", object)
+
+    def convert(column: Any) -> Column:
         kind = column.type
         if pa.types.is_floating(kind) or pa.types.is_integer(kind):
             return column.to_numpy(), None
         if pa.types.is_decimal(kind):
             return column.cast(pa.float64(), safe=False).to_numpy(), None
         if pa.types.is_temporal(kind):
-            # Arrow spells dates that are beyond Python's range.
-            values = column.cast(pa.string()).to_pylist()
-            return np.array([*map(text, values)], object), "dates"
-        values = np.array([*map(text, column.to_pylist())], object)
-        return values, CATEGORIES if pa.types.is_dictionary(kind) else "text"
+            return spelled(column), "dates"
+        if pa.types.is_nested(kind):
+            return spelled(column), "nested values"
+        return spelled(column), CATEGORIES if pa.types.is_dictionary(kind) else "text"
 
-    with reading("parquet"):
-        source = parquet.ParquetFile(file)
-        check_width(source.metadata.num_columns)
-        check_size(8 * source.metadata.num_rows * source.metadata.num_columns, binary=True)
-        frame = source.read()
-        table = of_typed(frame.column_names, [convert(column) for column in frame.columns])
-        index = (frame.schema.pandas_metadata or {}).get("index_columns", [])
+    table = of_typed(frame.column_names, [convert(column) for column in frame.columns])
+    own = names_of(frame)
     table.roles |= {
-        name: "index" for name, own in zip(table.names, frame.column_names) if own in index
+        name: "index" for name, given in zip(table.names, frame.column_names) if given not in own
     }
     return table
 
@@ -62,7 +84,7 @@ def _of_frame(frame: Any, coded: Collection[Any] = ()) -> Table:
     """From pandas. The `coded` columns hold numbers that stand for categories."""
     import pandas as pd
 
-    def convert(name: Any, column: Any) -> _Column:
+    def convert(name: Any, column: Any) -> Column:
         kinds = pd.api.types
         if kinds.is_numeric_dtype(column) and not kinds.is_bool_dtype(column):
             values = column.to_numpy(np.float64, na_value=np.nan)
@@ -127,42 +149,4 @@ def read_r(file: BinaryIO, hints: Hints) -> Table:
         frame = one.to_pandas() if hasattr(one, "to_pandas") else pd.DataFrame(one)
     table = _of_frame(frame.rename(columns=lambda name: name if isinstance(name, str) else ""))
     table.notes += [f"read the object {chosen!r}"] * (len(objects) > 1)
-    return table
-
-
-def read_arff(content: str, notes: list[str]) -> Table:
-    """pandas reads the rows, since SciPy's reader refuses columns of strings."""
-    import pandas as pd
-
-    header, *rest = re.split(r"(?im)^\s*@data\b.*", content, maxsplit=1)
-    attributes = [("".join(names), kind) for *names, kind in _ATTRIBUTE.findall(header)]
-    body = re.sub(r"(?m)^\s*%.*", "", "".join(rest))
-    if body.lstrip().startswith("{"):
-        raise Refusal("this ARFF file is sparse; save it in the dense form, or as CSV")
-    with reading("ARFF"):
-        quote = '"' if body.count('"') > body.count("'") else "'"
-        how = {"quotechar": quote, "escapechar": "\\", "skipinitialspace": True, "dtype": object}
-        frame = pd.read_csv(
-            io.StringIO(body),
-            sep=r"," if "," in body else "\t",
-            header=None,
-            na_filter=False,
-            **how,
-        )
-        frame = (
-            frame.iloc[:, :-1]
-            if frame.shape[1] > len(attributes) and not frame.iloc[:, -1].any()
-            else frame
-        )
-    if frame.shape[1] != len(attributes):
-        raise Refusal(
-            f"there are {len(attributes)} attributes, but rows of {frame.shape[1]} cells; mend that"
-        )
-    roles = {"{": CATEGORIES, "s": "text", "d": "dates"}
-    columns = [
-        (typed(frame[j].to_numpy(object))[0], roles.get(kind[0].lower()))
-        for j, (_, kind) in enumerate(attributes)
-    ]
-    table = of_typed([name.replace("\\", "") for name, _ in attributes], columns)
-    table.notes += notes
     return table

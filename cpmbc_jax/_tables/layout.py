@@ -89,8 +89,8 @@ def find_table(
         heading, first = first, first + 1
     elif header is False:
         heading = None
-    elif heading is None:
-        _refuse_numeric_header(rows[first:], numeric)
+    elif heading is None and _has_numeric_header(rows[first:], numeric):
+        heading, first = first, first + 1
     if skipped := [str(rows[i][0]) for i in range(first) if i != heading]:
         notes.append(f"skipped what stands above the data on line {', '.join(skipped)}")
 
@@ -100,7 +100,7 @@ def find_table(
             notes.append(f"skipped the row {word!r} on line {body.pop()[0]}")
     if not body:
         raise ValueError("the file has a header but no rows of data")
-    names = None if heading is None else list(top[heading])
+    names = None if heading is None else list(rows[heading][1])
     if names is not None and len(names) == width - 1 and any(cells[-1] for cells in sample):
         names.insert(0, "")  # R names every column but that of the row names
     if names is not None and aligned:
@@ -130,21 +130,50 @@ def _mostly_numbers(cells: list[str]) -> bool:
     return 2 * sum(map(is_number, present)) > len(present)
 
 
-def _refuse_numeric_header(rows: list[Row], numeric: list[int]) -> None:
-    """Names such as 0, 1, 2 or 2019, 2020 would pass for a row of data."""
-    table = np.array(
-        [[number(c[j], ".") if j < len(c) else None for j in numeric] for _, c in rows[:200]], float
+def _has_numeric_header(rows: list[Row], numeric: list[int]) -> bool:
+    """Names such as 0, 1, 2 or 2019, 2020 would pass for a row of data. Raises if in doubt."""
+    sample = [cells for _, cells in rows[:200]]
+    # pandas and R leave the names of their row labels empty.
+    n_labels = next(j for j, cell in enumerate(sample[0]) if cell)
+    labelled = n_labels > 0 and all(any(cells[:n_labels]) for cells in sample[1:])
+    numeric = [j for j in numeric if n_labels * labelled <= j < len(sample[0])]
+    # A frame's own columns have words for names, beside those that an array gave it.
+    worded = [j for j in numeric if not (is_number(sample[0][j]) or is_missing(sample[0][j]))]
+    numeric = [j for j in numeric if j not in worded]
+    table = np.array([[_value(cells, j) for j in numeric] for cells in sample], float)
+    if len(table) < 3 or not numeric:
+        return False
+    if labelled and table[0].tolist() == [*range(len(numeric))]:
+        return True
+    if not _could_be_names(table[0], table[1:]):
+        return False
+    if labelled or worded:
+        return True
+    raise ValueError(
+        f"line {rows[0][0]} could be column names or data; pass --header or --no-header"
     )
-    if len(table) < 3 or len(numeric) < 2:
-        return
-    first, steps = table[0], np.diff(table, axis=1)
-    regular = np.all(steps[0] == steps[0, 0]) and steps[0, 0] >= 1 and np.all(first % 1 == 0)
-    unlike = np.mean(table[1:] % 1 == 0) < 0.5 or np.mean(first > table[1:]) in (0, 1)
-    if regular and unlike and (steps[0, 0] == 1 or len(numeric) > 2):  # noqa: SIM102
-        if not np.all(steps[1] == steps[0]):
-            raise ValueError(
-                f"line {rows[0][0]} could be column names or data; pass --header or --no-header"
-            )
+
+
+def _could_be_names(first: np.ndarray, rest: np.ndarray) -> bool:
+    fractional = np.mean(rest % 1 == 0) < 0.5
+    if len(first) == 1:
+        return bool(first[0] == 0 and fractional and rest.all() and np.any(np.diff(rest.T) < 0))
+    steps = np.diff(first)
+    regular = np.all(steps == steps[0]) and steps[0] >= 1 and np.all(first % 1 == 0)
+    regular &= (steps[0] == 1 or len(first) > 2) and not np.all(np.diff(rest[0]) == steps)
+    if regular and (fractional or np.mean(first > rest) in (0, 1)):
+        return True
+    # Wavelengths and times rise or fall unevenly, and far from the values below them.
+    low, high = np.fmin.reduce(rest, None), np.fmax.reduce(rest, None)
+    apart = np.mean((first < 2 * low - high) | (first > 2 * high - low)) > 0.5
+    return bool(apart and len(first) > 2 and abs(np.sign(steps).sum()) == len(steps))
+
+
+def _value(cells: list[str], place: int) -> float | None:
+    if place >= len(cells):
+        return None
+    value = number(cells[place], ".")
+    return number(cells[place], ",") if value is None else value
 
 
 def _even_out(line: int, cells: list[str], width: int, aligned: bool) -> None:

@@ -7,8 +7,7 @@ import numpy as np
 from .._data.roles import is_date_name, roles
 from .._text import listed
 from . import cells
-from .frames import CATEGORIES
-from .table import Table
+from .table import CATEGORIES, Table
 
 _JUDGED_CELLS = 2000
 _UNCALCULATED, _MIXED_UNITS = "formulas that were never calculated", "mixed units"

@@ -10,9 +10,9 @@ import sys
 import zipfile
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import Any, AnyStr, BinaryIO
 
-from . import arrays, frames, limits, workbooks
+from . import arff, arrays, frames, limits, workbooks
 from .bundled import BUNDLED, bundled_path
 from .delimited import decode, split_rows
 from .layout import table_of
@@ -28,6 +28,7 @@ _FORMATS: list[tuple[bytes, Reader, bool]] = [
     (rb"\x89HDF\r\n", arrays.read_h5ad, True),
     (rb"FCS\d\.\d    ", arrays.read_fcs, True),
     (rb"PAR1[\0-\x1f]", frames.read_parquet, True),
+    (rb"ARROW1\0\0", frames.read_feather, True),
     (rb"\$FL[23]@", frames.read_spss, False),
     (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0", frames.read_stata, False),
     (rb"RD[XA][23]\n|X\n\0\0\0", frames.read_r, False),
@@ -38,7 +39,20 @@ _PACKINGS: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\0": lzma.open,
 }
-_ARFF = re.compile(r"(?:\s*%[^\n]*\n)*\s*@relation\s", re.I)
+# How the formats that are not read begin, and what to do with each.
+_UNREAD = {
+    rb".{257}ustar": "a tar archive; unpack it, and give the file that holds the table",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar; unpack it first",
+    rb"\x80[\x02-\x05]": "a pickle, which is never unpickled; save the table as parquet or CSV",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file; save the matrix as CSV, with writematrix",
+    rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
+    rb"HEADER RECORD\*{7}|\0{12}\xc2\xea\x81\x60": "a SAS file; export it as CSV or for Stata",
+    rb"%PDF-": "a PDF; copy its table into a spreadsheet, and save that",
+}
+_MARKUP = {
+    r'\s*(\[\s*)?\{\s*"': "JSON; convert it with pandas.read_json(FILE).to_csv(NEW)",
+    r"(?i)\s*<(!doctype|html|table|\?xml)": "HTML or XML, despite any name; save it as xlsx",
+}
 _ASIDE = re.compile(
     r"__MACOSX/.*|(.*/)?(\..*|(readme|licen[cs]e|index)(\.(txt|md))?|.*\.names)", re.I
 )
@@ -82,15 +96,22 @@ def _read(file: BinaryIO, hints: Hints, depth: int) -> Table:
             with reading("a compressed file"), opener(file) as packed:
                 unpacked = _unpacked(packed)
             return _read(unpacked, hints, depth + 1)
-    if head[257:262] == b"ustar":
-        raise ValueError("this is a tar archive; unpack it, and give the file that holds the table")
+    _refuse(_UNREAD, head)
     check_size(size, binary=False)
     notes: list[str] = []
     content = decode(file.read(), hints.encoding, notes)
-    if _ARFF.match(content):
-        return frames.read_arff(content, notes)
+    if arff.START.match(content):
+        return arff.read_arff(content, notes)
+    if hints.delimiter is None:
+        _refuse(_MARKUP, content)
     rows, delimiter = split_rows(content, hints.delimiter, hints.decimal)
     return table_of(rows, hints, delimiter, notes)
+
+
+def _refuse(kinds: dict[AnyStr, str], content: AnyStr) -> None:
+    for start, what in kinds.items():
+        if re.match(start, content, re.S):
+            raise ValueError(f"this is {what}")
 
 
 def _unpacked(packed: Any) -> BinaryIO:

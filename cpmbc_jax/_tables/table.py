@@ -15,6 +15,10 @@ from . import limits
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+CATEGORIES = "categories"
+
+# Its values, and what they are if they are no measurements.
+Column = tuple[np.ndarray, str | None]
 
 
 class Hints(NamedTuple):
@@ -72,7 +76,7 @@ def text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def typed(values: np.ndarray) -> tuple[np.ndarray, str | None]:
+def typed(values: np.ndarray) -> Column:
     """A column of a format that has types, and what it is if it holds no numbers."""
     if values.dtype.kind in "fiub":
         return values, None
@@ -81,7 +85,7 @@ def typed(values: np.ndarray) -> tuple[np.ndarray, str | None]:
     return np.array([text(value) for value in values], object), "text"
 
 
-def of_typed(names: Sequence[Any], columns: Sequence[tuple[np.ndarray, str | None]]) -> Table:
+def of_typed(names: Sequence[Any], columns: Sequence[Column]) -> Table:
     return named(names, [values for values, _ in columns], [role for _, role in columns])
 
 

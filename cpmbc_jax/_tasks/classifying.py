@@ -22,6 +22,7 @@ from .._search.solutions import Optimum, Solution
 from .._warnings import warn
 from .advice import doubts_of_codes
 from .courses import follow
+from .habits import explaining
 from .problem import DEFAULT_BOUND, Problem
 from .widening import widened
 
@@ -29,6 +30,7 @@ from .widening import widened
 _MOST_COVARIANCE_CLASSES = 8
 
 
+@explaining
 def discriminant(
     X: Any,
     y: Any,

@@ -1,4 +1,4 @@
-"""What the estimators share: their parameters, pickles and input."""
+"""What the estimators share: their parameters, pickles, input and criteria."""
 
 import copy
 import dataclasses
@@ -9,10 +9,15 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data.frames import by_names, is_frame, key_of, names_of
-from .._data.validation import refuse_other_things
+from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame, names_of
+from .._data.gaps import unobserved_rows
+from .._data.preparation import whole_rows
+from .._data.refusals import refuse_other_things
+from .._data.validation import as_weights, matching_table
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
+from .._results.density import trim_rows
+from .habits import explanation
 
 
 def _by_name(devices: Any) -> Any:
@@ -49,7 +54,7 @@ class Estimator(BaseEstimator):
     def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
         """NaN is left to our own check, whose message names the option that allows it."""
         refuse_other_things(X)
-        data = (X.to_pandas() if hasattr(X, "column_names") else X, *y)
+        data = (for_scikit_learn(X), *y)
         return validate_data(
             self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
         )
@@ -76,6 +81,8 @@ class Estimator(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
+        if message := explanation(type(self).__name__, params, self.get_params(deep=False)):
+            raise ValueError(message)
         super().set_params(**params)
         if inner:
             self.model = _with_fields(self.model, inner)
@@ -84,13 +91,14 @@ class Estimator(BaseEstimator):
     def _rows(self, X: Any) -> np.ndarray:
         """New rows, with a frame's columns matched by name."""
         check_is_fitted(self)
-        if is_frame(X) and {*(self.result_.column_keys or ())} <= {*map(key_of, names_of(X))}:
-            X = by_names(X, self.result_.column_keys)
-        return self._validated(X, reset=False)
+        # Where columns are lacking, the error is scikit-learn's own.
+        if not is_frame(X) or has_columns(X, self.result_.column_keys):
+            X = as_new_rows(X, self.result_.column_keys, self.result_.p)
+        return self._validated(for_scikit_learn(X, self.result_.column_keys), reset=False)
 
     def _named(self, rows: np.ndarray, X: Any) -> Any:
         """The training rows, under the names of X if it has any."""
-        if not is_frame(X):
+        if not is_frame(X := for_scikit_learn(X)):
             return rows
         import pandas as pd
 
@@ -103,6 +111,28 @@ class Estimator(BaseEstimator):
         density = self.result_.working_density
         whitening = density.whitening / density.units.scale
         return whitening.swapaxes(1, 2) @ whitening
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """The AIC of the mixture on these rows, trimmed as in the fit. Lower is better."""
+        log_likelihood, _ = self._log_likelihood(X, sample_weight)
+        return float(-2 * log_likelihood + 2 * self.result_.n_parameters)
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The BIC of the mixture on these rows, trimmed as in the fit. Lower is better."""
+        log_likelihood, n = self._log_likelihood(X, sample_weight)
+        return float(-2 * log_likelihood + self.result_.n_parameters * np.log(n))
+
+    def _log_likelihood(self, X: Any, sample_weight: Any, kind: str = "") -> tuple[float, float]:
+        """Of the rows that trimming leaves, and their weight."""
+        rows, result = self._rows(X), self.result_
+        rows = matching_table(rows, None, result.p, result.missing == "marginalize")
+        weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
+        density = result.working_density
+        terms = density.score(rows).objective(kind or getattr(result, "likelihood", "mixture"))
+        # Whole rows go, as in the fit, since a part of an outlier would outweigh all the rest.
+        trim = whole_rows(getattr(result, "trim", 0), weights)
+        kept, _ = trim_rows(density.standing(rows, terms), weights, trim if trim < 1 else 0)
+        return kept @ terms, kept.sum()
 
     def _keep(self, result: Any) -> Self:
         self.result_, self.model_, self.converged_ = result, result.model, result.converged

@@ -10,9 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.gaps import unobserved_rows
-from .._data.preparation import whole_rows
-from .._data.validation import as_weights, matching_table
+from .._data.validation import as_weights
 from .._exported import exported
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
@@ -132,27 +130,6 @@ class ConstrainedMixture(DensityMixin, Estimator):
         """The mean log-density of these rows, trimmed as in the fit."""
         log_likelihood, n = self._log_likelihood(X, sample_weight, "mixture")
         return float(log_likelihood / n)
-
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """The AIC on these rows, trimmed as in the fit. Lower is better."""
-        log_likelihood, _ = self._log_likelihood(X, sample_weight)
-        return float(-2 * log_likelihood + 2 * self.result_.n_parameters)
-
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """The BIC on these rows, trimmed as in the fit. Lower is better."""
-        log_likelihood, n = self._log_likelihood(X, sample_weight)
-        return float(-2 * log_likelihood + self.result_.n_parameters * np.log(n))
-
-    def _log_likelihood(self, X: Any, sample_weight: Any, kind: str = "") -> tuple[float, float]:
-        """Of the rows that trimming leaves, and their weight."""
-        rows, result = self._rows(X), self.result_
-        rows = matching_table(rows, None, result.p, result.missing == "marginalize")
-        weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
-        density, kind = result.working_density, kind or result.likelihood
-        # Whole rows go, as in the fit, since a part of an outlier would outweigh all the rest.
-        trim = whole_rows(result.trim, weights)
-        kept = density.kept(rows, weights, kind, trim if trim < 1 else 0)
-        return kept @ density.score(rows).objective(kind), kept.sum()
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Random rows, and the component of each."""

@@ -16,6 +16,8 @@ def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int
     """From a `Mixture` or a batch of them, a label for each row, or k means."""
     if isinstance(init, Mixture):
         found = _of_mixture(jax.tree.map(lambda a: np.asarray(a, np.float64), init), data, k)
+    elif isinstance(init, str):
+        raise ValueError(f"drop init={init!r}, since many starts of several kinds are raced")
     elif (given := np.asarray(by_names(init, columns))).shape == (len(data.X),):
         found = _of_labels(given, data, k)
     elif given.shape == (k, data.p) and given.dtype.kind in "fiu":

@@ -20,13 +20,14 @@ from .._data.diagnostics import (
 from .._data.gaps import doubts_of_gaps
 from .._data.options import Options, check_integer
 from .._data.preparation import prepare
-from .._data.roles import roles
+from .._data.roles import STILL_CLUSTERED, roles
 from .._data.validation import as_table, count_distinct
 from .._ecm.state import Statistics
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._runtime.population import Cell
 from .given_starts import given_starts
+from .habits import choices_of_k
 
 DEFAULT_BOUND = 128
 # Beyond this, a covariance matrix cannot be told from a singular one in float64.
@@ -41,14 +42,17 @@ def check_options(options: dict[str, Any]) -> Options:
 
 
 def check_k(k: Any) -> int:
-    if k is None or (isinstance(k, str) and k == "auto") or isinstance(k, list | tuple | range):
-        given = "" if k is None or isinstance(k, str) else f", {k!r}"
-        raise ValueError(f"k must be an integer; to have it chosen, use cp.select(X{given}).best")
+    if k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1:
+        raise ValueError(
+            f"k must be an integer; to have it chosen, use cp.select(X{choices_of_k(k)}).best"
+        )
     return check_integer("k", k, 1)
 
 
 def check_model(model: Any) -> CovarianceModel:
     """The model with plain numbers for constants."""
+    if isinstance(model, list | tuple):
+        raise ValueError(f"that is a list of models; use cp.sweep(X, k, {model!r}), or pass one")
     if not isinstance(model, CovarianceModel):
         raise ValueError(
             f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
@@ -165,11 +169,8 @@ class Problem:
         if self.columns and data.p > 1:
             first = np.asarray(data.X[:SAMPLE], np.float64)
             for j, role in roles(self.columns, [*first.T]):
-                if role.certain:
-                    yield (
-                        f"column {self.columns[j]!r} seems to hold {role.what}, and is clustered "
-                        "as a measurement; drop it if it is none"
-                    )
+                if role.certain or role.named:
+                    yield f"column {self.columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
         if data.has_gaps:
             yield from doubts_of_gaps(data.X, data.weights, self.columns)
         if data.n_unobserved:

@@ -21,6 +21,7 @@ from .._runtime.compilation import default_options, in_float64
 from .._runtime.devices import chosen_devices, float64_scope, local
 from .._warnings import warn
 from .fitting import fit_problem
+from .habits import explaining
 from .problem import Problem, check_options
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ def _loss(
     return -scores.sum() / test.sum(), (values, converged)
 
 
+@explaining
 def tune(
     X: Any,
     k: int,

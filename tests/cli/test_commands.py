@@ -151,7 +151,8 @@ def test_fit_by_a_column(tmp_path, capsys):
     assert printed.out.splitlines()[-1].split() == ["lone", "1", "-", "-", "-", "-"]
     assert "warning: no fit (None) for table 'lone'" in printed.err
     expected = np.where(np.isin(np.arange(120), [7, 9]), np.nan, TRUTH)
-    np.testing.assert_array_equal(pd.read_csv(tmp_path / "out" / "rows.csv").cluster, expected)
+    rows = pd.read_csv(tmp_path / "out" / "rows.csv")
+    np.testing.assert_array_equal(rows[["cluster", "merged_cluster"]], np.c_[expected, expected])
     groups = pd.read_csv(tmp_path / "out" / "groups.csv")
     assert list(groups.group) == ["../x", "'=y", "lone"]
     assert cp.load(tmp_path / "out" / groups.model[1]).bic == pytest.approx(groups.bic[1])
@@ -161,6 +162,14 @@ def test_fit_by_a_column(tmp_path, capsys):
     np.testing.assert_array_equal(np.array(record["labels"], float), expected)
     assert (record["groups"]["=y"]["ari"], record["groups"]["lone"]) == (1, None)
     assert len(record["groups"]["../x"]["standard_errors"]["weights"]) == 3
+
+
+def test_a_doubtful_column_is_named_once(tmp_path, capsys):
+    pd.DataFrame(X[:, :3]).assign(outcome=TRUTH).to_csv(tmp_path / "in.csv")
+    assert main(["fit", str(tmp_path / "in.csv"), "-k", "1", *QUICK]) == 0
+    printed = capsys.readouterr()
+    assert "Columns used: 0, 1, 2, outcome" in printed.out
+    assert printed.err.count("class codes") == 1
 
 
 def test_codes_are_named_and_then_marginalized_and_imputed(tmp_path, capsys):

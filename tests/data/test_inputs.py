@@ -1,5 +1,6 @@
 """Tables as users hand them over in Python."""
 
+import itertools
 import multiprocessing
 import sys
 
@@ -13,6 +14,9 @@ from sklearn.base import clone
 
 import cpmbc_jax as cp
 from cpmbc_jax._data import seal
+from cpmbc_jax._data.options import Options
+from cpmbc_jax._data.preparation import prepare
+from cpmbc_jax._data.suspects import codes
 
 RATIO, FEW = cp.EigenRatio(128), {"n_starts": 16}
 
@@ -32,6 +36,49 @@ def test_reordered_columns_are_matched_by_name(names, kind, tmp_path):
     assert estimator.result_.predict(frame.iloc[60][::-1]).tolist() == [estimator.labels_[60]]
 
 
+def test_names_match_across_the_kinds_of_table():
+    numbered, worded = pd.DataFrame(IRIS), pd.DataFrame(IRIS, columns=[*"abcd"])
+    for frame in (numbered, worded):
+        estimator = cp.ConstrainedMixture(3, model=RATIO, **FEW).fit(frame)
+        reordered = frame.iloc[:, [3, 1, 0, 2]]
+        kinds = [pa.table(reordered), reordered.to_records(False), reordered.rename(columns=str)]
+        for rows, model in itertools.product(kinds, (estimator, estimator.result_)):
+            np.testing.assert_array_equal(model.predict(rows), estimator.labels_)
+    spelled = cp.fit(pa.table(numbered), 3, RATIO, **FEW)
+    np.testing.assert_array_equal(spelled.predict(numbered[[3, 1, 0, 2]]), spelled.labels)
+
+
+def test_the_index_that_arrow_keeps_for_pandas_is_no_column():
+    frame = pd.DataFrame(IRIS, pd.Index(np.arange(150) ** 2, name="z"), [*"abcd"])
+    estimator = cp.ConstrainedMixture(3, model=RATIO, **FEW).fit(pa.table(frame))
+    fit = cp.fit(pa.table(frame), 3, RATIO, **FEW)
+    assert fit.columns == estimator.result_.columns == tuple("abcd")
+    frame.iloc[0, 3] = np.nan
+    filled = fit.impute(pa.table(frame).select([4, 0, 1, 2, 3])).to_pandas()
+    pd.testing.assert_frame_equal(filled, fit.impute(frame))
+    assert fit.impute(frame.to_records(False))["d"][0] == filled.d.iloc[0]
+
+
+def test_a_series_goes_by_its_index_or_its_name():
+    frame = pd.DataFrame(IRIS, columns=[*"abcd"])
+    estimator = cp.ConstrainedMixture(3, model=RATIO, **FEW).fit(frame)
+    assert estimator.predict(frame.iloc[60][::-1]).tolist() == [estimator.labels_[60]]
+    with pytest.raises(ValueError, match="lacks the columns 'b', 'c', 'd'"):
+        estimator.result_.predict(frame.a[:4])
+    estimator.set_params(n_components=2).fit(frame.c)
+    np.testing.assert_array_equal(estimator.predict(frame.c), estimator.labels_)
+
+
+def test_the_pure_level_takes_a_frame_and_explains_the_rest():
+    fit = cp.fit(IRIS, 3, RATIO, **FEW)
+    found = cp.log_density(fit.mixture, pd.DataFrame(IRIS))
+    np.testing.assert_allclose(found, fit.log_density(IRIS), atol=1e-3)
+    with pytest.raises(ValueError, match=r"pass fit\.mixture"):
+        cp.solve(IRIS, fit, RATIO)
+    with pytest.raises(ValueError, match="not 'VVV'; pass a model such as"):
+        cp.solve(IRIS, fit.mixture, model="VVV")
+
+
 def test_one_dimension_is_a_column_or_else_a_row():
     column = pd.Series(IRIS[:, 2], name="length")
     fit = cp.fit(column, 2, RATIO, **FEW)
@@ -41,9 +88,36 @@ def test_one_dimension_is_a_column_or_else_a_row():
     assert cp.fit(IRIS, 3, RATIO, **FEW).predict_proba(IRIS[0]).shape == (1, 3)
 
 
-def test_a_frames_case_numbers_get_a_warning():
-    with pytest.warns(cp.FitWarning, match="column 'id' seems to hold row numbers"):
-        cp.fit(pd.DataFrame(IRIS[:, :3]).assign(id=range(150)), 1, cp.EigenRatio(1e6))
+@pytest.mark.parametrize(
+    ("name", "values", "role"), [("id", range(150), "row numbers"), ("sex", SPECIES, "class codes")]
+)
+def test_a_frames_column_that_is_no_measurement_gets_a_warning(name, values, role):
+    with pytest.warns(cp.FitWarning) as caught:
+        cp.fit(pd.DataFrame(IRIS[:, :3]).assign(**{name: values}), 1, cp.EigenRatio(1e6))
+    assert any(f"column {name!r} seems to hold {role}" in str(one.message) for one in caught)
+
+
+RNG = np.random.default_rng(0)
+MASSES, RATINGS = RNG.uniform(2700, 6300, 150).round(), RNG.integers(1, 6, 150)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "is_code"),
+    [
+        (MASSES, 9999, True),
+        (MASSES, -1, True),
+        (IRIS[:, 3], -1, True),
+        (RATINGS, 99, True),
+        (RATINGS - 1, -1, False),
+        (RNG.integers(0, 40, 150), -1, False),
+        (RNG.integers(20, 98, 150), 99, False),
+        (RNG.uniform(-0.9, 1, 150), -1, False),
+    ],
+)
+def test_a_code_for_missing_is_told_from_a_value(column, value, is_code):
+    X = np.c_[IRIS[:, 0], np.where(np.arange(150) % 30, column, value)]
+    found = codes(prepare(X, None, Options(), rescale=True, may_trim=False))
+    assert [(code.value, len(code.rows)) for code in found] == [(value, 5)] * is_code
 
 
 def test_a_table_that_changes_in_place_changes_no_result(monkeypatch):
@@ -66,6 +140,18 @@ def test_a_score_is_trimmed_and_weighted():
     assert estimator.score(rows, sample_weight=weights) == pytest.approx(estimator.score(repeated))
     assert estimator.aic(IRIS) == pytest.approx(estimator.result_.aic)
     np.testing.assert_allclose(estimator.precisions_, np.linalg.inv(estimator.covariances_))
+
+
+def test_the_classifier_has_the_criteria_of_its_rule():
+    estimator = cp.ConstrainedDiscriminant(RATIO).fit(IRIS, SPECIES)
+    rule = estimator.result_
+    assert (estimator.aic(IRIS), estimator.bic(IRIS)) == pytest.approx((rule.aic, rule.bic))
+    np.testing.assert_allclose(estimator.precisions_, np.linalg.inv(estimator.covariances_))
+
+
+def test_a_peers_parameter_in_a_grid_gets_ours():
+    with pytest.raises(ValueError, match="pass n_starts=3"):
+        cp.ConstrainedMixture().set_params(n_init=3)
 
 
 @pytest.mark.parametrize("model", [RATIO, "eigenratio", None])

@@ -1,5 +1,8 @@
+import io
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from oracles import (
     IRIS,
@@ -42,6 +45,14 @@ def spoiled(value):
         ({"sample_weight": np.ones(3)}, "one weight for each row"),
         ({"sample_weight": np.zeros(150)}, "zero"),
         ({"trim": 1}, "trim"),
+        ({"X": "data.xlsx"}, r"pandas.read_excel\('data.xlsx'\)"),
+        ({"X": io.StringIO("1,2")}, "open file; pass pandas.read_csv"),
+        ({"X": [{"a": 1.0}]}, r"pass pandas.DataFrame\(X\)"),
+        ({"X": pl.LazyFrame(IRIS)}, r"pass X.collect\(\)"),
+        ({"X": None}, "must be a table .* not NoneType"),
+        ({"k": np.arange(2, 4)}, r"cp.select\(X, \[2, 3\]\)"),
+        ({"model": ["VVV", "EEE"]}, "use cp.sweep"),
+        ({"init": "kmeans"}, "drop init='kmeans'"),
         ({"trim": 0.99}, "trim less"),
         ({"likelihood": "hard"}, "likelihood"),
         ({"dtype": "float16"}, "dtype"),
@@ -64,6 +75,13 @@ def test_bad_input(changes, message):
         (lambda: cp.select(IRIS, G=3), r"pass max_components=\[3\]"),
         (lambda: cp.select(IRIS, modelNames="VEV"), r"cp.fit\(X, k, 'VEV'\)"),
         (lambda: cp.ConstrainedMixture(3, covariance_type="full"), "pass model='VVV'"),
+        (lambda: cp.ConstrainedMixture(G=3), "pass n_components=3"),
+        (lambda: cp.fit(IRIS, G=3, modelNames="EEE"), "pass k=3, and pass model='EEE'"),
+        (lambda: cp.fit(IRIS, 3, random_state=np.random.RandomState()), "an integer as seed"),
+        (lambda: cp.fit(IRIS, 3, init_params="kmeans"), "drop it"),
+        (lambda: cp.fit(IRIS, 3, restr_fact=12), r"model=cp.EigenRatio\(12\)"),
+        (lambda: cp.tune(IRIS, 3, n_init=2), "pass n_starts=2"),
+        (lambda: cp.discriminant(IRIS, SPECIES, modelNames=["EEE"]), r"model=\['EEE'\]"),
     ],
 )
 def test_a_peers_keyword_gets_the_call_that_works(call, advice):

@@ -50,7 +50,9 @@ def xls(path):
 def arrow(path):
     exact = pa.array([decimal.Decimal(value) for value in VALUES[:, 1]])
     far = pa.array([2**62] * 4, pa.timestamp("us"))
-    parquet.write_table(pa.table({"u": FRAME.u, "v": exact, "zip": [*"0192"], "to": far}), path)
+    others = {"zip": [*"0192"], "to": far, "zoned": far.cast(pa.timestamp("us", "Europe/Paris"))}
+    others["visits"] = pa.array([[2**62]] * 4, pa.list_(far.type))
+    parquet.write_table(pa.table({"u": FRAME.u, "v": exact} | others), path)
 
 
 def spss(path):
@@ -115,6 +117,16 @@ def test_the_measurements_and_nothing_else(write, tmp_path):
     (tmp_path / "data").write_bytes(content[:40])
     with pytest.raises(ValueError, match=r"cannot be read as|the file has no rows"):
         read(tmp_path / "data")
+
+
+@pytest.mark.parametrize(
+    "row", ["'a, %b',{},{} % a remark", '"a, %b" {}\t {}', "  'a, \\%b' , {} , {},"]
+)
+def test_the_forms_of_a_row_of_arff(row, tmp_path):
+    header = "@relation r\n@attribute note string\n@attribute u real\n@attribute v real\n@data\n"
+    (tmp_path / "data").write_text(header + "\n".join(row.format(*one) for one in VALUES))
+    found = choose(read_table(str(tmp_path / "data")), None, "note", False)
+    assert (found.X.tolist(), set(found.labels)) == (VALUES.tolist(), {"a, %b"})
 
 
 def test_choosing_an_embedding(tmp_path):

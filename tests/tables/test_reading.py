@@ -7,6 +7,8 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
+from scipy.io import savemat
 
 from cpmbc_jax._tables.columns import choose
 from cpmbc_jax._tables.reading import Hints, read_table
@@ -68,6 +70,9 @@ SAME = {
     ),
     "a long cell": FRAME.assign(note=["7" * 200_000, *"xyz"]).to_csv(index=False),
     "units": FRAME.astype(str).add([" mm", "°C"]).to_csv(index=False),
+    "money and inches": FRAME.astype(str).radd(["USD ", ""]).add(["", '"']).to_csv(index=False),
+    "rupees and reals": FRAME.astype(str).radd(["₹", "R$ "]).to_csv(index=False),
+    "feather": saved(FRAME.set_axis([7, 7, 2, 9]).to_feather),
     "a repeating index": FRAME.set_axis([0, 1, 0, 1]).to_csv(),
     "an index of two levels": FRAME.set_axis(pd.MultiIndex.from_product([[4, 9], [1, 2]])).to_csv(),
     "a named index": FRAME.set_axis(pd.Index([70, 12, 55, 31], name="patient")).to_csv(),
@@ -92,6 +97,19 @@ def test_every_form_gives_the_same_table(read, form):
 )
 def test_without_a_header(read, content):
     np.testing.assert_array_equal(read(content).X, VALUES)
+
+
+@pytest.mark.parametrize("names", [[0], [0, 1, 2], [2019, 2020], [400.5, 402.25, 407.5]])
+@pytest.mark.parametrize("index", [None, [*"abcdefgh"]])
+def test_numbers_as_names_never_pass_for_a_row(read, names, index):
+    frame = pd.DataFrame(np.random.default_rng(0).random((8, len(names))).round(5), index, names)
+    for content in (frame.to_csv(), frame.to_csv(sep=";", decimal=","), saved(frame.to_excel)):
+        np.testing.assert_array_equal(read(content).X, frame)
+    if len(names) > 1:
+        assert read(frame.assign(z=frame.max(axis=1)).to_csv(index=False)).X.shape[0] == len(frame)
+    with pytest.raises(ValueError, match="--header or --no-header"):
+        read(frame.to_csv(index=False))
+    np.testing.assert_array_equal(read(frame.to_csv(index=False, header=False)).X, frame)
 
 
 def test_standard_input(monkeypatch):
@@ -148,7 +166,12 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, hints
         (bytes(range(256)), "not text"),
         (SAME["xlsx"][:200], "cannot be read as xlsx"),
         (SAME["parquet"][:200], "cannot be read as parquet"),
-        (saved(lambda s: np.save(s, np.array([{}]))), "cannot be read as npy"),
+        (saved(lambda s: np.save(s, np.array([{}]))), "never unpickled"),
+        (saved(FRAME.to_pickle), "a pickle, which is never unpickled"),
+        (saved(lambda s: sparse.save_npz(s, sparse.csr_array(VALUES))), "sparse matrix"),
+        (saved(lambda s: savemat(s, {"X": VALUES}))[:24] + bytes(9), "MATLAB"),
+        (FRAME.to_json(orient="records"), "this is JSON"),
+        (FRAME.to_html(), "this is HTML"),
         (",".join(["1.5"] * 2001), "over the limit of 2000"),
     ],
     ids=lambda value: str(value)[:20],
@@ -189,6 +212,12 @@ MEASURED = pd.DataFrame(RNG.normal(size=(40, 3)), columns=list("uvw"))
         ("n", np.arange(40) % 20 + 5, "case numbers", False),
         ("seen", RNG.integers(45_000, 46_000, 40), "dates", False),
         ("seen", 20_240_100 + RNG.integers(1, 29, 40), "dates", False),
+        ("seen_at", RNG.uniform(45_000, 46_000, 40), "dates", False),
+        ("Year", RNG.integers(1990, 2020, 40), "dates", False),
+        ("index", np.arange(40) % 20, "case numbers", True),
+        ("station", RNG.integers(100, 130, 40), "case numbers", False),
+        ("ref", np.sort(RNG.permutation(9000)[:40]), "case numbers", False),
+        ("variety", RNG.integers(3, 9, 40), "class codes", False),
         ("age", RNG.integers(20, 80, 40), None, False),
         ("acid", RNG.integers(200, 800, 40), None, False),
     ],
@@ -198,3 +227,9 @@ def test_numbers_that_are_no_measurements(read, name, values, role, certain):
     assert found.left_out == ({name: role} if certain else {})
     told = [f"column {name!r} may hold {role}"] if role and not certain else []
     assert [doubt.partition(",")[0] for doubt in found.doubts] == told
+
+
+def test_a_first_column_with_a_run_of_rows_for_each_case(read):
+    for name, certain in (("subject", True), ("tree", False)):
+        found = read(MEASURED.set_axis(pd.Index(np.arange(40) // 2 + 101, name=name)).to_csv())
+        assert (name in found.left_out, len(found.doubts)) == (certain, not certain)
