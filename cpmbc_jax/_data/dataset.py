@@ -108,14 +108,8 @@ class Dataset:
 
     @functools.cached_property
     def extras(self) -> Extras:
-        means, weights, equal = self.fixed
-        return Extras(
-            self.gap_credit + np.log(self.units.scale) if self.has_gaps else None,
-            self.region and self.region.log_widths,
-            None if means is None else self.units.convert(means),
-            weights,
-            np.array(1.0) if equal else None,
-        )
+        credit = self.gap_credit + np.log(self.units.scale) if self.has_gaps else None
+        return self.fixed.extras(self.units, credit, self.region)
 
     @property
     def seeding_trim(self) -> float | None:
@@ -141,7 +135,10 @@ class Dataset:
 
     def part(self, part: slice) -> "Dataset":
         """Some of the ordered rows as a table of their own, in the same units."""
-        X, weights = self.X[self.order[part]], self.ordered_weights[part]
+        return self.with_rows(self.X[self.order[part]], self.ordered_weights[part])
+
+    def with_rows(self, X: np.ndarray, weights: np.ndarray) -> "Dataset":
+        """Other rows, which are in random order, in the same units and under the same options."""
         order = np.arange(len(X))
         return dataclasses.replace(
             self, X=X, weights=weights, order=order, ordered_weights=weights, seal=None

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.arguments import fixed_parts
+from .._ecm.extras import Extras
 from .frames import by_names
+from .region import Region
+from .units import Units
 
 _ROUNDING = 1e-6
 
@@ -28,6 +31,12 @@ class Fixed(NamedTuple):
         n_free = 1 if self.equal else k if self.weights is None else np.isnan(self.weights).sum()
         n_means = 0 if self.means is None else np.isfinite(self.means).sum()
         return int(max(n_free + noisy - 1, 0) - (k - 1) + noisy - n_means)
+
+    def extras(self, units: Units, gaps: np.ndarray | None, region: Region | None) -> Extras:
+        """What the loop is told, in working units."""
+        means = None if self.means is None else units.convert(self.means)
+        equal = np.array(1.0) if self.equal else None
+        return Extras(gaps, region and region.log_widths, means, self.weights, equal)
 
     def check_components(self, k: int) -> None:
         if self.k not in (None, k):

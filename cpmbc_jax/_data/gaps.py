@@ -120,7 +120,8 @@ def _together(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def check_columns(X: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None) -> None:
-    if (empty := np.flatnonzero(~np.diag(_together(X, weights)))).size:
+    seen = [(~np.isnan(X[part]) & (weights[part, None] > 0)).any(0) for part in chunks(*X.shape)]
+    if (empty := np.flatnonzero(~np.any(seen, 0))).size:
         raise ValueError(
             f"nothing is observed in column{'s' * (len(empty) > 1)} "
             f"{column_names(columns, empty)}; drop {'them' if len(empty) > 1 else 'it'}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from . import gaps
 from .dataset import SAMPLE, Dataset
-from .extent import Extent, marked, measure
+from .extent import marked, measure
 from .fixed import checked_fixed
 from .options import Options
 from .region import region_of
@@ -79,7 +79,8 @@ def prepare(
         seal=seal,
     )
     if options.is_noisy:
-        inside = _within_reach(extent, X, rows, trim)
+        # A few wild rows would make the noise too thin to explain any other.
+        inside = tame if len(rows) - len(tame) <= 3 + (trim + 0.01) * len(rows) else rows
         region = region_of(X, weights, inside, data.units, options.noise, columns)
         data = dataclasses.replace(data, region=region)
     if options.resolution is not None and not options.finds_resolution:
@@ -102,12 +103,6 @@ def _spaced(X: np.ndarray, rows: np.ndarray, has_gaps: bool) -> np.ndarray:
         for j in np.flatnonzero((~np.isnan(X[spaced])).sum(0) < _FEWEST_OBSERVED):
             spaced = np.union1d(spaced, rows[~np.isnan(X[rows, j])][:_FEWEST_OBSERVED])
     return spaced
-
-
-def _within_reach(extent: Extent, X: np.ndarray, rows: np.ndarray, trim: float) -> np.ndarray:
-    """All the rows, unless a few wild ones would make the noise too thin to explain any other."""
-    tame = extent.tame(X, rows)
-    return rows[tame] if np.sum(~tame) <= 3 + (trim + 0.01) * len(rows) else rows
 
 
 def _shuffled(

@@ -11,14 +11,12 @@ from jaxtyping import Array, ArrayLike
 
 from .._forks import check_not_forked
 from .._models.base import CovarianceModel
-from .._numerics.lanes import broadcasting, epsilon
+from .._numerics.lanes import Function, broadcasting, epsilon
 from .extras import Extras, bounding_box, log_widths
 from .rows import Observed
 from .state import Components, Mixture, to_components
 
 Tree = TypeVar("Tree")
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 LIKELIHOODS = ("mixture", "classification")
 

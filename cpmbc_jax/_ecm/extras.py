@@ -36,6 +36,14 @@ def seeding_trim(trim: Any, extras: Extras) -> Any:
     return 2 * FIRST_NOISE + (0 if trim is None else trim * (1 - 2 * FIRST_NOISE))
 
 
+def starting_weights(xp: Any, weights: Any, extras: Extras) -> Any:
+    """Those of a given start, along the last axis, with some left for any noise."""
+    if extras.noise is not None:
+        total = weights.sum(-1, keepdims=True)
+        weights = weights * xp.where(total > 1 - 1e-5, (1 - FIRST_NOISE) / total, 1)
+    return weights if extras.equal is None else xp.maximum(weights, TRACE)
+
+
 def bounding_box(xp: Any, X: Any, weights: Any, covariance: Any = None) -> tuple[Any, Any, Any]:
     """The corner, axes and widths of the smaller box around the rows that have weight.
 

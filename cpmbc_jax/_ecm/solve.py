@@ -23,7 +23,7 @@ from .arguments import (
     with_fixed,
 )
 from .expectation import Scheme, expect
-from .extras import FIRST_NOISE, TRACE
+from .extras import starting_weights
 from .loop import Controls, Method, State, Status, movement, rescaled
 from .mapped import Start, settle
 from .maximization import Held, held_by, ready
@@ -83,10 +83,7 @@ def solve_observed(
     weights, means, spectrum = checked_components(start, observed.X.shape[1], dtype)
     model = checked_model(model, len(weights), dtype)
     method = solving(model, likelihood)
-    if observed.extras.noise is not None:
-        weights *= jnp.where(weights.sum() > 1 - 1e-5, (1 - FIRST_NOISE) / weights.sum(), 1)
-    if observed.extras.equal is not None:
-        weights = jnp.maximum(weights, TRACE)
+    weights = starting_weights(jnp, weights, observed.extras)
     if (held := observed.extras.means) is not None:
         means = jnp.where(jnp.isnan(held).any(1, keepdims=True), means, held)
     observed, statistics = by_pattern(observed), Statistics(weights, means, spectrum.matrices)

@@ -54,9 +54,8 @@ def _without_rows(
     data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
 ) -> dict[str, Any]:
     model, order = solution.cell.model, ordering(solution.components, data)
-    weights, means, (values, rotations) = tidy(solution.components, model)
-    if data.region is not None or data.fixed.weights is not None or data.fixed.equal:
-        weights = solution.components.weights
+    free = data.region is None and data.fixed.weights is None and not data.fixed.equal
+    weights, means, (values, rotations) = tidy(solution.components, model, free)
     components = Components(weights[order], means[order], Spectrum(values[order], rotations[order]))
     return {
         "model": model,

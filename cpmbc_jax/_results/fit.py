@@ -12,7 +12,6 @@ from .._data.options import check_integer
 from .._data.rounding import Rounding
 from .._data.seal import Seal
 from .._data.validation import as_weights
-from .._ecm.extras import Extras
 from .._exported import exported
 from .._search.solutions import Optimum
 from .agreement import Agreement, compare
@@ -219,14 +218,8 @@ class Fit(Fitted):
                 self._seal.check(rows[0])
         (X, weights), (_, units, region, _) = rows, self.working_density
         blur = None if self._rounding is None else self._rounding.blur(*units)
-        means, shares, equal = self._fixed
-        extras = Extras(
-            np.zeros(self.p) if self.missing == "marginalize" and np.isnan(X).any() else None,
-            region and region.log_widths,
-            None if means is None else units.convert(means),
-            shares,
-            np.array(1.0) if equal else None,
-        )
+        has_gaps = self.missing == "marginalize" and np.isnan(X).any()
+        extras = self._fixed.extras(units, np.zeros(self.p) if has_gaps else None, region)
         return Sample(X, weights * ~unobserved_rows(X), self.likelihood, self.trim, blur, extras)
 
     def _record(self) -> Record:

@@ -11,8 +11,11 @@ from .._numerics.spectrum import Spectrum
 FEASIBILITY = 1e-8
 
 
-def tidy(components: Any, model: CovarianceModel) -> Any:
-    """Put finished components in a standard form, and make sure that they are feasible."""
+def tidy(components: Any, model: CovarianceModel, free_weights: bool = True) -> Any:
+    """Put finished components in a standard form, and make sure that they are feasible.
+
+    Weights that are fixed, or that leave a share to noise, are not `free_weights`, and stay.
+    """
     weights, means, (values, rotations) = components
     k, p = means.shape
     if not weights.all():
@@ -32,4 +35,5 @@ def tidy(components: Any, model: CovarianceModel) -> Any:
                 f"the M-step of {model} gave a ratio of {ratio} for {name}, which is infeasible; "
                 "this is a fault of the model's code"
             )
-    return Components(weights / weights.sum(), means, Spectrum(values, rotations))
+    weights = weights / weights.sum() if free_weights else weights
+    return Components(weights, means, Spectrum(values, rotations))

@@ -1,6 +1,5 @@
 """McLachlan's (1987) bootstrap test of k components against k + 1."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -113,7 +112,4 @@ def _drawn(data: Dataset, null: Fit, n: int, rng: np.random.Generator) -> Datase
     if data.has_gaps:
         like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
         rows[np.isnan(data.X[like])] = np.nan
-    ones = np.ones(n)
-    return dataclasses.replace(
-        data, X=rows, weights=ones, order=np.arange(n), ordered_weights=ones, seal=None
-    )
+    return data.with_rows(rows, np.ones(n))

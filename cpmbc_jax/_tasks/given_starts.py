@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset
 from .._data.frames import by_names
-from .._ecm.extras import FIRST_NOISE, TRACE
+from .._ecm.extras import starting_weights
 from .._ecm.state import Mixture, Statistics
 
 
@@ -27,11 +27,7 @@ def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int
             f"init must be a Mixture, {len(data.X)} labels, or means of shape {(k, data.p)}; "
             f"found shape {given.shape}"
         )
-    counts: Any = np.maximum(found.counts, TRACE) if data.fixed.equal else found.counts
-    if data.region is not None:
-        totals = counts.sum(1, keepdims=True)
-        counts = counts * np.where(totals > 1 - 1e-5, (1 - FIRST_NOISE) / totals, 1)
-    return found._replace(counts=counts)
+    return found._replace(counts=starting_weights(np, found.counts, data.extras))
 
 
 def _of_labels(labels: np.ndarray, data: Dataset, k: int) -> Statistics:
