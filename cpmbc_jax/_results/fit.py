@@ -146,6 +146,8 @@ class Fit(Fitted):
         seed: int = 0,
     ) -> Intervals:
         """Percentile intervals, from the rows drawn again and this model refitted from this fit."""
+        if isinstance(X, numbers.Integral):
+            raise ValueError(f"the first argument is the table; pass n_replicates={X}")
         if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
             raise ValueError(
                 f"level must lie strictly between 0 and 1, as 0.95 does, not {level!r}"

@@ -43,6 +43,8 @@ def test_intervals_of_separate_clusters_are_the_textbooks():
     assert (lower.covariances < fit.covariances).all()
     with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
         fit.bootstrap(level=95)
+    with pytest.raises(ValueError, match="pass n_replicates=200"):
+        fit.bootstrap(200)
 
 
 def test_trim_curves_bend_where_the_outliers_end():
