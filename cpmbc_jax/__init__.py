@@ -6,7 +6,10 @@ Names are loaded on first use, so that importing the package is instant and chan
 import importlib
 from typing import Any
 
+from . import _forks
+
 __version__ = "0.1.0"
+_forks.watch_forks()
 
 _EXPORTS = {
     "_ecm.loop": ("Status",),

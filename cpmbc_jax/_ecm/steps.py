@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._forks import check_not_forked
 from .._models.base import CovarianceModel
 from .arguments import (
     cast,
@@ -147,6 +148,7 @@ def constrain(
     covariances: Float[ArrayLike, "k p p"], counts: Float[ArrayLike, " k"], model: CovarianceModel
 ) -> Float[Array, "k p p"]:
     """The Σ of `model` that minimizes Σ_j counts_j (log|Σ_j| + tr Σ_j⁻¹ covariances_j)."""
+    check_not_forked()
     scatters = floating(covariances)
     means = jnp.zeros(scatters.shape[:2], scatters.dtype)
     return m_step(Statistics(jnp.asarray(counts), means, scatters), model).covariances

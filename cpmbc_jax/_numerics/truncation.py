@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._forks import check_not_forked
 from .lanes import broadcasting
 
 # Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
@@ -94,6 +95,7 @@ def optimal_truncation(
 
     `values` are the non-negative d. Feasible values are returned as they are.
     """
+    check_not_forked()
     values = jnp.asarray(values, jnp.result_type(jnp.asarray(values).dtype, float))
     if values.ndim != 2:
         raise ValueError(f"values must have shape (J, L), not {values.shape}; use values[None]")

@@ -2,6 +2,7 @@
 
 import itertools
 import multiprocessing
+import subprocess
 import sys
 
 import jax
@@ -160,21 +161,44 @@ def test_a_models_constants_are_parameters(model):
     assert estimator.get_params()["model__c"] == estimator.fit(IRIS).model_.c == 99
 
 
-def fit_in_a_worker(queue):
+def in_a_worker(queue, function, arguments):
     try:
-        cp.fit(IRIS, 3, RATIO, **FEW)
+        function(*arguments)
     except RuntimeError as error:
         queue.put(str(error))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_worker_raises_at_once():
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("fit", (IRIS, 3, RATIO)),
+        ("constrain", (np.stack([np.eye(7)] * 2), np.ones(2), RATIO)),
+        ("optimal_truncation", (np.ones((7, 11)), 4.0)),
+    ],
+)
+def test_a_forked_worker_raises_at_once(name, arguments):
     cp.fit(IRIS, 3, RATIO, **FEW)
     context = multiprocessing.get_context("fork")
-    worker = context.Process(target=fit_in_a_worker, args=(queue := context.Queue(),), daemon=True)
-    worker.start()
+    work = (queue := context.Queue(), getattr(cp, name), arguments)
+    context.Process(target=in_a_worker, args=work, daemon=True).start()
     assert '"spawn"' in queue.get(timeout=30)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_worker_raises_only_once_its_parent_has_started_jax():
+    program = """
+import multiprocessing, numpy, jax, cpmbc_jax as cp
+def work():
+    return float(cp.optimal_truncation(numpy.ones((1, 2)), 4.0).sum())
+for _ in range(2):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(work).get(60))
+    jax.devices()
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "2.0\n" and '"spawn"' in done.stderr
 
 
 def test_it_all_works_where_rank_promotion_is_an_error():
