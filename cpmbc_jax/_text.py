@@ -22,6 +22,10 @@ def table(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def counted(n: int, noun: str) -> str:
+    return f"{n} {noun}{'s' * (n != 1)}"
+
+
 def listed(items: Any, most: int = 8) -> str:
     """The first few, and how many more there are."""
     more = f" and {len(items) - most} more" if len(items) > most else ""

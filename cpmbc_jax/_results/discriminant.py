@@ -110,7 +110,7 @@ class Discriminant(Fitted):
             ("complete", f"{self.complete_log_likelihood:.3f} (the maximized log-likelihood)"),
             ("training error", f"{self.training_error:.2%}"),
         ]
-        return report_of(self, "classes", facts, list(self.classes), self.class_sizes)
+        return report_of(self, f"{self.k} classes", facts, list(self.classes), self.class_sizes)
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}

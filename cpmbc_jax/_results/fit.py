@@ -14,6 +14,7 @@ from .._data.seal import Seal
 from .._data.validation import as_weights
 from .._exported import exported
 from .._search.solutions import Optimum
+from .._text import counted
 from .agreement import Agreement, compare
 from .base import Fitted
 from .clusters import Clusters
@@ -184,7 +185,7 @@ class Fit(Fitted):
             facts.append(("starts", describe_search(self)))
         if self.k * self.p <= _MOST_MERGED and len(groups := self.merged().groups) < self.k:
             joined = ", ".join("+".join(map(str, group)) for group in groups)
-            modes = f"{len(groups)} mode{'s' * (len(groups) > 1)}"
+            modes = counted(len(groups), "mode")
             facts.append(("merged", f"the {self.k} components form {modes}: {joined}"))
         if self.likelihood != "mixture":
             facts.append(("likelihood", self.likelihood))
@@ -206,7 +207,7 @@ class Fit(Fitted):
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
         names = [f"cluster {j}" for j in range(self.k)]
-        return report_of(self, "components", facts, names, sizes, errors)
+        return report_of(self, counted(self.k, "component"), facts, names, sizes, errors)
 
     def _sample(self, X: Any, sample_weight: Any) -> Sample:
         if X is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.fixed import Fixed
 from .._models.base import CovarianceModel
-from .._text import listed
+from .._text import counted, listed
 from .base import Fitted
 from .influence import Sensitivity
 from .report import Report
@@ -100,7 +100,7 @@ def _constraints(fitted: Fitted) -> str:
 
 def report_of(
     fitted: Fitted,
-    what: str,
+    parts: str,
     facts: Sequence[tuple[str, str]],
     names: Sequence[Any],
     sizes: np.ndarray,
@@ -118,8 +118,8 @@ def report_of(
         ("converged", "yes" if fitted.converged else "NO"),
     ]
     title = (
-        f"{describe_model(fitted.model)} with {fitted.k} {what}, "
-        f"on {fitted.n_samples:.10g} rows and {fitted.p} columns{units}"
+        f"{describe_model(fitted.model)} with {parts}, "
+        f"on {fitted.n_samples:.10g} rows and {counted(fitted.p, 'column')}{units}"
     )
     hidden = fitted.p - _MOST_COLUMNS
     note = f"({hidden} more columns are not shown)" if hidden > 0 else ""

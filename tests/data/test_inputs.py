@@ -84,6 +84,7 @@ def test_one_dimension_is_a_column_or_else_a_row():
     column = pd.Series(IRIS[:, 2], name="length")
     fit = cp.fit(column, 2, RATIO, **FEW)
     assert (fit.p, fit.columns, fit.predict([1.5, 5.0]).tolist()) == (1, ("length",), [1, 0])
+    assert fit.summary().splitlines()[0].endswith("2 components, on 150 rows and 1 column")
     assert 2 < fit.cut_points().item() < 3
     assert cp.plots.clusters(fit, column).axes[0].get_xlabel() == "length"
     assert cp.fit(IRIS, 3, RATIO, **FEW).predict_proba(IRIS[0]).shape == (1, 3)
