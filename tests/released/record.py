@@ -29,6 +29,7 @@ COMMANDS = {
     "select": "select iris -k 2 --family eigenratio --starts 16 --label Species",
     "classify": "classify iris --label Species --c 128 --loo --cv 2",
     "predict": "predict {0} iris",
+    "fit by": "fit iris -k 1 --c 128 --starts 16 --by Species",
 }
 
 
@@ -39,6 +40,8 @@ def results():
     selection = cp.select(X, [2, 3], family="eigenratio", c_max=4, n_starts=16)
     matrices = [np.cov(rows.T) for _, rows in X.groupby(SPECIES)]
     auto = cp.ConstrainedMixture([2, 3], family="eigenratio", n_starts=16)
+    gappy = X.mask(np.random.default_rng(0).random(X.shape) < 0.1)
+    options = {"missing": "marginalize", "noise": True, "fixed": {"weights": "equal"}}
     return {
         "fit": fit,
         "trimmed fit": cp.fit(X, 3, "VVE", n_starts=16, trim=0.1, standardize=True),
@@ -61,6 +64,13 @@ def results():
         "info": (info := cp.solve(X.to_numpy(), fit.mixture, RATIO)[1])._make(map(np.array, info)),
         "models": (RATIO, cp.Parsimonious(1, 2, 3), cp.GroupedCPC(2), cp.GroupedProportional(2)),
         "warning": cp.FitWarning("text"),
+        "fit with options": cp.fit(gappy, 3, RATIO, init=SPECIES, resolution=0.1, **options),
+        "marginal": fit.marginal(list(X.columns)),
+        "merged": fit.merged(2),
+        "agreement": (agreement := fit.compare(SPECIES))._make([agreement[0], None]),
+        "intervals": fit.bootstrap(n_replicates=19),
+        "bootstrap test": cp.bootstrap_test(X, 2, RATIO, n_replicates=3),
+        "status": cp.Status.COLLAPSED,
     }
 
 

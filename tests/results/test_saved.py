@@ -69,6 +69,15 @@ def test_a_version_2_file_opens():
     assert fit.noise_volume == pytest.approx(50)
 
 
+def test_a_version_2_selected_fit_and_rule_open():
+    fit = cp.load(FIXTURES / "selected_v2.json")
+    np.testing.assert_array_equal(fit.predict(IRIS), fit.labels)
+    assert fit.log_density(IRIS).sum() == pytest.approx(fit.log_likelihood)
+    rule = cp.load(FIXTURES / "discriminant_v2.json")
+    assert np.mean(rule.predict(IRIS) != cp.dataset("iris")[1]) == rule.training_error
+    assert len(rule.table) == 2
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
