@@ -6,7 +6,7 @@ Names are loaded on first use, so that importing the package is instant and chan
 import importlib
 from typing import Any
 
-from . import _forks
+from . import _forks, _source  # noqa: F401  # `_source` notes the files before any is loaded
 
 __version__ = "0.1.0"
 _forks.watch_forks()

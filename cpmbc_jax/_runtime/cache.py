@@ -38,8 +38,10 @@ def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
     with _not_stored_by_jax():
         kernel = build()
     with contextlib.suppress(Exception):
-        _store(path, kernel)
-        _prune(path.parent)
+        # Tracing may have imported a module, and the package may have been upgraded meanwhile.
+        if path == path_of(key):
+            _store(path, kernel)
+            _prune(path.parent)
     return kernel
 
 

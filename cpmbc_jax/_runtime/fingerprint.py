@@ -6,12 +6,13 @@ import os
 import platform
 import types
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+
+from .. import _source
 
 _PACKAGE = __name__.partition(".")[0]
 _OWN_MODULES = (_PACKAGE, "builtins", "jax")
@@ -23,7 +24,10 @@ class _Foreign(Exception):
 
 
 def fingerprint(key: Any) -> str | None:
-    """The same in every process for the same key, code, settings and hardware; or None."""
+    """The same in every process for the same key, code, settings and hardware.
+
+    It is None for a user's own code, and once the package's files differ from the loaded code.
+    """
     settings = {
         name: str(value)
         for name, value in jax.config.values.items()
@@ -33,14 +37,14 @@ def fingerprint(key: Any) -> str | None:
         text = _spelled((key, settings, os.environ.get("XLA_FLAGS"), _installation()))
     except _Foreign:
         return None
-    return hashlib.sha256(text.encode()).hexdigest()[:40]
+    return hashlib.sha256(text.encode()).hexdigest()[:40] if _source.is_unchanged() else None
 
 
 @functools.cache
 def _installation() -> tuple[str, ...]:
-    code, root = hashlib.sha256(), Path(__file__).parent.parent
-    for file in sorted([*root.glob("*.py*"), *root.glob("_*/*.py")]):
-        code.update(file.read_bytes())
+    code = hashlib.sha256()
+    for name, content in _source.contents().items():
+        code.update(name.encode() + hashlib.sha256(content).digest())
     versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
     return (code.hexdigest(), *versions, platform.machine(), _processor())
 

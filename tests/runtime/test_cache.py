@@ -1,7 +1,9 @@
 import dataclasses
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -91,6 +93,27 @@ def test_a_second_process_traces_nothing_and_prints_nothing(tmp_path):
     )
     assert (again.returncode, again.stdout, again.stderr) == (0, first.stdout, b"")
     assert len(list((tmp_path / "cpmbc_jax").iterdir())) > 0
+
+
+def test_code_from_before_an_upgrade_stores_nothing_for_the_new_code(tmp_path):
+    shutil.copytree(Path(cp.__file__).parent, tmp_path / "cpmbc_jax")
+    source = tmp_path / "cpmbc_jax" / "_numerics" / "probe.py"
+    source.write_text("def f(x):\n    return x + 1\n")
+    code = (
+        "import sys, pathlib, numpy as np\n"
+        "from cpmbc_jax._numerics.probe import f\n"
+        "for path in sys.argv[1:]: pathlib.Path(path).write_text('def f(x): return x + 20')\n"
+        "from cpmbc_jax._runtime.compilation import in_float64\n"
+        "print(in_float64(f, np.zeros(())))"
+    )
+    environment = os.environ | {"CPMBC_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run(*upgraded):
+        command = [sys.executable, "-c", code, *upgraded]
+        return float(subprocess.check_output(command, env=environment, cwd=tmp_path))
+
+    assert [run(source), run()] == [1, 20]
+    assert len(list(tmp_path.glob("cache/*/*.kernel"))) == 1
 
 
 def test_old_kernels_go_when_the_mappings_run_out(monkeypatch):
