@@ -34,6 +34,28 @@ def blobs(n=120, seed=0, gap=8.0):
     return rng.normal(size=(n, 4)) * [1, 0.8, 0.6, 0.5] + gap * np.eye(4)[labels], labels
 
 
+def spheres(means, variance=1.0):
+    k, p = np.shape(means)
+    axes = np.tile(np.eye(p), (k, 1, 1))
+    return cp.Mixture(
+        np.ones(k) / k, np.asarray(means), np.full(k, variance), np.ones((k, p)), axes
+    )
+
+
+def _two_groups():
+    rng, groups = np.random.default_rng(0), np.arange(60) % 2
+    means, roots = (
+        1.5 * rng.normal(size=(2, 2)) + [[3], [0]],
+        np.eye(2) + 0.4 * rng.normal(size=(2, 2, 2)),
+    )
+    return means[groups] + np.einsum(
+        "nab,nb->na", roots[groups], rng.normal(size=(60, 2))
+    ), spheres(means)
+
+
+SMALL, SMALL_START = _two_groups()
+
+
 def group_statistics(X, labels):
     groups = [X[labels == j] for j in range(labels.max() + 1)]
     return cp.Statistics(

@@ -1,7 +1,8 @@
 """The arguments of the pure level. Shapes, which are static, are checked, and values never."""
 
 import functools
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -11,14 +12,16 @@ from jaxtyping import Array, ArrayLike
 
 from .._forks import check_not_forked
 from .._models.base import CovarianceModel
-from .._numerics.lanes import Function, broadcasting, epsilon
+from .._numerics.derivatives import all_finite, constant_unless
+from .._numerics.lanes import Function, broadcasting, epsilon, floating
 from .extras import Extras, bounding_box, log_widths
 from .rows import Observed
-from .state import Components, Mixture, to_components
+from .state import Components, Mixture, Statistics, to_components
 
 Tree = TypeVar("Tree")
 
 LIKELIHOODS = ("mixture", "classification")
+_MODEL_REMEDY = 'pass a model such as EigenRatio(128) or Parsimonious.named("VEV", c=128)'
 
 
 def jitted(*static: str) -> Callable[[Function], Function]:
@@ -26,6 +29,17 @@ def jitted(*static: str) -> Callable[[Function], Function]:
 
     def decorate(function: Any) -> Any:
         compiled = jax.jit(broadcasting(function), static_argnames=static)
+        names = list(inspect.signature(function).parameters)
+
+        def prepared(name: str, value: Any) -> Any:
+            if name not in static:
+                return _traceable(value)
+            if not isinstance(value, Hashable) or isinstance(value, jax.Array):
+                raise ValueError(
+                    f"{name} is static, and so must be a plain Python value, not {_kind(value)}; "
+                    "check the order of the arguments, and do not trace or map this one"
+                )
+            return value
 
         def traceable(call: Callable[..., Any]) -> Callable[..., Any]:
             def inner(*arguments: Any, **options: Any) -> Any:
@@ -34,8 +48,9 @@ def jitted(*static: str) -> Callable[[Function], Function]:
                     del options["noise"]
                 if options.get("fixed") is not None:
                     options["fixed"] = _as_arrays(options["fixed"])
-                named = {n: a if n in static else _traceable(a) for n, a in options.items()}
-                return call(*map(_traceable, arguments), **named)
+                placed = [prepared(*pair) for pair in zip(names, arguments)]
+                named = {name: prepared(name, value) for name, value in options.items()}
+                return call(*placed, *arguments[len(names) :], **named)
 
             return inner
 
@@ -50,10 +65,9 @@ def jitted(*static: str) -> Callable[[Function], Function]:
 
 def _traceable(argument: Any) -> Any:
     """What the host level takes, and JAX would refuse without naming the remedy."""
-    if isinstance(argument, str):
+    if isinstance(argument, str | type):
         raise ValueError(
-            f"the pure level takes arrays and models, and not {argument!r}; pass a model such as "
-            'EigenRatio(128) or Parsimonious.named("VEV", c=128)'
+            f"the pure level takes arrays and models, and not {argument!r}; {_MODEL_REMEDY}"
         )
     if hasattr(type(argument), "mixture"):
         raise ValueError("the pure level takes a Mixture, and not a result; pass fit.mixture")
@@ -100,7 +114,11 @@ def _noise(noise: Any, X: Array, weights: Array) -> Array | None:
     if noise is None or noise is False:
         return None
     if (noise := jnp.asarray(noise)).ndim:
-        raise ValueError(f"noise must be True or a volume, not an array of shape {noise.shape}")
+        raise ValueError(
+            f"noise must be True or a volume, not an array of shape {noise.shape}; "
+            "use jax.vmap for a grid of volumes"
+        )
+    X = constant_unless(all_finite(weights), X)
     if noise.dtype != np.bool_:
         return log_widths(jnp, X, weights, jnp.log(noise.astype(X.dtype)))
     with jax.default_matmul_precision("highest"):
@@ -112,15 +130,46 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype), tree)
 
 
-def floating(x: ArrayLike) -> Array:
-    x = jnp.asarray(x)
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
-
-
 def is_classification(likelihood: str) -> bool:
     if likelihood not in LIKELIHOODS:
         raise ValueError(f'likelihood must be "mixture" or "classification", not {likelihood!r}')
     return likelihood == "classification"
+
+
+def checked_scalar(name: str, value: Any) -> Array:
+    if (value := jnp.asarray(value)).ndim:
+        raise ValueError(
+            f"{name} must be a scalar, not of shape {value.shape}; use jax.vmap for a grid of them"
+        )
+    return value
+
+
+def checked_key(key: Any) -> Array:
+    kind = getattr(key, "dtype", np.dtype(object))
+    if not (jnp.issubdtype(kind, jax.dtypes.prng_key) or (kind == np.uint32 and key.ndim)):
+        raise ValueError(f"key must come first, from jax.random.key(seed); found {_kind(key)}")
+    return key
+
+
+def checked_table(X: Any) -> Array:
+    """The rows as an array of float32 or float64."""
+    if isinstance(X, Mixture | Statistics | CovarianceModel) or X is None:
+        raise ValueError(
+            f"X must be an array of shape (n, p), not {_kind(X)}; check the order of the "
+            "arguments: log_density takes the Mixture first, and the steps take X first"
+        )
+    X = floating(X)
+    if X.ndim != 2 or 0 in X.shape:
+        remedies = {1: "; use X[:, None] for one column", 2: ", and must not be empty", 0: ""}
+        remedy = remedies.get(X.ndim, "; use jax.vmap for a batch of tables")
+        raise ValueError(f"X must have shape (n, p), not {X.shape}{remedy}")
+    return X
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, jax.Array | np.ndarray):
+        return f"an array of shape {value.shape}" if value.ndim else "a number"
+    return "None" if value is None else f"a value of type {type(value).__name__}"
 
 
 def checked_rows(
@@ -131,21 +180,26 @@ def checked_rows(
     missing: str = "error",
     noise: Any = None,
 ) -> Observed:
-    """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly."""
-    X = floating(X)
-    if X.ndim != 2 or X.size == 0:
-        raise ValueError(f"X must have shape (n, p), not {X.shape}; use X[:, None] for one column")
-    n = len(X)
+    """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly.
+
+    A row that no fit could use is set to zero, and its weight to NaN unless that is zero. It then
+    fails just the lanes that count it, and lanes with different weights still share one X.
+    """
+    X = checked_table(X)
+    n = X.shape[0]
     for name, values in (("sample_weight", sample_weight), ("labels", labels)):
         if values is not None and jnp.shape(values) != (n,):
             raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(values)}")
     weights = jnp.ones(n, X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
     gaps, count = None, jnp.asarray(n, X.dtype)
+    usable = jnp.abs(X) < float(jnp.finfo(X.dtype).max) ** 0.5 / 4  # its square is finite
     if is_marginalized(missing):
-        gaps, empty = jnp.zeros_like(X[0]), jnp.isnan(X).all(1)
+        gaps, empty, usable = jnp.zeros_like(X[0]), jnp.isnan(X).all(1), usable | jnp.isnan(X)
         weights, count = jnp.where(empty, 0, weights), (~empty).sum(dtype=X.dtype)
+    X, usable = jnp.where(usable.all(1, keepdims=True), X, 0), usable.all(1)
+    weights = jnp.where(usable, weights, jnp.where(weights == 0, jnp.zeros_like(weights), jnp.nan))
     if trim is not None:
-        trim = jnp.asarray(trim, X.dtype)
+        trim = checked_scalar("trim", trim).astype(X.dtype)
         if sample_weight is None:
             trim = jnp.ceil(count * trim * (1 - 4 * epsilon(X))) / count
     labels = None if labels is None else jnp.asarray(labels, jnp.int32)
@@ -157,17 +211,31 @@ def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:
     return observed._replace(extras=Extras(*observed.extras[:2], *extras[2:]))
 
 
-def checked_components(mixture: Mixture, p: int, dtype: Any) -> Components:
-    shape = jnp.shape(mixture.means)
-    if len(shape) != 2 or shape[1] != p:
+def checked_components(mixture: Mixture, like: Array, name: str = "mixture") -> Components:
+    """For the columns and the type of `like`, whose last axis is the columns."""
+    if not all(hasattr(mixture, field) for field in Mixture._fields):
         raise ValueError(
-            f"the mixture's means must have shape (k, {p}), not {shape}; "
-            "use jax.vmap for a batch of mixtures"
+            f"{name} must be a Mixture, not {_kind(mixture)}; check the order of the arguments, "
+            "and take one of a batch of starts with jax.tree.map(lambda a: a[0], starts)"
         )
-    return to_components(cast(mixture, dtype))
+    mixture = Mixture(*(jnp.asarray(getattr(mixture, f), like.dtype) for f in Mixture._fields))
+    shape, p = mixture.means.shape, like.shape[-1]
+    if len(shape) != 2 or shape[1] != p or not shape[0]:
+        remedy = "; use jax.vmap for a batch of mixtures" * (len(shape) > 2)
+        raise ValueError(f"the means of {name} must have shape (k, {p}), not {shape}{remedy}")
+    k = shape[0]
+    for field, leaf, wanted in zip(Mixture._fields, mixture, [(k,), shape, (k,), shape, (k, p, p)]):
+        if leaf.shape != wanted:
+            raise ValueError(
+                f"the {field} of {name} must have shape {wanted}, to go with its means of shape "
+                f"{shape}, and not {leaf.shape}"
+            )
+    return to_components(mixture)
 
 
 def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel:
+    if not isinstance(model, CovarianceModel):
+        raise ValueError(f"model must be a covariance model, not {_kind(model)}; {_MODEL_REMEDY}")
     if any(jnp.ndim(c) for c in jax.tree.leaves(model)):
         raise ValueError("the model's constants must be scalars; use jax.vmap for a grid of them")
     model.check_components(k)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.lanes import epsilon, one_hot_max, over_lanes
+from .._numerics.derivatives import all_finite, constant_unless
+from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes
 from .._numerics.logarithm import log_of_normal
+from .._numerics.spectrum import with_inverse_axes
 from .extras import TRACE, Extras
 from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
 from .marginals import CentredGaps, ExpandedGaps, RowByRow, sum_patterns
@@ -20,6 +22,8 @@ from .trimming import kept_shares
 
 # Above this many columns, building the products of columns costs more than it saves.
 WIDEST_EXPANDED = 32
+# The derivative by the zero weight of a row with a lower log-density could overflow, and is zero.
+_FAR_OUT = -1e12
 
 
 class Scheme(NamedTuple):
@@ -32,7 +36,7 @@ class Scheme(NamedTuple):
     rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
     lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
     pooled: bool = False  # the covariances are equal, so that one scatter will do
-    differentiable: bool = False  # rows with gaps go one by one, and not pattern by pattern
+    differentiable: bool = False  # set by `differentiable_expect` alone
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
@@ -61,13 +65,35 @@ def expect(
     if rows.x.ndim == 4:
         return _by_units(rows, components, scheme, wanted)
     if scheme.form != "either":
-        return _in_form(rows, components, scheme, None)
+        return _in_form(rows, components, scheme, None, wanted)
     origin = _middle(components, wanted)
     return lax.cond(
         _cancels(components, origin, wanted, scheme),
         lambda: _in_form(rows, components, scheme._replace(form="centred"), None),
         lambda: _in_form(rows, components, scheme._replace(form="expanded"), origin),
     )
+
+
+def differentiable_expect(
+    rows: Rows, components: Components, classification: bool, sound: ArrayLike = True
+) -> tuple[Statistics, Float[Array, ""]]:
+    """`expect` for one problem, with derivatives of every order. A failed one passes on none."""
+    sound = sound & is_valid(components) & all_finite(rows.weights)
+    # The rows themselves are held constant a tile at a time, since lanes may share them.
+    others, components = constant_unless(sound, (rows._replace(x=None), components))  # type: ignore[arg-type]
+    scheme = Scheme(classification, differentiable=True)
+    return expect(others._replace(x=rows.x), for_densities(components), scheme, sound)
+
+
+def is_valid(components: Components) -> Array:
+    return all_finite(components) & (components.spectrum.eigenvalues > 0).all()
+
+
+def for_densities(components: Components) -> Components:
+    """What the E-step needs of components whose axes may not be orthogonal."""
+    weights, _, spectrum = components
+    axes = jnp.where(weights[:, None, None] > 0, spectrum.rotations, identity_like(spectrum[1]))
+    return components._replace(spectrum=with_inverse_axes(spectrum._replace(rotations=axes)))
 
 
 def _by_units(
@@ -116,15 +142,20 @@ def _cancels(components: Components, origin: Array, wanted: ArrayLike, scheme: S
 
 
 def _in_form(
-    rows: Rows, components: Components, scheme: Scheme, origin: Array | None
+    rows: Rows,
+    components: Components,
+    scheme: Scheme,
+    origin: Array | None,
+    wanted: ArrayLike = True,
 ) -> tuple[Statistics, Array]:
     if origin is not None:
         components = _moved(components, origin)
     form, extras = _form(rows, components, scheme), rows.extras
+    used = components.weights[..., None] > 0
 
     def over_tile(i: Any, term: Callable[..., Any]) -> Any:
         """`term(form, features, members, shares, total, score)`, summed over any patterns."""
-        x = rows.x[i]
+        x = constant_unless(wanted, rows.x[i]) if scheme.differentiable else rows.x[i]
         blur = None if rows.blur is None else rows.blur.of(x)
         x = x if origin is None else x - origin[:, None]
         missing = None if extras.gaps is None else jnp.isnan(x)
@@ -136,7 +167,11 @@ def _in_form(
                 features = own.features(
                     *jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, blur))
                 )
-            joint = with_noise(own.log_joint(features), components.weights, extras, missing)
+            joint = own.log_joint(features)
+            if scheme.differentiable:
+                members = (rows.weights[i] != 0) | (joint.min(0, where=used, initial=0) > _FAR_OUT)
+                joint = jnp.where(members, joint, 0)
+            joint = with_noise(joint, components.weights, extras, missing)
             if rows.labels is not None:
                 component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
                 allowed = (rows.labels[i] < 0) | (rows.labels[i] == component)
@@ -153,18 +188,23 @@ def _in_form(
 
     if rows.trim is not None:
         kept = kept_shares(
-            lax.stop_gradient(rows),
+            rows,
             lambda i: lax.stop_gradient(over_tile(i, lambda *parts: parts[-1])),
             components.weights.shape[1:],
             scheme.axis_name,
             at_once=scheme.lockstep,
+            differentiable=scheme.differentiable,
         )
 
     def sums(i: Any) -> tuple[Any, Array]:
         def term(own: Any, features: Any, members: Any, shares: Any, total: Any, score: Any) -> Any:
             weights = rows.weights[i] if rows.trim is None else rows.weights[i] * kept(i)
             weights = weights if members is None else jnp.where(members, weights, 0)
-            return own.moments(features, shares * (weights / total)), (weights * score).sum(-1)
+            terms = shares * (weights / total), weights * score
+            if not scheme.differentiable:
+                # The density of a row without weight may have overflowed.
+                terms = jax.tree.map(lambda a: jnp.where(weights == 0, 0, a), terms)
+            return own.moments(features, terms[0]), terms[1].sum(-1)
 
         return over_tile(i, term)
 

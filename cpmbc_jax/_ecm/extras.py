@@ -65,7 +65,7 @@ def bounding_box(xp: Any, X: Any, weights: Any, covariance: Any = None) -> tuple
     plain, turned = along(identity), along(xp.linalg.eigh(covariance)[1])
     solid = turned[2].min() > 1e3 * np.finfo(X.dtype).eps * turned[2].max()
     sizes = [xp.log(xp.where(box[2] > 0, box[2], 1)).sum() for box in (plain, turned)]
-    better = seen.all() & solid & (sizes[1] < sizes[0])
+    better = (seen | (weights == 0)[:, None]).all() & solid & (sizes[1] < sizes[0])
     corner, axes, widths = (xp.where(better, new, old) for old, new in zip(plain, turned))
     return corner, axes, widths
 

@@ -8,12 +8,11 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import broadcasting, einsum, epsilon, matmul, over_lanes, transpose
+from .._numerics.lanes import einsum, epsilon, matmul, over_lanes, transpose
 from .state import Components, Statistics
 
 Tile = Float[Array, "p rows"]
@@ -132,25 +131,12 @@ class Pooled(Expanded):
         return found._replace(scatters=jnp.broadcast_to(pooled, found.scatters.shape))
 
 
-@jax.custom_jvp
-def _inverse(rotations: Array) -> Array:
-    """R′, differentiated as R⁻¹: where eigenvalues tie, dR is not a rotation."""
-    return transpose(rotations)
-
-
-@_inverse.defjvp
-@broadcasting
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _inverse(*primals)
-    return inverse, -matmul(inverse, matmul(tangents[0], inverse))
-
-
 class Centred:
     """Log-densities and moments from each row's difference to each mean."""
 
     def __init__(self, components: Components) -> None:
         _, self.means, (values, rotations) = components
-        whitening = _inverse(rotations) / jnp.sqrt(values)[:, :, None]
+        whitening = transpose(rotations) / jnp.sqrt(values)[:, :, None]
         self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
         self.heights = log_heights(components)
 

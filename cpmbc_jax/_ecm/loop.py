@@ -2,7 +2,6 @@
 
 import enum
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._models.base import CovarianceModel, Manner
 from .._numerics.batching import FOREVER
 from .._numerics.lanes import choose, diagonal
-from .._numerics.spectrum import Spectrum, distance
+from .._numerics.spectrum import Spectrum
+from .convergence import NEGLIGIBLE_STEP, Window, first_window, movement, review
 from .expectation import Scheme, expect
 from .extras import TRACE
 from .gaussians import unresolved
@@ -23,7 +23,7 @@ from .state import Components, Statistics
 
 # Axes that start cold need about this many sweeps before one per iteration keeps up.
 COLD_SWEEPS = 3
-# In lockstep, the iterations between two looks at whether any lane still moves.
+# The iterations between two reviews of a window and, in lockstep, two looks at what still moves.
 STRIDE = 6
 
 
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     MAX_ITER = 1
     COLLAPSED = 2  # a covariance became singular, or a number not finite
+    STALLED = 3  # rounding errors are too large to tell whether the run has converged
 
 
 class State(NamedTuple):
@@ -44,6 +45,7 @@ class State(NamedTuple):
     n_iter: Int[Array, "..."]
     status: Int[Array, "..."]
     reach: Float[Array, "..."]  # the longest stride that the next leap may take
+    window: Window | None = None  # in a run that is judged by its parameters
 
 
 class Controls(NamedTuple):
@@ -55,41 +57,32 @@ class Controls(NamedTuple):
     accelerate: ArrayLike | None = None  # None also leaves the code out
 
 
-def gain_per_row(old: State, new: State) -> Array:
-    return jnp.abs(new.objective - old.objective) / new.statistics.counts.sum(0)
-
-
-def movement(old: State, new: State) -> Array:
-    """The largest change of a parameter, in units of its component's spread."""
-    before, after = old.components, new.components
-    values, rotations = before.spectrum
-    shift = (rotations * (after.means - before.means)[:, :, None]).sum(1) / jnp.sqrt(values)
-    moves = jnp.maximum(jnp.abs(shift).max(1), distance(before.spectrum, after.spectrum))
-    move = (jnp.sqrt(after.weights) * moves + jnp.abs(after.weights - before.weights)).max(0)
-    # Ill-conditioned data have a floor of rounding noise, at which neither measure improves.
-    stalled = (new.objective <= old.objective) & (move >= old.change)
-    return jnp.where(stalled, 0, move)
-
-
 class Method(NamedTuple):
     """The static choices of a run."""
 
     scheme: Scheme
     exact: bool  # whether the M-steps are, or only cheap and feasible
-    measure: Callable[[State, State], Array] = gain_per_row
+    by_parameters: bool = False  # the tolerance is for them, and not for the gain in each row
+
+    def change(self, old: State, new: State) -> Array:
+        if self.by_parameters:
+            return movement(old.components, new.components)
+        return jnp.abs(new.objective - old.objective) / new.statistics.counts.sum(0)
 
 
-def begin(statistics: Statistics, previous: Spectrum) -> State:
+def begin(statistics: Statistics, previous: Spectrum, method: Method) -> State:
     nothing = jnp.zeros_like(statistics.counts[0])
+    components = Components(statistics.counts, statistics.means, previous)
     return State(
         source=statistics,
-        components=Components(statistics.counts, statistics.means, previous),
+        components=components,
         statistics=statistics,
         objective=nothing - jnp.inf,
         change=nothing + jnp.inf,
         n_iter=jnp.zeros_like(nothing, jnp.int32),
         status=jnp.full_like(nothing, int(Status.MAX_ITER), jnp.int32),
         reach=nothing + 4,
+        window=first_window(components) if method.by_parameters else None,
     )
 
 
@@ -111,7 +104,8 @@ def run(
 
     A run may pause before iteration `last`, a multiple of `STRIDE`, and go on from it as `first`.
     """
-    scheme, exact, measure = method
+    scheme, exact, by_parameters = method
+    enough = jnp.minimum(controls.tol, NEGLIGIBLE_STEP) if by_parameters else controls.tol
     manner = Manner(exact, scheme.lockstep)
     margin = scheme.margin(state.objective) if scheme.form == "expanded" else 0
     held = held_by(rows, state.statistics.counts.shape, scheme.axis_name)
@@ -135,8 +129,8 @@ def run(
         new = State(
             source, components, statistics, objective, old.change, count + 1, old.status, old.reach
         )
-        change = jnp.where(leaping | (count == 0), old.change, measure(old, new))
-        status = jnp.where(change < controls.tol, int(Status.CONVERGED), old.status)
+        change = jnp.where(leaping | (count == 0), old.change, method.change(old, new))
+        status = jnp.where(change < enough, int(Status.CONVERGED), old.status)
         new = new._replace(change=change, status=status)
 
         sound = jnp.isfinite(objective) & ~unresolved(components, margin, rows.frame)
@@ -150,13 +144,29 @@ def run(
         return (carry[0] < last) & pending(carry[1], controls, carry[0]).any()
 
     @jax.named_scope("stride")
-    def several(carry: tuple[Array, State, Statistics]) -> tuple:
-        return lax.fori_loop(0, STRIDE, lambda _, carry: iteration(carry), carry)
+    def stride(carry: tuple[Array, State, Statistics]) -> tuple:
+        window, end = carry[1].window, carry[0] + STRIDE
+        carry = (carry[0], carry[1]._replace(window=None), carry[2])
+        if scheme.lockstep:
+            carry = lax.fori_loop(0, STRIDE, lambda _, carry: iteration(carry), carry)
+        else:
+            carry = lax.while_loop(lambda c: (c[0] < end) & unfinished(c), iteration, carry)
+        count, state, earlier = carry
+        return count, state if window is None else _reviewed(state, window, end, controls), earlier
 
-    body = several if scheme.lockstep else iteration
+    body = stride if scheme.lockstep or by_parameters else iteration
     state = state if held.total is None else rescaled(state, held.total)
     state = lax.while_loop(unfinished, body, (jnp.int32(first), state, state.source))[1]
     return state if held.total is None else rescaled(state, 1 / held.total)
+
+
+def _reviewed(state: State, window: Window, count: Array, controls: Controls) -> State:
+    """Judge the lanes that are still moving after `count` iterations."""
+    window, converged, stalled = review(window, state.components, state.change, count, controls.tol)
+    due = (state.status == Status.MAX_ITER.value) & jnp.less_equal(count, controls.max_iter)
+    status = jnp.where(due & stalled, Status.STALLED.value, state.status)
+    status = jnp.where(due & converged, Status.CONVERGED.value, status)
+    return state._replace(status=status, window=window)
 
 
 def rescaled(state: State, factor: Array) -> State:

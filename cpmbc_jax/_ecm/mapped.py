@@ -5,12 +5,16 @@ import math
 from typing import NamedTuple
 
 import jax
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel
-from .._numerics.batching import Batch, Target, batchable, differentiated_as
+from .._numerics.batching import Batch, Target, batchable
+from .._numerics.derivatives import differentiated_as
+from .._numerics.lanes import epsilon
+from .._numerics.rotations import departure_from_orthogonal
 from .._numerics.spectrum import Spectrum
-from .expectation import WIDEST_EXPANDED, Scheme, expect
+from .expectation import WIDEST_EXPANDED, Scheme, differentiable_expect, expect, for_densities
 from .loop import Controls, Method, State, begin, pending, run
 from .rows import Observed, as_rows, rows_of_tile, tile_with_gaps
 from .state import Components, Statistics
@@ -58,15 +62,23 @@ def expectation(
     """The E-step. It is differentiable."""
 
     def single(observed: Observed, components: Components) -> tuple[Statistics, Array]:
-        return expect(as_rows(observed), components, Scheme(classification))
+        return expect(as_rows(observed), for_densities(components), Scheme(classification))
 
     def plain(observed: Observed, components: Components) -> tuple[Statistics, Array]:
-        return expect(as_rows(observed), components, Scheme(classification, differentiable=True))
+        return differentiable_expect(as_rows(observed), components, classification)
 
     def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
         k = batch.own.weights.shape[-1]
         width, length, scheme = _tiling(batch, k, Scheme(classification, "either"), target)
-        return batch.map(width, lambda data, own: expect(rows_of_tile(data, length), own, scheme))
+
+        def tile(data: Observed, own: Components) -> tuple[Statistics, Array]:
+            # Inverting the axes costs a third of an E-step, and those of an M-step do not need it.
+            departure = departure_from_orthogonal(own.spectrum.rotations)
+            needed = (departure > 64 * epsilon(departure)).any()
+            own = lax.cond(needed, for_densities, lambda own: own, own)
+            return expect(rows_of_tile(data, length), own, scheme)
+
+        return batch.map(width, tile)
 
     return differentiated_as(plain, batchable(single, tiled, Target()))(observed, components)
 
@@ -74,25 +86,24 @@ def expectation(
 def settle(observed: Observed, start: Start, method: Method, target: Target) -> State:
     """A whole run, which has no derivative. Alone it uses the centred form."""
 
+    def first(start: Start) -> State:
+        return begin(start.statistics, start.previous, method)
+
     def single(observed: Observed, start: Start) -> State:
         alone = method._replace(scheme=Scheme(method.scheme.classification))
-        return run(as_rows(observed), start.model, _begin(start), start.controls, alone)
+        return run(as_rows(observed), start.model, first(start), start.controls, alone)
 
     def tiled(batch: Batch, target: Target) -> State:
         k = batch.own.statistics.counts.shape[-1]
         width, length, scheme = _tiling(batch, k, method.scheme, target)
         return batch.iterate(
             width,
-            _begin,
+            first,
             functools.partial(_advance, method._replace(scheme=scheme), length),
             lambda start, state, count: pending(state, start.controls, count),
         )
 
     return batchable(single, tiled, target)(observed, start)
-
-
-def _begin(start: Start) -> State:
-    return begin(start.statistics, start.previous)
 
 
 # Each depth of nesting asks for this again, and `jit` remembers the trace.

@@ -56,6 +56,9 @@ class Rows(NamedTuple):
 def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
     X, weights, labels, trim, n_rows, *rest = observed
+    if jax.export.is_symbolic_dim(X.shape[0]):
+        known = None if labels is None else labels[None]
+        return Rows(X.T[None], weights[None], known, trim, None, *rest)  # type: ignore[arg-type]
     if observed.extras.gaps is not None:
         longest = min(longest, tile_with_gaps(len(X)))
     n_tiles = -(-len(X) // longest)
@@ -80,6 +83,24 @@ def by_pattern(observed: Observed) -> Observed:
     order = jnp.argsort(jnp.where(jnp.isnan(observed.X), codes, 0).sum(1, dtype=jnp.int32))
     X, weights, labels = jax.tree.map(lambda a: a[order], observed[:3])
     return observed._replace(X=X, weights=weights, labels=labels)
+
+
+def near_origin(observed: Observed) -> tuple[Observed, Float[Array, " p"]]:
+    """The same problem moved as far towards the origin as brings every row nearer, and that shift.
+
+    Means then keep their digits for the short steps of EM. The shift does not read the weights, so
+    that lanes with different ones still share X. Rows of zeros are taken for padding.
+    """
+    X = lax.stop_gradient(observed.X)
+    counted = ~jnp.isnan(X) & (X != 0).any(1, keepdims=True)
+    low, high = X.min(0, where=counted, initial=np.inf), X.max(0, where=counted, initial=-np.inf)
+    shift = jnp.where(low <= high, jnp.clip(0, low, high), 0)
+    blur, extras = observed.blur, observed.extras
+    if blur is not None:
+        blur = blur._replace(piles=blur.piles - shift)
+    if extras.means is not None:
+        extras = extras._replace(means=extras.means - shift)
+    return observed._replace(X=observed.X - shift, blur=blur, extras=extras), shift
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:

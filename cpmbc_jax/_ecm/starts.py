@@ -4,7 +4,6 @@ Three are k-means++ seeds, with distances between standardized, whitened and raw
 is the paper's: each component is the mean and covariance of p + 1 random rows.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -12,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._numerics.lanes import broadcasting, epsilon
-from .._numerics.spectrum import Spectrum
-from .arguments import floating
+from .._numerics.lanes import epsilon
+from .._numerics.spectrum import Spectrum, decompose
+from .arguments import checked_key, checked_table, jitted
 from .state import Components, Mixture, Statistics, to_mixture
 
 _KINDS = 4
@@ -64,8 +63,8 @@ def draw_starts(
 
 
 def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
-    """Any gaps hold their column's mean, which is good enough for a start."""
-    seen = ~xp.isnan(X)
+    """Gaps, and rows without weight, hold their column's mean. That will do for a start."""
+    seen = ~xp.isnan(X) & (weights != 0)[:, None]
     totals = xp.where(seen, weights[:, None], 0).sum(0)
     return xp.where(seen, X, weights @ xp.where(seen, X, 0) / xp.where(totals > 0, totals, 1))
 
@@ -93,19 +92,15 @@ def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
     return xp.where(nearest > ordered[:, last, None], 0, nearest)
 
 
-@functools.partial(jax.jit, static_argnames=("k", "n_starts"))
-@broadcasting
+@jitted("k", "n_starts")
 def random_starts(key: PRNGKeyArray, X: Float[ArrayLike, "n p"], k: int, n_starts: int) -> Mixture:
     """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible."""
-    X = floating(X)
-    if X.ndim != 2 or k < 1 or n_starts < 1:
-        raise ValueError(
-            f"X must have shape (n, p), and k and n_starts must be positive; "
-            f"found {X.shape}, {k} and {n_starts}"
-        )
+    key, X = checked_key(key), checked_table(X)
+    if k < 1 or n_starts < 1:
+        raise ValueError(f"k and n_starts must be positive, not {k} and {n_starts}")
     uniforms = jax.random.uniform(key, (n_starts, k, X.shape[1] + 1), X.dtype)
     with jax.default_matmul_precision("highest"):
         weights, means, scatters = draw_starts(jnp, X, jnp.ones_like(X[:, 0]), uniforms)
-    values, rotations = jnp.linalg.eigh(jax.lax.stop_gradient(scatters))
-    values = jnp.maximum(values, epsilon(X) * values[..., -1:])
-    return to_mixture(Components(weights, means, Spectrum(values[..., ::-1], rotations[..., ::-1])))
+    values, rotations = jax.vmap(decompose)(scatters)
+    values = jnp.maximum(values, epsilon(X) * values[..., :1])
+    return to_mixture(Components(weights, means, Spectrum(values, rotations)))

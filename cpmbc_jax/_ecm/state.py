@@ -1,14 +1,24 @@
 """What the two steps hand to each other. Device code keeps its lanes on the last axes."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics.lanes import einsum
 from .._numerics.spectrum import Spectrum
 
+Class = TypeVar("Class", bound=type)
 
+
+def serializable(cls: Class) -> Class:
+    """Let a function that takes or returns this named tuple be serialized by `jax.export`."""
+    jax.export.register_namedtuple_serialization(cls, serialized_name=f"cpmbc_jax.{cls.__name__}")
+    return cls
+
+
+@serializable
 class Statistics(NamedTuple):
     """What the M-step needs to know about the data."""
 
@@ -17,10 +27,12 @@ class Statistics(NamedTuple):
     scatters: Float[Array, "k p p"]  # sample covariances, with divisor `counts`
 
 
+@serializable
 class Mixture(NamedTuple):
     """A Gaussian mixture with covariances volume · R diag(shape) R′, where each det(shape) = 1.
 
-    A batch of mixtures has its batch axes first.
+    A batch of mixtures has its batch axes first. Densities hold for any positive volumes and
+    shapes and any invertible R, so that an optimizer may move those leaves freely.
     """
 
     weights: Float[Array, "*batch k"]

@@ -10,19 +10,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._forks import check_not_forked
 from .._models.base import CovarianceModel
+from .._numerics.derivatives import all_finite, constant_unless
+from .._numerics.lanes import floating
 from .arguments import (
     cast,
     checked_components,
     checked_model,
     checked_rows,
+    checked_scalar,
     fixed_extras,
-    floating,
     is_classification,
     jitted,
 )
-from .expectation import posterior, with_noise
+from .expectation import for_densities, is_valid, posterior, with_noise
 from .extras import TRACE
 from .gaussians import Centred
 from .mapped import expectation
@@ -37,16 +38,20 @@ def log_density(
     mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
 ) -> Float[Array, " n"]:
     """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
-    rows = as_rows(checked_rows(X, None, missing=missing, noise=noise))
-    components = checked_components(mixture, rows.x.shape[1], rows.x.dtype)
+    observed = checked_rows(X, None, missing=missing, noise=noise)
+    components, rows = checked_components(mixture, observed.X), as_rows(observed)
+    sound = is_valid(components)
+    components, extras = constant_unless(sound, (components, rows.extras))
+    components = for_densities(components)
 
     def scores(x: Array) -> Array:
-        gaps = None if rows.extras.gaps is None else jnp.isnan(x)
+        x, gaps = constant_unless(sound, x), None if extras.gaps is None else jnp.isnan(x)
         form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
         joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
-        return posterior(with_noise(joint, components.weights, rows.extras, gaps), False)[-1]
+        return posterior(with_noise(joint, components.weights, extras, gaps), False)[-1]
 
-    return jax.lax.map(scores, rows.x).ravel()[: jnp.shape(X)[0]]
+    found = jax.lax.map(scores, rows.x).ravel()[: observed.X.shape[0]]
+    return jnp.where(jnp.isnan(observed.weights), jnp.nan, found)
 
 
 @jitted("likelihood", "missing")
@@ -70,7 +75,7 @@ def e_step(
 
 
 def _e_step(observed: Observed, mixture: Mixture, likelihood: str) -> tuple[Statistics, Array]:
-    components = checked_components(mixture, observed.X.shape[1], observed.X.dtype)
+    components = checked_components(mixture, observed.X)
     return expectation(by_pattern(observed), components, is_classification(likelihood))
 
 
@@ -100,20 +105,39 @@ def _m_step(
     fixed: Any,
     total: ArrayLike | None,
 ) -> Mixture:
+    if not hasattr(statistics, "scatters"):
+        raise ValueError(
+            f"statistics must be a Statistics, not of type {type(statistics).__name__}; pass the "
+            "first of the two results of e_step, and then the model"
+        )
     dtype = floating(statistics.scatters).dtype
     counts, means, scatters = statistics = cast(Statistics(*statistics), dtype)
-    k, p = len(scatters), scatters.shape[-1]
+    k, p = scatters.shape[:2] if scatters.ndim == 3 else (-1, -1)
     if (counts.shape, means.shape, scatters.shape) != ((k,), (k, p), (k, p, p)):
         raise ValueError(
             "counts and covariances must have shapes (k,) and (k, p, p), and means (k, p); "
-            f"found {counts.shape}, {scatters.shape} and {means.shape}"
+            f"found {counts.shape}, {scatters.shape} and {means.shape}. Use jax.vmap for a batch"
         )
-    spectrum = None if previous is None else checked_components(previous, p, dtype).spectrum
-    model = checked_model(model, k, dtype)
+    model, spectrum = checked_model(model, k, dtype), None
+    if previous is not None:
+        spectrum = checked_components(previous, means, "previous").spectrum
+        if len(spectrum.eigenvalues) != k:
+            raise ValueError(f"previous must have {k} components, as the statistics do")
+    total = None if total is None else checked_scalar("total", total)
     held = Held(cast(total, dtype), *fixed_extras(fixed, k, p, dtype)[2:])
     if held.equal is not None:
         statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
+    problem = (model, statistics, spectrum, held)
+    model, statistics, spectrum, held = constant_unless(_is_sound(*problem[:3]), problem)
     return to_mixture(best_components(model, statistics, spectrum, conditional, held))
+
+
+def _is_sound(model: CovarianceModel, statistics: Statistics, previous: Any) -> Array:
+    """An empty component may hold anything, and a constant may be infinite."""
+    counts, means, scatters = statistics
+    used = counts != 0
+    parts = (counts, jnp.where(used, means.T, 0), jnp.where(used, scatters.T, 0), previous)
+    return all_finite((parts, jax.tree.map(jnp.tanh, model))) & used.any()
 
 
 @jitted("likelihood", "conditional", "missing")
@@ -144,11 +168,11 @@ def ecm_step(
     return _m_step(statistics, model, mixture, conditional, fixed, total), objective
 
 
+@jitted()
 def constrain(
     covariances: Float[ArrayLike, "k p p"], counts: Float[ArrayLike, " k"], model: CovarianceModel
 ) -> Float[Array, "k p p"]:
     """The Σ of `model` that minimizes Σ_j counts_j (log|Σ_j| + tr Σ_j⁻¹ covariances_j)."""
-    check_not_forked()
     scatters = floating(covariances)
     means = jnp.zeros(scatters.shape[:2], scatters.dtype)
     return m_step(Statistics(jnp.asarray(counts), means, scatters), model).covariances

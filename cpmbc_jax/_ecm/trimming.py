@@ -22,12 +22,13 @@ def kept_shares(
     lanes: tuple[int, ...],
     axis_name: str | None,
     at_once: bool,
+    differentiable: bool,
 ) -> Callable[[Any], Float[Array, "... rows"]]:
     """For each tile, how much of each row is kept: 1 above the cut, 0 below, a part at it.
 
     The cut is found by bisecting its bits. That is exact, needs only sums, which tiles and
     devices can share, and on a CPU is quicker than sorting. Each sum goes tile by tile, or
-    `at_once` over all the rows.
+    `at_once` over all the rows. A derivative holds the cut fixed, and moves the part kept there.
     """
     assert rows.trim is not None
     n_tiles, _, length = rows.x.shape
@@ -51,7 +52,7 @@ def kept_shares(
     def bisect(_: Array, bracket: tuple[Array, Array, Array, Array]) -> tuple:
         low, high, below_low, below_high = bracket
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        below = weight_below(middle)
+        below = lax.stop_gradient(weight_below(middle))
         up = below <= amount
         return (
             jnp.where(up, middle, low),
@@ -62,7 +63,12 @@ def kept_shares(
 
     limits, nothing = jnp.iinfo(ranks.dtype), jnp.zeros_like(rows.x, shape=lanes)
     ends = (jnp.full_like(nothing, end, ranks.dtype) for end in (limits.min, limits.max))
-    cut, _, below, through = lax.fori_loop(0, limits.bits, bisect, (*ends, nothing, nothing))
-    part = jnp.where(through > below, (through - amount) / (through - below), 1)[..., None]
-    cut = cut[..., None]
+    cut, end, below, through = lax.fori_loop(0, limits.bits, bisect, (*ends, nothing, nothing))
+    if differentiable:
+        below, through = weight_below(cut), weight_below(end)
+    at_cut = jnp.where(through > below, through - below, 1)
+    part, cut = (
+        jnp.where(through > below, (through - amount) / at_cut, 1)[..., None],
+        cut[..., None],
+    )
     return lambda i: jnp.where(ranks[i] == cut, part, ranks[i] > cut)

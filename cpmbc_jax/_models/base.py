@@ -1,9 +1,10 @@
 """What a covariance family is, and the M-step that all of them share."""
 
+import contextlib
 import dataclasses
 import functools
+import json
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -15,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import rotations as axes
 from .._numerics.eigenvectors import eigenvectors
-from .._numerics.lanes import diagonal, epsilon, identity_like
+from .._numerics.lanes import broadcasting, diagonal, epsilon, identity_like
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.spectrum import Spectrum, spherical_like
 
@@ -74,11 +75,17 @@ class CovarianceModel:
 
     rotation: str = "V"
     static: ClassVar[tuple[str, ...]] = ()
-    # Whether rescaling the data rescales the fit, so that the host may choose the unit.
-    is_scale_free: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        # A class that is defined again, as in a notebook, finds its name taken.
+        with contextlib.suppress(ValueError):
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"{cls.__module__}.{cls.__qualname__}",
+                serialize_auxdata=lambda structure: json.dumps(structure).encode(),
+                deserialize_auxdata=lambda text: tuple(map(tuple, json.loads(text))),
+            )
 
     def eigenvalues(
         self, variances: Float[Array, "k p"], counts: Float[Array, " k"]
@@ -89,17 +96,31 @@ class CovarianceModel:
         """
         raise NotImplementedError(f"{type(self).__name__} must define eigenvalues")
 
-    def n_covariance_parameters(self, k: int, p: int) -> float:
+    def n_covariance_parameters(self, k: Any, p: int) -> Any:
         """What the covariances add to the penalty of a criterion."""
         raise NotImplementedError(f"{type(self).__name__} must define n_covariance_parameters")
 
-    def n_parameters(self, k: int, p: int) -> float:
-        """The count for a whole mixture: weights, means and covariances."""
-        return float(k - 1 + k * p + self.n_covariance_parameters(k, p))
+    @broadcasting
+    def n_parameters(self, k: Any, p: int) -> Any:
+        """The count for a whole mixture: weights, means and covariances.
+
+        It is a float, or an array if `k` or a constant is traced or is an array.
+        """
+        return as_number(k - 1 + k * p + self.n_covariance_parameters(k, p))
 
     def ratios(self, eigenvalues: Float[np.ndarray, "k p"]) -> dict[str, float]:
         """The ratio that each constant bounds, as these eigenvalues attain it."""
         return {}
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the eigenvalues are the package's own, which are known to maximize exactly."""
+        return False
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether rescaling the data rescales the fit, so that the host may choose the unit."""
+        return self.is_built_in
 
     @property
     def name(self) -> str:
@@ -121,22 +142,6 @@ class CovarianceModel:
         model = object.__new__(cls)
         model.__dict__.update(zip((*structure[0], *cls.static), (*leaves, *structure[1])))
         return model
-
-    def _check_ratios(self) -> None:
-        """Refuse constants below 1, and make plain numbers floats so that they trace alike."""
-        for name, value in self.constants.items():
-            if isinstance(value, jax.core.Tracer) or (type(value) is float and value >= 1):
-                continue
-            values = np.asarray(value)
-            if values.dtype.kind not in "fiu" and not isinstance(value, numbers.Real):
-                raise ValueError(f"{name} must be a number of at least 1, not {value!r}")
-            if not np.all(values >= 1):
-                raise ValueError(
-                    f"{name} bounds a ratio of largest to smallest, so it must be at least 1, "
-                    f"not {value}; use inf for no bound"
-                )
-            if values.ndim == 0 and not isinstance(value, jax.Array):
-                object.__setattr__(self, name, float(value))
 
     def check_components(self, k: int) -> None:
         """Raise if the family has no member with k components."""
@@ -166,10 +171,23 @@ class CovarianceModel:
         An exact step reads only the volumes of `previous`. Otherwise any good feasible
         point will do.
         """
-        function = type(self).eigenvalues
+
+        def function(model: Self, variances: Array, counts: Array, members: Any) -> Array:
+            found = model._knowing(members).eigenvalues(variances, counts)
+            if jnp.shape(found) != variances.shape:
+                raise ValueError(
+                    f"{type(self).__name__}.eigenvalues must return the shape (k, p) of the "
+                    f"variances, {variances.shape}, not {jnp.shape(found)}"
+                )
+            return jnp.asarray(found, variances.dtype)
+
         for _ in range(variances.ndim - 2):
             function = jax.vmap(function, -1, -1)
-        return function(self, variances, counts)
+        return function(self, variances, counts, members)
+
+    def _knowing(self, members: Members | None) -> Self:
+        """The model whose `eigenvalues` takes these classes as given, if it depends on them."""
+        return self
 
     def _needs_one_step(self) -> Any:
         """Whether an exact step is the whole M-step: for all lanes, or in each."""
@@ -242,6 +260,11 @@ def _shared_axes(
         lambda x: x.sum(0, keepdims=True),
     )
     return jnp.broadcast_to(common, scatters.shape), variances
+
+
+def as_number(value: Any) -> Any:
+    """A Python float, unless the value is traced or has axes."""
+    return value if isinstance(value, jax.core.Tracer) or np.ndim(value) else float(value)
 
 
 def positive(variances: Variances) -> Variances:

@@ -4,6 +4,8 @@ A change of the covariances is written dR = R A, so that R′ dΣ R = dΛ + A Λ
 with distinct eigenvalues A is a rotation, found from the optimality of the axes. Between tied
 axes no finite rotation can split the tie, and a symmetric A carries the change instead. The
 derivative of R Λ R′ is thus always right, though that of R alone means nothing at a tie.
+
+The rule is itself differentiable, which gives the higher derivatives. At such a tie they are NaN.
 """
 
 from collections.abc import Callable
@@ -11,9 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._numerics.derivatives import one_with_nan_derivative
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import diagonal, einsum, epsilon, matmul, transpose
 from .._numerics.rotations import in_axes
@@ -23,6 +27,10 @@ from .base import CovarianceModel, Manner, positive
 
 def _differences(x: Float[Array, "k p"]) -> Float[Array, "k p p"]:
     return x[:, :, None] - x[:, None]
+
+
+def _sums(x: Float[Array, "k p"]) -> Float[Array, "k p p"]:
+    return x[:, :, None] + x[:, None]
 
 
 class _Slopes(NamedTuple):
@@ -74,8 +82,8 @@ def linearize(
     Given the `previous` eigenvalues, the solution is one step from those, with axes that are not
     shared, and the map also takes the change of their log-volumes.
     """
-    members = model._members(counts, solution)
-    turned = in_axes(scatters, solution.rotations)
+    members = model._members(*lax.stop_gradient((counts, solution)))
+    turned = in_axes((scatters + transpose(scatters)) / 2, solution.rotations)
     variances = diagonal(turned)
     before = solution.eigenvalues if previous is None else previous
     values, by_variances, by_others = _eigenvalue_slopes(
@@ -108,9 +116,15 @@ def linearize(
     size = jnp.where(size > 0, size, 1)
     contrast = _differences(1 / values)
     tied = weigh(jnp.abs(_differences(jnp.log(values)))) <= tolerance * size
-    curvature = -weigh(contrast * _differences(variances))
-    scale = weigh(jnp.abs(contrast) * (variances[:, :, None] + variances[:, None]))
-    free = ~tied & (curvature > epsilon(values) ** 0.75 * scale)
+    if members is None:
+        # Free axes are eigenvectors, which turn even if truncation has tied their eigenvalues.
+        curvature, scale = -_differences(variances), _sums(variances)
+        least = jnp.where(tied, tolerance * jnp.maximum(scale, _sums(values)), 0)
+        free = jnp.abs(curvature) > least + epsilon(values) ** 0.75 * jnp.abs(scale)
+    else:
+        curvature = -weigh(contrast * _differences(variances))
+        scale = weigh(jnp.abs(contrast) * _sums(variances))
+        free = ~tied & (curvature > epsilon(values) ** 0.75 * scale)
     compliance = jnp.where(free, 1 / jnp.where(free, curvature, 1), 0)
 
     def torque(d_turned: Array, d_values: Array) -> Array:
@@ -123,7 +137,7 @@ def linearize(
 
     def balance(right: Array) -> Array:
         """The angles whose torque cancels `right`."""
-        root = jnp.sqrt(compliance)
+        root = jnp.sqrt(lax.stop_gradient(compliance))  # only a preconditioner
 
         def stiffness(flat: Array) -> Array:
             scaled = flat.reshape(root.shape)
@@ -139,7 +153,11 @@ def linearize(
     probe = jnp.broadcast_to(jnp.arange(values.shape[1], dtype=values.dtype), values.shape)
     split = _differences(respond(values * probe) / values)
     steps = _differences(probe)
-    follows = jnp.where(tied & (steps != 0), split / jnp.where(steps != 0, steps, 1), 0)
+    unturned = ~free & (steps != 0)
+    follows = jnp.where(tied & unturned, split / jnp.where(steps != 0, steps, 1), 0)
+    # Shared axes that truncation has tied may stay as they are, to any order.
+    clipped = tied & (jnp.abs(follows) < tolerance) & (members is not None)
+    one = one_with_nan_derivative((unturned & ~clipped).any(), turned.sum() + values.sum())
 
     def apply(
         d_model: CovarianceModel, d_counts: Array, d_scatters: Array, *growth: Array
@@ -147,12 +165,12 @@ def linearize(
         d_turned = in_axes((d_scatters + transpose(d_scatters)) / 2, solution.rotations)
         d_values = respond(diagonal(d_turned), d_model, d_counts, *growth)
         if members is None:
-            angles = compliance * contrast * d_turned
+            angles = compliance * d_turned
         else:
             reweighted = pool(d_counts[:, None, None] * contrast * turned)
             angles = balance(torque(d_turned, d_values) + reweighted)
             d_values += respond(diagonal(turning(angles)))
         stretch = follows * weigh(d_turned / values[:, None]) / (2 * size)
-        return Spectrum(d_values, matmul(solution.rotations, angles + stretch))
+        return Spectrum(one * d_values, one * matmul(solution.rotations, angles + stretch))
 
     return apply

@@ -9,31 +9,32 @@ import numpy as np
 
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, Manner, spread
+from .base import Bounds, Manner, as_number, spread
+from .built_in import BuiltIn
 
 
 @dataclasses.dataclass(frozen=True)
-class EigenRatio(CovarianceModel):
+class EigenRatio(BuiltIn):
     """Free axes, with the largest of all k·p eigenvalues at most `c` times the smallest."""
 
     c: Any
 
-    is_scale_free = True
-
     def __post_init__(self) -> None:
-        self._check_ratios()
+        self._check_ratios("c")
 
-    def n_covariance_parameters(self, k: int, p: int) -> float:
+    def n_covariance_parameters(self, k: Any, p: int) -> Any:
         """Equation (5) of the paper."""
-        return k * p * (p - 1) / 2 + (k * p - 1) * (1 - 1 / float(self.c)) + 1
+        return k * p * (p - 1) / 2 + (k * p - 1) * (1 - 1 / as_number(self.c)) + 1
 
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
         return {"c": spread(np.log(eigenvalues))} if eigenvalues.size > 1 else {}
 
-    def implied_bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+        if not self.is_built_in:
+            return None
         return Bounds(k, k, math.inf, math.inf, math.inf, math.inf, math.log(self.c)).closed(k, p)
 
-    def _eigenvalues(
+    def _eigenvalue_step(
         self,
         variances: Variances,
         counts: PerComponent,

@@ -4,10 +4,11 @@ The partition is not stored. The members of a class have the same axes, and so i
 previous covariances; those that are in no partition yet are grouped around the most unlike ones.
 """
 
+import copy
 import dataclasses
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,11 +31,12 @@ from .._numerics.shapes import (
 )
 from .._numerics.spectrum import Spectrum
 from .base import Bounds, CovarianceModel, Manner, positive, spread
+from .built_in import BuiltIn, FixedAxes
 
 _N_GUESSES = 128
 
 
-class _Classes(CovarianceModel):
+class _Classes(BuiltIn):
     """The M-step, for `n_classes` classes held in `slots` places."""
 
     n_classes: Any
@@ -44,7 +46,7 @@ class _Classes(CovarianceModel):
     slots: Any
 
     rotation = "G"
-    is_scale_free = True
+    _given_members: Members | None = None
 
     def _prototypes(self, counts: PerComponent, spectrum: Spectrum) -> tuple[Members, Members]:
         """One component of each class, each as unlike the earlier ones as can be; the classes."""
@@ -112,7 +114,21 @@ class _Classes(CovarianceModel):
         values = self._eigenvalues(positive(variances), counts, values, members, manner)
         return Spectrum(values, rotations)
 
-    def _eigenvalues(
+    def _knowing(self, members: Members | None) -> Self:
+        model = copy.copy(self)
+        object.__setattr__(model, "_given_members", members)
+        return model
+
+    def _on_fixed_axes(self) -> CovarianceModel:
+        """Outside an M-step no classes are given, and proportional ones must be searched for."""
+        if self.proportional and self._given_members is None:
+            return _TracedClasses(self.n_classes, self.c_vol, self.c_sh, True, self.slots)
+        return FixedAxes(self, self._given_members)
+
+    def _step_is_optimal(self) -> Any:
+        return not self.proportional
+
+    def _eigenvalue_step(
         self,
         variances: Variances,
         counts: PerComponent,
@@ -170,7 +186,7 @@ class _Grouped(_Classes):
         if not isinstance(self.n_classes, numbers.Integral) or self.n_classes < 1:
             raise ValueError(f"n_classes must be a positive integer, not {self.n_classes!r}")
         object.__setattr__(self, "n_classes", int(self.n_classes))
-        self._check_ratios()
+        self._check_ratios("c_vol", "c_sh")
 
     @property
     def slots(self) -> int:
@@ -180,7 +196,7 @@ class _Grouped(_Classes):
     def name(self) -> str:
         return f"{self.n_classes}-{self.suffix}"
 
-    def n_covariance_parameters(self, k: int, p: int) -> float:
+    def n_covariance_parameters(self, k: Any, p: int) -> Any:
         """Section 2 of the paper, where the constants take nothing off."""
         return k + self._n_shapes(k) * (p - 1) + self.n_classes * p * (p - 1) / 2
 
@@ -200,11 +216,15 @@ class _Grouped(_Classes):
                 f"must fill them; use at most {k} classes"
             )
 
-    def implied_bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+        if not self.is_built_in:
+            return None
         ratios = (math.log(self.c_vol), math.log(self.c_sh), math.inf, math.inf, math.inf)
         return Bounds(self.n_classes, self._n_shapes(k), *ratios).closed(k, p)
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
+        if not self.is_built_in:
+            return self
         slots = min(k, 8 * math.ceil(self.n_classes / 8))
         return _TracedClasses(
             float(self.n_classes), self.c_vol, self.c_sh, self.proportional, slots

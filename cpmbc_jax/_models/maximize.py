@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics.batching import FOREVER, Batch, Target, batchable, differentiated_as
-from .._numerics.lanes import broadcasting, epsilon, iterate
+from .._numerics.batching import FOREVER, Batch, Target, batchable
+from .._numerics.derivatives import as_arrays, differentiated_as, with_derivative
+from .._numerics.lanes import epsilon, iterate
+from .._numerics.rotations import orthogonalize
 from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
 from .base import CovarianceModel, Manner
 from .derivative import linearize
@@ -47,7 +49,7 @@ def maximize(
 ) -> Spectrum:
     """The best covariances. Shared axes have local optima: without `previous`, many are tried."""
     solution = _best(*lax.stop_gradient((model, counts, scatters, previous)))
-    return _differentiable(model, counts, scatters, solution)
+    return with_derivative(_optimum_rule, (model, counts, scatters), solution)
 
 
 def _best(
@@ -62,10 +64,17 @@ def _best(
         winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
         previous = jax.tree.map(lambda x: x[winner], guesses)
     assert previous is not None
-    problem = _Problem(model, counts, scatters, previous)
+    problem = _Problem(model, counts, scatters, usable_start(model, previous))
     if model._needs_one_step() is True:
         return _step_any(problem)
     return _descend_any(problem, FULL, True).spectrum
+
+
+def usable_start(model: CovarianceModel, start: Spectrum) -> Spectrum:
+    """Shared axes are improved by turning them, so they must start out orthogonal."""
+    if model.rotation in ("I", "V"):
+        return start
+    return start._replace(rotations=orthogonalize(start.rotations))
 
 
 def descend(
@@ -133,7 +142,9 @@ def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
 
 @jax.jit
 def _step(_: None, problem: _Problem) -> Spectrum:
-    return problem.model.conditional_step(*problem[1:], 1, Manner(exact=True))
+    model, counts, scatters, start = problem
+    start = usable_start(model, start)
+    return model.conditional_step(counts, scatters, start, 1, Manner(exact=True))
 
 
 def _step_any(problem: _Problem) -> Spectrum:
@@ -145,17 +156,9 @@ def _step_any(problem: _Problem) -> Spectrum:
     return batchable(_step, tiled, Target())(None, problem)
 
 
-@jax.custom_jvp
-def _differentiable(
-    model: CovarianceModel, counts: Array, scatters: Array, solution: Spectrum
-) -> Spectrum:
-    return solution
-
-
-@_differentiable.defjvp
-@broadcasting
-def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Spectrum, Spectrum]:
-    return _differentiable(*primals), linearize(*primals)(*tangents[:3])
+def _optimum_rule(inputs: tuple, solution: Spectrum, changes: tuple) -> tuple[Spectrum, Spectrum]:
+    model, counts, scatters = inputs
+    return solution, linearize(model, counts, scatters, solution)(*as_arrays(inputs, changes))
 
 
 def step_once(
@@ -167,20 +170,14 @@ def step_once(
     """One exact conditional step, with the derivative of that one step."""
     problem = _Problem(model, counts, scatters, previous)
     if model.rotation in ("I", "V"):
-        return _own_axes(problem)
+        return with_derivative(_free_axes_rule, problem, _step_any(problem))
     return differentiated_as(functools.partial(_step, None), _step_any)(problem)
 
 
-@jax.custom_jvp
-def _own_axes(problem: _Problem) -> Spectrum:
-    return _step_any(problem)
-
-
-@_own_axes.defjvp
-@broadcasting
-def _own_axes_jvp(primals: tuple[_Problem], tangents: tuple[_Problem]) -> tuple[Spectrum, Spectrum]:
+def _free_axes_rule(
+    problem: _Problem, solution: Spectrum, change: _Problem
+) -> tuple[Spectrum, Spectrum]:
     """The derivative of eigenvectors is infinite at a tie, where `linearize` is right."""
-    (problem,), (change,) = primals, tangents
-    solution, previous = _own_axes(problem), problem.start.eigenvalues
+    previous, change = problem.start.eigenvalues, as_arrays(problem, change)
     growth = (change.start.eigenvalues / previous).mean(1)
     return solution, linearize(*problem[:3], solution, previous)(*change[:3], growth)

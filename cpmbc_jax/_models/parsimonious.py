@@ -24,7 +24,8 @@ from .._numerics.shapes import (
 )
 from .._numerics.spectrum import Spectrum
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, Manner, better_axes, spread
+from .base import Bounds, CovarianceModel, Manner, as_number, better_axes, spread
+from .built_in import BuiltIn
 
 CLASSICAL_NAMES = (
     *("EII", "VII", "EEI", "VEI", "EVI", "VVI"),
@@ -37,7 +38,7 @@ _WIDEST_SHARED_KERNEL = 12
 
 
 @dataclasses.dataclass(frozen=True)
-class Parsimonious(CovarianceModel):
+class Parsimonious(BuiltIn):
     """Bounds on the ratios of determinants, of shapes within a component, and between them.
 
     `rotation` is "I" for the coordinate axes, "E" for shared axes or "V" for free ones.
@@ -49,12 +50,11 @@ class Parsimonious(CovarianceModel):
     rotation: str = "V"
 
     static = ("rotation",)
-    is_scale_free = True
 
     def __post_init__(self) -> None:
         if self.rotation not in _ROTATIONS:
             raise ValueError(f'rotation must be "I", "E" or "V", not {self.rotation!r}')
-        self._check_ratios()
+        self._check_ratios("c_det", "c_shw", "c_shb")
 
     @classmethod
     def named(cls, name: str, c: Any = math.inf) -> Self:
@@ -74,11 +74,12 @@ class Parsimonious(CovarianceModel):
             return volume + "II"
         return volume + ("E" if self.c_shb == 1 else "V") + self.rotation
 
-    def n_covariance_parameters(self, k: int, p: int) -> float:
+    def n_covariance_parameters(self, k: Any, p: int) -> Any:
         """Section 5 of the paper, except that spheres have no rotation to count."""
-        volumes = (k - 1) * (1 - float(self.c_det) ** (-1 / p)) + 1
-        shapes = (p - 1) * (1 - 1 / float(self.c_shw)) * ((k - 1) * (1 - 1 / float(self.c_shb)) + 1)
-        return volumes + shapes + (self.c_shw > 1) * self._n_rotations(k) * p * (p - 1) / 2
+        c_det, c_shw, c_shb = map(as_number, (self.c_det, self.c_shw, self.c_shb))
+        volumes = (k - 1) * (1 - c_det ** (-1 / p)) + 1
+        shapes = (p - 1) * (1 - 1 / c_shw) * ((k - 1) * (1 - 1 / c_shb) + 1)
+        return volumes + shapes + (c_shw > 1) * self._n_rotations(k) * p * (p - 1) / 2
 
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
         k, p = eigenvalues.shape
@@ -95,18 +96,20 @@ class Parsimonious(CovarianceModel):
     def _n_rotations(self, k: int) -> int:
         return {"I": 0, "E": 1, "V": k}[self.rotation]
 
-    def implied_bounds(self, k: int, p: int) -> Bounds:
+    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+        if not self.is_built_in:
+            return None
         return _bounds(
             self.c_det, self.c_shw, self.c_shb, self.rotation, self._n_rotations(k), k, p
         )
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
-        if p > _WIDEST_SHARED_KERNEL:
+        if p > _WIDEST_SHARED_KERNEL or not self.is_built_in:
             return self
         kind = float(_ROTATIONS.index(self.rotation))
         return _TracedRotation(self.c_det, self.c_shw, self.c_shb, kind=kind)
 
-    def _eigenvalues(
+    def _eigenvalue_step(
         self,
         variances: Variances,
         counts: PerComponent,
@@ -120,8 +123,8 @@ class Parsimonious(CovarianceModel):
         sort, unsort = _sorting(keys)
         return unsort(self._by_axis(sort(variances), counts, sort(previous), manner))
 
-    def _needs_one_step(self) -> Any:
-        return self.rotation != "E" and self.c_shb != 1
+    def _step_is_optimal(self) -> Any:
+        return self.c_shb != 1
 
     def _sort_keys(self, variances: Variances) -> Variances | None:
         """Free axes are compared between components in the order of their variances."""

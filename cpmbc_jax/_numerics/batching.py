@@ -228,24 +228,3 @@ def varying_together(tree: Any) -> Any:
 
 def _constant(x: ArrayLike) -> Array:
     return lax.stop_gradient(jnp.asarray(x))
-
-
-def differentiated_as(plain: Callable[..., Any], quick: Callable[..., Any]) -> Callable[..., Any]:
-    """`quick`, with the derivatives of `plain`, which computes the same."""
-    function = jax.custom_jvp(quick)
-
-    @broadcasting
-    def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(primals)
-        zero = jax.custom_derivatives.SymbolicZero
-        changes = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, zero)}
-
-        def of_changing(some: dict[int, Array]) -> Any:
-            return plain(
-                *jax.tree.unflatten(structure, [some.get(i, a) for i, a in enumerate(leaves)])
-            )
-
-        return jax.jvp(of_changing, ({i: leaves[i] for i in changes},), (changes,))
-
-    function.defjvp(jvp, symbolic_zeros=True)
-    return function

@@ -19,8 +19,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .derivatives import as_arrays, with_derivative
 from .lanes import (
-    broadcasting,
     einsum,
     epsilon,
     fold,
@@ -90,7 +90,8 @@ def best_log_shapes(
         weights=jnp.maximum(weights, epsilon(weights) ** 0.75),
         widths=jnp.minimum(widths, _WIDEST)[:, None, None],
     )
-    x = _minimize(problem, jnp.log(start), active)
+    solution = _minimize(jax.lax.stop_gradient(problem), jnp.log(start), active)
+    x = with_derivative(_newton_rule, problem, solution).x
     return x - x.mean(1, keepdims=True)
 
 
@@ -221,30 +222,37 @@ def _error(problem: _Problem, point: _Point, gap: Array) -> Array:
     return jnp.maximum(gap, largest(jnp.maximum(violation / 10, unbalanced**2)))
 
 
-def _solve(problem: _Problem, start: Array, active: Array) -> tuple[Array, _Point]:
+class _Solution(NamedTuple):
+    x: Float[Array, "k p ..."]  # NaN where the method failed
+    forces: Float[Array, "3 k p ..."]  # the duals from below, less those from above
+    stiffness: Float[Array, "2 3 k p ..."]  # huge for the active constraints, and tiny for others
+
+
+def _minimize(problem: _Problem, start: Array, active: Array) -> _Solution:
     first = _first_point(problem, start)
     point, _ = iterate(lambda point: _step(problem, point), first, active, _MAX_STEPS)
     failed = active & ~(_error(problem, point, _gap(point)) < epsilon(start) ** 0.5)
-    return jnp.where(failed, jnp.nan, point.primal.x), point
+    primal, slacks, duals, _ = point
+    stiffness = duals / (slacks + _regularization(start) * duals)
+    return _Solution(jnp.where(failed, jnp.nan, primal.x), duals[0] - duals[1], stiffness)
 
 
-@jax.custom_jvp
-def _minimize(problem: _Problem, start: Array, active: Array) -> Array:
-    return _solve(problem, start, active)[0]
+def _newton_rule(
+    problem: _Problem, solution: _Solution, change: _Problem
+) -> tuple[_Solution, _Solution]:
+    """The Newton system at the solution, with the active set held fixed.
 
-
-@_minimize.defjvp
-@broadcasting
-def _minimize_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The Newton system at the solution, where active constraints are stiff and others are not."""
-    problem, change = primals[0], tangents[0]
-    x, (primal, slacks, duals, _) = _solve(*primals)
-    stiffness = duals / (slacks + _regularization(x) * duals)
-    curvature = jnp.exp(problem.targets - primal.x)
-    move = _newton_solver(curvature, stiffness.sum(0), problem.weights)(
-        curvature * change.targets - change.slopes,
-        stiffness[1] * change.widths,
-        jnp.zeros_like(primal.v),
-        change.weights[:, None] * (duals[0] - duals[1]),
-    )
-    return x, move.x
+    At their full stiffness the active constraints would amplify rounding errors in the change of
+    the forces, which second derivatives need. So they are softened, and a second pass with the
+    forces of the first takes back what they gave way: the method of multipliers.
+    """
+    (x, forces, stiffness), change = solution, as_arrays(problem, change)
+    stiffness = jnp.minimum(jax.lax.stop_gradient(stiffness), epsilon(x) ** -0.36)
+    curvature, pushed = jnp.exp(problem.targets - x), stiffness[1] * change.widths
+    solve = _newton_solver(curvature, stiffness.sum(0), problem.weights)
+    pull, further = curvature * change.targets - change.slopes, change.weights[:, None] * forces
+    d_forces = jnp.zeros_like(forces)
+    for _ in range(2):
+        move = solve(pull, d_forces + pushed, jnp.zeros_like(x[:, 0]), further)
+        d_forces += pushed - stiffness.sum(0) * move.heights
+    return solution, _Solution(move.x, d_forces, jnp.zeros_like(stiffness))

@@ -15,7 +15,10 @@ Vector = Float[Array, " m"]
 
 
 def solve_linear(matvec: Callable[[Vector], Vector], right: Vector) -> Vector:
-    """The x with matvec(x) = right, for a nearly symmetric, positive map. It can be transposed."""
+    """The x with matvec(x) = right, for a nearly symmetric, positive map. It can be transposed.
+
+    It is NaN if `right` has a NaN, or if the method does not converge.
+    """
     return lax.custom_linear_solve(matvec, right, _conjugate_residuals, _conjugate_residuals)
 
 
@@ -25,7 +28,7 @@ def _conjugate_residuals(matvec: Callable[[Vector], Vector], right: Vector) -> V
     JAX's own GMRES holds three copies of `matvec`, and so takes far longer to compile.
     """
     size = jnp.abs(right).max()
-    size = jnp.where(size > 0, size, 1)
+    size = jnp.where(size == 0, 1, size)
     eps, length = epsilon(right), min(_DIRECTIONS, len(right))
 
     def step(state: tuple) -> tuple:
@@ -41,7 +44,7 @@ def _conjugate_residuals(matvec: Callable[[Vector], Vector], right: Vector) -> V
         direction, image, slot = scale * direction, scale * image, count % length
         amount = (image * residual).sum()
         return (
-            jnp.where(flat, _MAX_STEPS, count + 1),
+            jnp.where(flat, _MAX_STEPS + 1, count + 1),
             x + amount * direction,
             residual - amount * image,
             directions.at[slot].set(direction),
@@ -53,4 +56,6 @@ def _conjugate_residuals(matvec: Callable[[Vector], Vector], right: Vector) -> V
 
     empty = jnp.zeros((length, len(right)), right.dtype)
     first = (jnp.int32(0), jnp.zeros_like(right), right / size, empty, empty)
-    return size * lax.while_loop(unfinished, step, first)[1]
+    count, x, residual, *_ = lax.while_loop(unfinished, step, first)
+    failed = (count == _MAX_STEPS) & (jnp.abs(residual).max() > eps**0.3)
+    return jnp.where(failed, jnp.nan, size * x)

@@ -26,17 +26,26 @@ _LARGEST_UNROLLED = 10
 
 
 def broadcasting(function: Function) -> Function:
-    """Lanes broadcast across ranks by design, whatever the user's own setting.
+    """Use JAX's standard promotion of ranks and types, whatever the user's own setting.
 
-    It goes on each function that JAX traces by itself: those that users call, and every rule.
+    Lanes broadcast across ranks by design, and masks and counts multiply floats. This goes on each
+    function that JAX traces by itself: those that users call, and every rule.
     """
 
     @functools.wraps(function)
     def allowed(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **options)
 
     return allowed  # type: ignore[return-value]
+
+
+def floating(x: ArrayLike) -> Array:
+    """An array of float32 or float64. Shorter floats have too few digits for a covariance."""
+    x = jnp.asarray(x)
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x.astype(float)
+    return x if x.dtype.itemsize >= 4 else x.astype(jnp.float32)
 
 
 def epsilon(x: Array) -> float:

@@ -2,14 +2,14 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .derivatives import differentiated_as
 
-@jax.custom_jvp
-def log_of_normal(x: Array) -> Array:
+
+def _by_series(x: Array) -> Array:
     """To a few units in the last place, for positive numbers that are normal, and for NaN."""
     info = jnp.finfo(x.dtype)
     whole = jnp.dtype(f"int{info.bits}")
@@ -26,4 +26,4 @@ def log_of_normal(x: Array) -> Array:
     return s * series + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)
 
 
-log_of_normal.defjvps(lambda change, _, x: change / x)
+log_of_normal = differentiated_as(jnp.log, _by_series)

@@ -25,6 +25,24 @@ def variances_along(scatters: Matrices, rotations: Matrices) -> Float[Array, "k 
     return (rotations * matmul(scatters, rotations)).sum(1)
 
 
+def departure_from_orthogonal(rotations: Matrices) -> Float[Array, "k ..."]:
+    """The largest entry of R′ R - I for each component."""
+    excess = matmul(transpose(rotations), rotations) - identity_like(rotations)
+    return jnp.abs(excess).max((1, 2))
+
+
+def orthogonalize(rotations: Matrices) -> Matrices:
+    """Gram-Schmidt, for the axes that are too far from orthogonal for `reorthogonalize`."""
+    far = departure_from_orthogonal(lax.stop_gradient(rotations))[:, None, None] > 1e-4
+
+    def by_qr() -> Array:
+        wanted = jnp.where(far, rotations, identity_like(rotations))
+        found = jnp.linalg.qr(jnp.moveaxis(wanted, (1, 2), (-2, -1)))[0]
+        return jnp.where(far, jnp.moveaxis(found, (-2, -1), (1, 2)), rotations)
+
+    return lax.cond(far.any(), by_qr, lambda: rotations)
+
+
 def reorthogonalize(rotations: Matrices) -> Matrices:
     """One Newton-Schulz step, which squares the departure from orthogonality."""
     excess = matmul(transpose(rotations), rotations) - identity_like(rotations)

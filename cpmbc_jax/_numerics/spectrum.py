@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .lanes import identity_like, matmul, transpose
+from .derivatives import with_derivative
+from .lanes import diagonal, epsilon, identity_like, matmul, transpose
 from .rotations import variances_along
 
 
@@ -23,6 +25,42 @@ class Spectrum(NamedTuple):
 def spherical_like(scatters: Float[Array, "k p p ..."]) -> Spectrum:
     """Identity matrices, from which an M-step starts when it has no previous value."""
     return Spectrum(jnp.ones_like(scatters[:, 0]), identity_like(scatters))
+
+
+def decompose(matrices: Float[Array, "k p p"]) -> Spectrum:
+    """The eigenvalues, largest first, and the eigenvectors.
+
+    Every derivative of `.matrices` is right, even where eigenvalues tie and that of `eigh` is NaN.
+    """
+    values, rotations = jnp.linalg.eigh(lax.stop_gradient(matrices))
+    spectrum = Spectrum(values[:, ::-1], rotations[:, :, ::-1])
+    return with_derivative(_decomposition_rule, matrices, spectrum)
+
+
+def _decomposition_rule(_: Array, spectrum: Spectrum, change: Array) -> tuple[Spectrum, Spectrum]:
+    """With dR = R A, solve A Λ + dΛ + Λ A′ = R⁻¹ dΣ R⁻ᵀ. Between tied axes A is no rotation."""
+    values, rotations = spectrum
+    inverse = jnp.linalg.inv(rotations)
+    turned = matmul(inverse, matmul(change, transpose(inverse)))
+    turned = (turned + transpose(turned)) / 2
+    gaps, sums = values[:, None] - values[:, :, None], values[:, None] + values[:, :, None]
+    tied = jnp.abs(gaps) <= epsilon(values) ** 0.45 * jnp.abs(sums)
+    divisors = jnp.where(tied, sums, gaps)
+    angles = turned / jnp.where(divisors == 0, 1, divisors) * (1 - identity_like(turned))
+    return spectrum, Spectrum(diagonal(turned), matmul(rotations, angles))
+
+
+def with_inverse_axes(spectrum: Spectrum) -> Spectrum:
+    """The R and λ for which R diag(1 / λ) R′ is each precision matrix, and Π λ its determinant.
+
+    The E-step reads a spectrum in that way. Orthogonal axes come back as they are, but with the
+    derivatives of a density whose covariance is R diag(λ) R′ for any invertible R.
+    """
+    values, rotations = spectrum
+    matrices = jnp.moveaxis(rotations, (1, 2), (-2, -1))
+    scale = jnp.exp(jnp.linalg.slogdet(matrices)[1] / values.shape[1])[:, None]
+    inverse = jnp.moveaxis(jnp.linalg.inv(matrices), (-1, -2), (1, 2))
+    return Spectrum(values * scale**2, inverse * scale[:, None])
 
 
 def deviance(

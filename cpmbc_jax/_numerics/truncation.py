@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._forks import check_not_forked
-from .lanes import broadcasting
+from .derivatives import constant_unless
+from .lanes import broadcasting, floating
 
 # Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
 _LONGEST_QUADRATIC = 128
@@ -93,17 +94,24 @@ def optimal_truncation(
 ) -> Float[Array, "J L"]:
     """The λ that minimizes Σ_j w_j Σ_l (log λ_jl + d_jl / λ_jl) with max λ / min λ at most `c`.
 
-    `values` are the non-negative d. Feasible values are returned as they are.
+    `values` are the non-negative d. Feasible values are returned as they are. A row of weight zero
+    is clipped to the interval that the others set, and is NaN where it was not finite.
     """
     check_not_forked()
-    values = jnp.asarray(values, jnp.result_type(jnp.asarray(values).dtype, float))
+    values = floating(values)
     if values.ndim != 2:
         raise ValueError(f"values must have shape (J, L), not {values.shape}; use values[None]")
-    if weights is not None:
-        weights = jnp.asarray(weights, values.dtype)
-        if weights.shape != values.shape[:1]:
-            raise ValueError(f"weights must have shape ({len(values)},), not {weights.shape}")
-        weights = jnp.repeat(jnp.where((weights > 0).any(), weights, 1), values.shape[1])
-    c = jnp.asarray(c, values.dtype)
+    if jnp.ndim(c):
+        raise ValueError(f"c must be a scalar, not of shape {jnp.shape(c)}; use jax.vmap for many")
+    weights = jnp.ones_like(values[:, 0]) if weights is None else jnp.asarray(weights, values.dtype)
+    if weights.shape != values.shape[:1]:
+        raise ValueError(f"weights must have shape ({len(values)},), not {weights.shape}")
+    weights = jnp.where((weights != 0).any(), weights, 1)[:, None]
+    ignored = (weights == 0) & ~jnp.isfinite(values)
+    values, c = jnp.where(ignored, 1, values), jnp.asarray(c, values.dtype)
+    weights = jnp.where(ignored, 0, weights)
+    sound = jnp.isfinite(weights * values).all() & (c >= 1)
+    values, weights, c = constant_unless(sound, (values, weights, c))
+    found = truncate(values.ravel(), c, weights.ravel()).reshape(values.shape)
     feasible = (values.max() <= c * values.min()) & (c > 1)
-    return jnp.where(feasible, values, truncate(values.ravel(), c, weights).reshape(values.shape))
+    return jnp.where(ignored, jnp.nan, jnp.where(feasible, values, found))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._ecm.state import Components
 from .._models.base import CovarianceModel
+from .._models.built_in import BuiltIn
 from .._numerics.spectrum import Spectrum
 
 FEASIBILITY = 1e-8
@@ -28,9 +29,10 @@ def tidy(components: Any, model: CovarianceModel, free_weights: bool = True) -> 
         order = np.argsort(-values, 1, stable=True)
         values = np.take_along_axis(values, order, 1)
         rotations = np.take_along_axis(rotations, order[:, None], 2)
-    limits = model.constants
+    # Whoever overrides the eigenvalues of a built-in family may leave that family's bounds.
+    limits, overridden = model.constants, isinstance(model, BuiltIn) and not model.is_built_in
     for name, ratio in model.ratios(values).items():
-        if not ratio <= limits[name] * (1 + FEASIBILITY):
+        if not (overridden or ratio <= limits[name] * (1 + FEASIBILITY)):
             raise RuntimeError(
                 f"the M-step of {model} gave a ratio of {ratio} for {name}, which is infeasible; "
                 "this is a fault of the model's code"

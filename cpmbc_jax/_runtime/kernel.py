@@ -92,7 +92,8 @@ def run_tile(rows: Rows, lanes: Lanes, controls: Controls, scheme: Scheme, exact
         first = lax.axis_index(scheme.axis_name) == 0
         lanes = lax.psum(jax.tree.map(lambda a: jnp.where(first, a, 0), lanes), scheme.axis_name)
     model, statistics, previous = lanes_last(lanes)
-    state = run(rows, model, begin(statistics, previous), controls, Method(scheme, exact))
+    method = Method(scheme, exact)
+    state = run(rows, model, begin(statistics, previous, method), controls, method)
     outcome = Outcome(*(getattr(state, name) for name in Outcome._fields))
     return lanes_first(outcome)
 

@@ -46,7 +46,7 @@ class Population(NamedTuple):
     @property
     def sound(self) -> Any:
         """Which candidates have neither collapsed nor been dropped."""
-        return self.status < Status.COLLAPSED.value
+        return (self.status != Status.COLLAPSED.value) & (self.status != DROPPED)
 
     def take(self, which: Any) -> "Population":
         return take(self, which)

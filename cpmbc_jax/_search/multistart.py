@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._data.options import check_integer
-from .._ecm.arguments import checked_model, checked_rows, jitted, with_fixed
-from .._ecm.loop import Status
-from .._ecm.rows import by_pattern
-from .._ecm.solve import SolveInfo, solution, solving, until_still
+from .._ecm.arguments import checked_key, checked_model, checked_rows, jitted, with_fixed
+from .._ecm.loop import State, Status
+from .._ecm.rows import Observed
+from .._ecm.solve import SolveInfo, solution, solving, until_converged
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._numerics.batching import FOREVER, Target
@@ -50,26 +50,33 @@ def multistart(
     """
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
-    observed = by_pattern(with_fixed(observed, fixed, k))
+    observed = with_fixed(observed, fixed, k)
     (n, p), dtype = observed.X.shape, observed.X.dtype
     model = checked_model(model, k, dtype)
     method = solving(model, likelihood)
     rough = screening(model, method.scheme.classification)
-    arena = Arena(*lax.stop_gradient((observed, model)), method=rough, target=Target())
 
-    rows, weights = arena.observed[:2]
-    for_rows, for_starts, for_children = jax.random.split(key, 3)
-    if n > MOST_SEEDING_ROWS:
-        rows = jax.random.choice(for_rows, rows, (MOST_SEEDING_ROWS,), p=weights / weights.sum())
-        weights = jnp.ones(len(rows), dtype)
-    uniforms = jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype)
-    starts = drawn(arena.observed._replace(X=rows, weights=weights), uniforms)
-    raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1, k)
+    def run(near: Observed, _: Any) -> State:
+        arena = Arena(*lax.stop_gradient((near, model)), method=rough, target=Target())
 
-    finalists = leaders(raced, same(arena.observed), max(n_finalists(n_starts) // 4, 2))
-    # If every start collapsed, one of them runs all the same, and reports how it ends.
-    finalists = finalists._replace(status=finalists.status.at[0].set(Status.MAX_ITER.value))
-    states = arena._replace(method=method).run(finalists, until_still(max_iter, tol, dtype))
-    finished = advanced(finalists, states)
-    winner = take(states, jnp.where(finished.sound, finished.objective, -jnp.inf).argmax())
-    return solution(observed, model, winner, method)
+        rows, weights = arena.observed[:2]
+        for_rows, for_starts, for_children = jax.random.split(checked_key(key), 3)
+        if n > MOST_SEEDING_ROWS:
+            rows = jax.random.choice(
+                for_rows, rows, (MOST_SEEDING_ROWS,), p=weights / weights.sum()
+            )
+            weights = jnp.ones(len(rows), dtype)
+        uniforms = jax.random.uniform(for_starts, (n_starts, k, p + 1), dtype)
+        starts = drawn(arena.observed._replace(X=rows, weights=weights), uniforms)
+        raced, _ = contest(for_children, arena, starts, _N_GENERATIONS, FOREVER - 1, k)
+
+        finalists = leaders(raced, same(arena.observed), max(n_finalists(n_starts) // 4, 2))
+        # If every start collapsed, one of them runs all the same, and reports how it ends.
+        finalists = finalists._replace(status=finalists.status.at[0].set(Status.MAX_ITER.value))
+        states = arena._replace(method=method).run(
+            finalists, until_converged(max_iter, tol, observed.X)
+        )
+        finished = advanced(finalists, states)
+        return take(states, jnp.where(finished.sound, finished.objective, -jnp.inf).argmax())
+
+    return solution(observed, model, method, run)

@@ -71,11 +71,11 @@ def children(key: PRNGKeyArray, observed: Observed, ranked: Population, roles: R
     place = (-jnp.log2(1 - uniforms[:, 0])).astype(jnp.int32) % jnp.clip(count, 1, N_PARENTS)
     parents = first + jnp.where(roles.source == roles.orders.cell, place, 0)
     donors = parents[(uniforms[:, 1] * size).astype(jnp.int32)]
-    rows, n_rows = observed.X, len(observed.X) if observed.n_rows is None else observed.n_rows
     chosen = ranked.take(parents)
     with jax.default_matmul_precision("highest"):
-        if observed.extras.gaps is not None:
-            rows = roughly_filled(jnp, rows, observed.weights)
+        # Rows without weight come last, and are never drawn.
+        order, n_rows = jnp.argsort(observed.weights == 0), (observed.weights != 0).sum()
+        rows = roughly_filled(jnp, observed.X, observed.weights)[order]
         young = breed(chosen, ranked.take(donors), roles.orders, rows, n_rows, uniforms[:, 2:])
     young = suited(young, observed.extras, chosen)
     return young.dropping(count == 0)

@@ -54,6 +54,19 @@ def test_the_grouped_iris_fits(model, known, count):
     assert "covariance class" in fit.summary()
 
 
+@pytest.mark.parametrize("search", ["race", "exhaustive"])
+@pytest.mark.usefixtures("optimized")
+def test_float32_screening_does_not_end_on_a_plateau(search):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(1500, 4)) + 1.2 * np.eye(4)[rng.choice(3, 1500, p=[0.5, 0.3, 0.2])]
+    low, high = (
+        quietly(cp.fit, X, 3, cp.EigenRatio(1), n_starts=32, search=search, dtype=dtype)
+        for dtype in ("float32", "float64")
+    )
+    assert low.converged
+    np.testing.assert_allclose(low.weights, high.weights, atol=2e-3)
+
+
 def test_the_same_seed_gives_the_same_result():
     X = np.random.default_rng(0).normal(size=(100, 4))
     first, second = (cp.fit(X, 3, cp.EigenRatio(4), n_starts=200, seed=5) for _ in range(2))
