@@ -26,9 +26,8 @@ import numpy as np
 from common import OLIVE, ROOT, standardized, timed
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime.board import Board
 from cpmbc_jax._runtime.compilation import Call, is_compiled
-from cpmbc_jax._search.generations import generations
+from cpmbc_jax._runtime.device_runner import DeviceRunner
 
 X = cp.dataset("olive")[0]
 TASKS = {
@@ -44,7 +43,7 @@ def forced() -> Any:
 @contextlib.contextmanager
 def counting() -> Iterator[dict[str, float]]:
     counts: dict[str, float] = collections.defaultdict(float)
-    run, get, step = Call.run, jax.device_get, Board.run
+    run, get, step = Call.run, jax.device_get, DeviceRunner.screen
 
     def size(tree: Any, kind: Any) -> float:
         return sum(a.nbytes for a in jax.tree.leaves(tree) if isinstance(a, kind)) / 1e6
@@ -67,20 +66,20 @@ def counting() -> Iterator[dict[str, float]]:
         counts["down"] += size(tree, jax.Array)
         return get(tree)
 
-    def counted_step(board: Board, kernel: Any, *arguments: Any) -> Any:
-        population, tally = step(board, kernel, *arguments)
-        if kernel is generations:
-            cells, _, course = arguments[-3:]
-            counts["offered"] += len(cells) * int(tally.n_generations) * int(course.n_iter)
-            counts["used"] += int(tally.n_iter)
-            counts["results"] += int(tally.n_run)
-            counts["redone"] += int(tally.n_failed if board.dtype == "float32" else tally.n_run)
-        return population, tally
+    def counted_step(runner: DeviceRunner, *arguments: Any, sizes: Any) -> Any:
+        population, after = step(runner, *arguments, sizes=sizes)
+        schedule, before = arguments[3:5]
+        tally = jax.tree.map(np.subtract, after._replace(best=0), before._replace(best=0))
+        counts["offered"] += sizes.n_slots * int(tally.n_generations) * schedule.of_starts[0].n_iter
+        counts["used"] += int(tally.n_iter)
+        counts["results"] += int(tally.n_run)
+        counts["redone"] += int(tally.n_failed if runner.dtype == "float32" else tally.n_run)
+        return population, after
 
     with (
         mock.patch.object(Call, "run", counted_run),
         mock.patch.object(jax, "device_get", counted_get),
-        mock.patch.object(Board, "run", counted_step),
+        mock.patch.object(DeviceRunner, "screen", counted_step),
     ):
         yield counts
 

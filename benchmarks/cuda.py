@@ -2,7 +2,8 @@
 
 It needs the CUDA plugin, which `.ci/cuda-env` installs in an environment of its own. `a100.txtpb`
 holds the card's published limits. By default each family is compiled for one card and for four,
-and a screening iteration that would wait for the device more than twice is an error.
+and `missing`, `trim` and `noise` for one. A screening iteration that would wait for the device more
+than twice is an error.
 """
 
 import argparse
@@ -23,16 +24,20 @@ from jax.experimental import topologies
 
 import cpmbc_jax as cp
 from cpmbc_jax._ecm.loop import STRIDE
-from cpmbc_jax._runtime.board_kernels import on_board
 from cpmbc_jax._runtime.compilation import Call
+from cpmbc_jax._runtime.device_kernel import run_step
 
 BUDGET = 30 * 2**30 // 8  # an eighth of what JAX takes of a 40 GB card
 X = cp.dataset("olive")[0]
+GAPS = X.mask(np.random.default_rng(0).random(X.shape) < 0.05)
+RATIO = [cp.EigenRatio(128)]
+# The options that change the E-step, each on one card.
+OPTIONS = {"missing": "marginalize", "trim": 0.1, "noise": True}
 # The models of a search, and its options on four cards.
 FAMILIES = {
     "default": ([None], {}),
     "all 14": (list(cp.CLASSICAL_NAMES), {}),
-    "EigenRatio": ([cp.EigenRatio(128)], {"trim": 0.1, "sharding": "rows"}),
+    "EigenRatio": (RATIO, {"trim": 0.1, "sharding": "rows"}),
     "GroupedCPC": ([cp.GroupedCPC(2)], {"likelihood": "classification"}),
     "GroupedProportional": ([cp.GroupedProportional(2)], {}),
 }
@@ -46,13 +51,15 @@ def first_kernel(models: list[Any], **options: Any) -> Call:
     run = Call.run
 
     def stop(call: Call) -> Any:
-        if call.function is on_board:
+        if call.function is run_step:
             raise Reached(call)
         return run(call)
 
     with mock.patch.object(Call, "run", stop):
         try:
-            cp.sweep(X, 7, models, memory_budget=BUDGET, **options)
+            cp.sweep(
+                GAPS if "missing" in options else X, 7, models, memory_budget=BUDGET, **options
+            )
         except Reached as reached:
             return reached.args[0]
     raise AssertionError("the search called no kernel")
@@ -85,10 +92,8 @@ def waits_in_an_iteration(text: str) -> float:
     return max(waits(line) + 1 for line in strides) / STRIDE
 
 
-def report(family: str, count: int) -> dict[str, float]:
-    models, options = FAMILIES[family]
-    options = (options if count > 1 else {}) | {"devices": jax.devices()[:count]}
-    found = {}
+def report(models: list[Any], count: int, **options: Any) -> dict[str, float]:
+    options, found = options | {"devices": jax.devices()[:count]}, {}
     for name, init in (("screening", None), ("finishing", np.arange(len(X)) % 7)):
         call = first_kernel(models, init=init, **options)
         call = call._replace(placement=call.placement._replace(devices=a100s(count)))
@@ -132,11 +137,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--child", action="store_true", help="JSON, for the default model alone")
     if parser.parse_args().child:
-        print(json.dumps(report("default", 1)))
+        print(json.dumps(report([None], 1)))
     else:
         show("a vmap grid", found := grid())
         assert found["GB"] <= 4
-        for family in FAMILIES:
-            for count in (1, 4):
-                show(f"{family} on {count}", found := report(family, count))
-                assert found["waits"] <= 2
+        cases = {name: (RATIO, 1, {name: value}) for name, value in OPTIONS.items()}
+        for family, (models, options) in FAMILIES.items():
+            cases |= {f"{family} on 1": (models, 1, {}), f"{family} on 4": (models, 4, options)}
+        for name, (models, count, options) in cases.items():
+            show(name, found := report(models, count, **options))
+            assert found["waits"] <= 2

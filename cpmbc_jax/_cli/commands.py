@@ -40,7 +40,7 @@ def execute(arguments: Namespace) -> None:
     by = resolve(table, arguments.by) if grouped else None
     arguments.missing = arguments.missing or "error"
     chosen = choose(table, wanted, label, arguments.drop_missing, by, arguments.missing != "error")
-    warn(*chosen.doubts, kind=Urgent)
+    warn(*chosen.messages, kind=Urgent)
     if by is not None:
         fit_groups(arguments, table, chosen, by)
         return
@@ -139,7 +139,7 @@ def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> No
     fitted = dataclasses.replace(fitted, missing=arguments.missing or fitted.missing)
     gaps = fitted.missing == "marginalize" and not arguments.drop_missing
     chosen = choose(table, wanted, None, arguments.drop_missing, gaps=gaps)
-    warn(*chosen.doubts)
+    warn(*chosen.messages)
     files = files_of(table, chosen, [(fitted, EVERY_ROW)])
     print(describe_input(table, chosen), file=sys.stderr)
     if arguments.out is not None:

@@ -1,1 +1,1 @@
-"""From what users pass to checked rows in working units, and what is odd about them."""
+"""From what users pass to checked rows in working units, and the checks of the data."""

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._ecm.blur import Blur
 from .._ecm.extras import Extras, seeding_trim
 from .._ecm.gaussians import Frame
+from .._ecm.rounding_variance import RoundingVariance
 from .._ecm.rows import tile_with_gaps
 from .._ecm.state import Statistics
 from .._models.base import CovarianceModel
 from . import gaps
+from .checksum import Checksum
 from .extent import Extent
 from .fixed import Fixed
 from .region import Region
 from .rounding import Rounding, find_rounding
-from .seal import Seal
 from .units import Units, moments
 
 # Data up to this long are always read whole. Longer data are screened on this many rows.
@@ -42,7 +42,7 @@ class Dataset:
     n_unobserved: int = 0  # rows with nothing but gaps, whose weights are zero here
     region: Region | None = None  # of the noise
     fixed: Fixed = Fixed()  # noqa: RUF009
-    seal: Seal | None = None  # where X is still the user's own array
+    checksum: Checksum | None = None  # where X is still the user's own array
 
     @property
     def p(self) -> int:
@@ -141,12 +141,12 @@ class Dataset:
         """Other rows, which are in random order, in the same units and under the same options."""
         order = np.arange(len(X))
         return dataclasses.replace(
-            self, X=X, weights=weights, order=order, ordered_weights=weights, seal=None
+            self, X=X, weights=weights, order=order, ordered_weights=weights, checksum=None
         )
 
     @property
-    def blur(self) -> Blur | None:
-        return None if self.rounding is None else self.rounding.blur(*self.units)
+    def rounding_variance(self) -> RoundingVariance | None:
+        return None if self.rounding is None else self.rounding.variance(*self.units)
 
     @functools.cached_property
     def row_weight(self) -> float:
@@ -162,10 +162,14 @@ class Dataset:
         return find_rounding(rows, counts, self.extent.reach)
 
     @functools.cached_property
-    def apparent_blur(self) -> Blur | None:
+    def apparent_variance(self) -> RoundingVariance | None:
         """None where the values show neither rounding nor piles."""
-        blur = self.apparent_rounding.blur(*self.units)
-        return blur if blur.variances.any() or blur.extra.any() else None
+        rounding_variance = self.apparent_rounding.variance(*self.units)
+        return (
+            rounding_variance
+            if rounding_variance.variances.any() or rounding_variance.extra.any()
+            else None
+        )
 
     def rounded(self) -> "Dataset":
         """The same data, counted as rounded as they appear to be."""
@@ -176,8 +180,10 @@ class Dataset:
         """The coordinates in which the rows that are not wild are centred and uncorrelated."""
         rows, _ = self.take(slice(SAMPLE))
         mean = rows[self.extent.tame(self.X, self.order[:SAMPLE])].mean(0)
-        blur = self.blur
-        covariance = self.covariance + (0 if blur is None else np.diag(blur.variances))
+        rounding_variance = self.rounding_variance
+        covariance = self.covariance + (
+            0 if rounding_variance is None else np.diag(rounding_variance.variances)
+        )
         spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
         correlation = covariance / spreads / spreads[:, None] + 1e-5 * np.eye(self.p)
         # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._text import listed
-from .diagnostics import column_names
+from .checks import column_names
 from .units import chunks
 
 _N_ITERATIONS = 30
@@ -128,7 +128,7 @@ def check_columns(X: np.ndarray, weights: np.ndarray, columns: Sequence[str] | N
         )
 
 
-def doubts_of_gaps(
+def warnings_of_gaps(
     X: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None
 ) -> Iterator[str]:
     if (apart := np.argwhere(np.triu(~_together(X, weights)))).size:

@@ -100,6 +100,6 @@ class Options:
         return Clock(self.time_limit)
 
     @functools.cached_property
-    def standing(self) -> dict[Any, tuple[int, float]]:
+    def best_so_far(self) -> dict[Any, tuple[int, float]]:
         """For progress, the best deviance of the call's searches, after the rows that it is for."""
         return {}

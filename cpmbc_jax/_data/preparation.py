@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import gaps
+from .checksum import copied_or_checked
 from .dataset import SAMPLE, Dataset
 from .extent import marked, measure
 from .fixed import checked_fixed
 from .options import Options
 from .region import region_of
 from .rounding import given_rounding
-from .seal import sealed
 from .units import Units, chunks, moments
 from .validation import as_weights, count_distinct
 
@@ -24,7 +24,7 @@ def prepare(
     X: np.ndarray, columns: Sequence[str] | None, options: Options, rescale: bool, may_trim: bool
 ) -> Dataset:
     """`rescale` allows one scale for all columns, and `may_trim` leaving out absurd values."""
-    X, seal = sealed(X)
+    X, checksum = copied_or_checked(X)
     weights, p = as_weights(options.sample_weight, len(X)), X.shape[1]
     fixed = checked_fixed(options.fixed, columns, p, options.is_noisy)
     has_gaps = options.takes_gaps and any(np.isnan(X[part]).any() for part in chunks(*X.shape))
@@ -76,7 +76,7 @@ def prepare(
         mean=mean / scale if has_gaps else None,
         n_unobserved=n_unobserved,
         fixed=fixed,
-        seal=seal,
+        checksum=checksum,
     )
     if options.is_noisy:
         # A few wild rows would make the noise too thin to explain any other.

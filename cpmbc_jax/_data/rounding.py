@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._ecm.blur import Blur
+from .._ecm.rounding_variance import RoundingVariance
 
 MOST_PILES = 6
 # A component on a narrower pile gains less by its density than its own weight costs.
@@ -20,10 +20,10 @@ class Rounding(NamedTuple):
     piles: np.ndarray  # (MOST_PILES, p)
     widths: np.ndarray  # (MOST_PILES, p)
 
-    def blur(self, centre: np.ndarray, scale: np.ndarray) -> Blur:
+    def variance(self, centre: np.ndarray, scale: np.ndarray) -> RoundingVariance:
         variances = (self.steps / scale) ** 2 / 12
         extra = np.maximum((self.widths / scale) ** 2 / 12 - variances, 0)
-        return Blur(variances, (self.piles - centre) / scale, extra)
+        return RoundingVariance(variances, (self.piles - centre) / scale, extra)
 
 
 def given_rounding(resolution: Any, columns: Sequence[str] | None, p: int) -> Rounding:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-_CHUNK_CELLS = 1 << 19
+_CHUNK_ENTRIES = 1 << 19
 
 
 def chunks(n: int, width: int) -> Iterator[slice]:
     """Slices of n rows that keep a temporary of that width small."""
-    step = max(_CHUNK_CELLS // width, 1)
+    step = max(_CHUNK_ENTRIES // width, 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
 
 

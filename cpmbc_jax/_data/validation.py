@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .diagnostics import column_names
+from .checks import column_names
 from .frames import as_new_rows, column_of, is_frame, is_series, key_of, names_of
 from .gaps import comparable
 from .refusals import refuse_other_things

@@ -89,5 +89,5 @@ def is_too_coarse(components: Components) -> Bool[Array, ""]:
     apart = jnp.square(einsum("kab,kja->kjb", whitening, means - means[:, None])).sum(2)
     others = (weights > 0) & ~jnp.eye(len(weights), dtype=bool)
     overlaps = (others & (apart < _OVERLAP**2)).any(1)
-    limit = jnp.where(overlaps, _COARSEST_OVERLAPPING, _COARSEST_SEPARATE)
-    return (weights * coarseness > limit**2).any()
+    steps = jnp.sqrt(weights * coarseness)
+    return ((steps > _COARSEST_SEPARATE) | (overlaps & (steps > _COARSEST_OVERLAPPING))).any()

@@ -156,16 +156,16 @@ def _in_form(
     def over_tile(i: Any, term: Callable[..., Any]) -> Any:
         """`term(form, features, members, shares, total, score)`, summed over any patterns."""
         x = constant_unless(wanted, rows.x[i]) if scheme.differentiable else rows.x[i]
-        blur = None if rows.blur is None else rows.blur.of(x)
+        rounding_variance = None if rows.rounding_variance is None else rows.rounding_variance.of(x)
         x = x if origin is None else x - origin[:, None]
         missing = None if extras.gaps is None else jnp.isnan(x)
 
         def of(own: Any, members: Array | None) -> Any:
             if missing is None:
-                features = own.features(x, blur)
+                features = own.features(x, rounding_variance)
             else:
                 features = own.features(
-                    *jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, blur))
+                    *jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, rounding_variance))
                 )
             joint = own.log_joint(features)
             if scheme.differentiable:
@@ -182,7 +182,7 @@ def _in_form(
                 score = score if members is None else jnp.where(members, score, 0)
             return term(own, features, members, shares[: len(components.weights)], total, score)
 
-        if missing is None or scheme.differentiable:
+        if missing is None or isinstance(form, RowByRow):
             return of(form if missing is None else form.given(missing), None)
         return sum_patterns(missing, lambda pattern, members: of(form.given(pattern), members))
 
@@ -223,9 +223,8 @@ def _in_form(
 def _form(rows: Rows, components: Components, scheme: Scheme) -> Any:
     expanded = scheme.form == "expanded"
     if rows.extras.gaps is not None:
-        return (RowByRow if scheme.differentiable else (CentredGaps, ExpandedGaps)[expanded])(
-            components
-        )
+        by_row = scheme.differentiable or scheme.lockstep
+        return (RowByRow if by_row else (CentredGaps, ExpandedGaps)[expanded])(components)
     if expanded:
         return (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
     return Centred(components)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import einsum, epsilon, matmul, over_lanes, transpose
+from .._numerics.lanes import einsum, epsilon, over_lanes, transpose
+from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
 
 Tile = Float[Array, "p rows"]
 PerRow = Float[Array, "k ... rows"]
-_Differences = tuple[Float[Array, "k ... p rows"], Tile | None]  # with the rows' blur
+_Differences = tuple[Float[Array, "k ... p rows"], Tile | None]  # with any rounding variance
 
 # Finite, because a matrix product may multiply it by zero.
 IMPOSSIBLE = -1e30
@@ -68,20 +69,20 @@ class Expanded:
             means, rotations = frame.enter(means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
         self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
-        precision = matmul(rotations / values[:, None], transpose(rotations))
+        precision = Spectrum(values, rotations).precisions
         linear = (precision * means[:, None]).sum(2)
         constant = log_heights(components) - (linear * means).sum(1) / 2
         halves = np.where(self.pairs[0] == self.pairs[1], -0.5, -1).astype(means.dtype)
         quadratic = precision[:, *self.pairs] * over_lanes(halves, means.ndim - 2)
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
 
-    def features(self, x: Tile, blur: Tile | None) -> Array:
+    def features(self, x: Tile, rounding_variance: Tile | None) -> Array:
         x, (a, b) = x if self.frame is None else self.frame.enter(x[None])[0], self.pairs
         products = x[a] * x[b]
-        if blur is not None and self.frame is not None:
-            products += einsum("fl,ln->fn", self.frame.to[a] * self.frame.to[b], blur)
-        elif blur is not None:
-            products += jnp.where((a == b)[:, None], blur[a], 0)
+        if rounding_variance is not None and self.frame is not None:
+            products += einsum("fl,ln->fn", self.frame.to[a] * self.frame.to[b], rounding_variance)
+        elif rounding_variance is not None:
+            products += jnp.where((a == b)[:, None], rounding_variance[a], 0)
         return jnp.concatenate([jnp.ones_like(x[:1]), x, products])
 
     def log_joint(self, features: Array) -> PerRow:
@@ -140,23 +141,25 @@ class Centred:
         self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
         self.heights = log_heights(components)
 
-    def features(self, x: Tile, blur: Tile | None) -> _Differences:
-        return x - jnp.moveaxis(self.means, 1, -1)[..., None], blur
+    def features(self, x: Tile, rounding_variance: Tile | None) -> _Differences:
+        return x - jnp.moveaxis(self.means, 1, -1)[..., None], rounding_variance
 
     def log_joint(self, features: _Differences) -> PerRow:
-        differences, blur = features
+        differences, rounding_variance = features
         squares = jnp.square(einsum("...ab,...bn->...an", self.whitening, differences)).sum(-2)
-        if blur is not None:
-            squares += einsum("...b,bn->...n", jnp.square(self.whitening).sum(-2), blur)
+        if rounding_variance is not None:
+            squares += einsum(
+                "...b,bn->...n", jnp.square(self.whitening).sum(-2), rounding_variance
+            )
         return self.heights[..., None] - squares / 2
 
     def moments(self, features: _Differences, shares: PerRow) -> tuple[Array, Array, Array]:
-        differences, blur = features
+        differences, rounding_variance = features
         weighted = shares[..., None, :] * differences
         second = einsum("...an,...bn->...ab", weighted, differences)
-        if blur is not None:
-            added = einsum("...n,bn->...b", shares, blur)[..., None]
-            second += jnp.where(np.eye(len(blur), dtype=bool), added, 0)
+        if rounding_variance is not None:
+            added = einsum("...n,bn->...b", shares, rounding_variance)[..., None]
+            second += jnp.where(np.eye(len(rounding_variance), dtype=bool), added, 0)
         return shares.sum(-1), weighted.sum(-1), second
 
     def statistics(self, moments: tuple[Array, Array, Array]) -> Statistics:

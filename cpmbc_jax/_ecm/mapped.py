@@ -21,7 +21,7 @@ from .state import Components, Statistics
 
 _CPU_LANES, _CPU_ROWS = 32, 96
 # An accelerator's tile has at least these rows, and more where its lanes are few.
-_ACCELERATOR_ROWS, _ACCELERATOR_CELLS = 768, 1 << 19
+_ACCELERATOR_ROWS, _ACCELERATOR_ENTRIES = 768, 1 << 19
 # Up to this many tiles of rows, reading the padding costs less than asking where it begins.
 _MOST_READ_BLINDLY = 16
 
@@ -41,19 +41,24 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
     n, p = observed.X.shape[-2:]
     if p > WIDEST_EXPANDED and not (scheme.diagonal and observed.extras.gaps is None):
         scheme = scheme._replace(form="centred")
-    length = min(_CPU_ROWS, n)
+    length, by_row = min(_CPU_ROWS, n), scheme.lockstep and observed.extras.gaps is not None
+    # The entries that a lane holds for each row of a tile.
+    per_row = k * (8 * p * p if by_row else 3 if scheme.form == "expanded" else 3 * p)
     if target.accelerator:
-        room = min(_ACCELERATOR_CELLS, target.budget // (32 * k * p))
+        room = min(_ACCELERATOR_ENTRIES, target.budget // (32 * k * p))
         lanes = min(math.prod(batch.shape), target.lanes)
         length = min(max(int(room) // lanes, _ACCELERATOR_ROWS), n)
-    if observed.extras.gaps is not None:
+        if by_row:
+            fitting = int(target.budget // (2 * lanes * per_row * observed.X.itemsize))
+            length, scheme = min(length, max(fitting, 16)), scheme._replace(form="centred")
+    elif observed.extras.gaps is not None:
         length = min(tile_with_gaps(n), n)
     # Whole columns are held for each lane that has its own, and for trimming.
     columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed[1:3]))
     columns += (observed.trim is not None) + p * (observed.X.size > n * p)
-    cells = 3 * k * length * (1 if scheme.form == "expanded" else p) + 32 * k * p * p
+    entries = per_row * length + 32 * k * p * p
     on_cpu = min(_CPU_LANES, 19200 // (k * p * p))
-    return target.width(on_cpu, observed.X.itemsize * (cells + 2 * columns * n)), length, scheme
+    return target.width(on_cpu, observed.X.itemsize * (entries + 2 * columns * n)), length, scheme
 
 
 def expectation(
@@ -118,6 +123,7 @@ def _advance(
     last: ArrayLike,
 ) -> State:
     rows = rows_of_tile(observed, length)
-    if method.scheme.lockstep and rows.x.shape[-3] <= _MOST_READ_BLINDLY:
+    few = rows.x.shape[-3] <= _MOST_READ_BLINDLY or rows.extras.gaps is not None
+    if method.scheme.lockstep and few:
         rows = rows._replace(n_tiles=None)
     return run(rows, start.model, state, start.controls, method, first, last)

@@ -1,7 +1,7 @@
 """Log-densities and moments of rows with gaps.
 
 A row's density is that of its observed columns. Its moments are those of the row completed by its
-conditional mean, plus the conditional covariance. Missing cells come here as zeros.
+conditional mean, plus the conditional covariance. Missing values come here as zeros.
 
 Eliminating the missing columns from a precision matrix, one by one, leaves the marginal precision.
 The pivot rows are the regressions that complete a row, and the pivots their precisions.
@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import diagonal, einsum, matmul, over_lanes, transpose
+from .._numerics.lanes import diagonal, einsum, matmul, over_lanes
 from .gaussians import Centred, PerRow, Tile, from_moments, log_heights
 from .state import Components, Statistics
 
@@ -80,16 +80,11 @@ class _Elimination:
         return self.backwards(complete, moments)
 
 
-def _precisions(components: Components) -> Square:
-    values, rotations = components.spectrum
-    return matmul(rotations / values[:, None], transpose(rotations))
-
-
 class ExpandedGaps:
     """`Expanded`, as a quadratic form in (1, x). `given` makes it that of one pattern."""
 
     def __init__(self, components: Components) -> None:
-        precision, means = _precisions(components), components.means
+        precision, means = components.spectrum.precisions, components.means
         linear = -(precision * means[:, None]).sum(2)
         top = jnp.concatenate([-(linear * means).sum(1, keepdims=True), linear], 1)
         rest = jnp.concatenate([linear[:, :, None], precision], 2)
@@ -114,11 +109,11 @@ class _ExpandedPattern:
         theta = elimination.marginal[:, a, b] * halves
         self.theta = theta.at[:, 0].add(form.heights + elimination.rise)
 
-    def features(self, x: Tile, blur: Tile | None) -> Array:
+    def features(self, x: Tile, rounding_variance: Tile | None) -> Array:
         (a, b), z = self.pairs, jnp.concatenate([jnp.ones_like(x[:1]), x])
-        if blur is None:
+        if rounding_variance is None:
             return z[a] * z[b]
-        return z[a] * z[b] + jnp.where(((a == b) & (a > 0))[:, None], blur[a - 1], 0)
+        return z[a] * z[b] + jnp.where(((a == b) & (a > 0))[:, None], rounding_variance[a - 1], 0)
 
     def log_joint(self, features: Array) -> PerRow:
         return einsum("kf...,fn->k...n", self.theta, features)
@@ -135,7 +130,7 @@ class CentredGaps(Centred):
 
     def __init__(self, components: Components) -> None:
         super().__init__(components)
-        self.precisions = _precisions(components)
+        self.precisions = components.spectrum.precisions
 
     def given(self, pattern: Array) -> "_CentredPattern":
         return _CentredPattern(self, pattern, _Elimination(self.precisions, pattern))
@@ -145,34 +140,42 @@ class _CentredPattern:
     def __init__(self, form: Centred, pattern: Array, elimination: _Elimination) -> None:
         self.form, self.pattern, self.elimination = form, pattern, elimination
 
-    def features(self, x: Tile, blur: Tile | None) -> tuple[Array, Tile | None]:
+    def features(self, x: Tile, rounding_variance: Tile | None) -> tuple[Array, Tile | None]:
         def fill(i: Array, slopes: Array, _: Array, differences: Array) -> Array:
             found = (jnp.moveaxis(slopes, 1, -1)[..., None] * differences).sum(-2)
             return differences.at[..., i, :].set(found)
 
         differences = jnp.where(self.pattern[:, None], 0, self.form.features(x, None)[0])
-        return self.elimination.backwards(fill, differences), blur
+        return self.elimination.backwards(fill, differences), rounding_variance
 
     def log_joint(self, features: tuple[Array, Tile | None]) -> PerRow:
-        (differences, blur), elimination = features, self.elimination
+        (differences, rounding_variance), elimination = features, self.elimination
         joint = self.form.log_joint((differences, None)) + elimination.rise[..., None]
-        if blur is None:
+        if rounding_variance is None:
             return joint
-        return joint - einsum("kb...,bn->k...n", diagonal(elimination.marginal), blur) / 2
+        return (
+            joint - einsum("kb...,bn->k...n", diagonal(elimination.marginal), rounding_variance) / 2
+        )
 
     def moments(self, features: tuple[Array, Tile | None], shares: PerRow) -> tuple[Array, ...]:
-        differences, blur = features
+        differences, rounding_variance = features
         counts, first, second = self.form.moments((differences, None), shares)
         spread = jnp.zeros_like(self.elimination.marginal)
-        if blur is not None:
-            identity = over_lanes(np.eye(len(blur), dtype=bool), counts.ndim - 1)
-            spread = jnp.where(identity, einsum("k...n,bn->kb...", shares, blur)[:, None], 0)
+        if rounding_variance is not None:
+            identity = over_lanes(np.eye(len(rounding_variance), dtype=bool), counts.ndim - 1)
+            spread = jnp.where(
+                identity, einsum("k...n,bn->kb...", shares, rounding_variance)[:, None], 0
+            )
         spread = self.elimination.completed(spread, counts)
         return counts, first, second + jnp.moveaxis(spread, (1, 2), (-2, -1))
 
 
 class RowByRow(Centred):
-    """Each row with a factorization of its own. It has no lanes and no loops, and a derivative."""
+    """Each row with a factorization of its own.
+
+    That costs more than going by patterns, but has no loop: it can be differentiated, and an
+    accelerator never waits for it.
+    """
 
     def given(self, missing: Bool[Array, "p rows"]) -> "_EachRow":
         return _EachRow(self, missing.T)
@@ -180,33 +183,38 @@ class RowByRow(Centred):
 
 class _EachRow:
     def __init__(self, form: Centred, missing: Bool[Array, "rows p"]) -> None:
-        self.form, self.missing, self.dtype = form, missing, form.whitening.dtype
-        self.precisions = einsum("kab,kac->kbc", form.whitening, form.whitening)
+        self.form, self.missing, dtype = form, missing, form.whitening.dtype
+        self.precisions = einsum("...ab,...ac->...bc", form.whitening, form.whitening)
         both, self.identity = missing[:, None] & missing[:, :, None], np.eye(missing.shape[1]) > 0
-        roots = jnp.linalg.cholesky(jnp.where(both, self.precisions[:, None], self.identity))
-        columns = jnp.broadcast_to(both & self.identity, roots.shape).astype(self.dtype)
-        halves = lax.linalg.triangular_solve(roots, columns, left_side=True, lower=True)
-        self.covariances = einsum("knab,knac->knbc", halves, halves)
-        self.rise = -jnp.log(jnp.diagonal(roots, 0, 2, 3)).sum(2)
-        self.rise += missing.sum(1, dtype=self.dtype) * _HALF_LOG_TAU
-        self.completion = self.identity.astype(self.dtype) - einsum(
-            "knab,kbc->knac", self.covariances, self.precisions
+        roots = jnp.linalg.cholesky(
+            jnp.where(both, self.precisions[..., None, :, :], self.identity)
         )
+        columns = jnp.broadcast_to(both & self.identity, roots.shape).astype(dtype)
+        halves = lax.linalg.triangular_solve(roots, columns, left_side=True, lower=True)
+        self.covariances = einsum("...ab,...ac->...bc", halves, halves)
+        self.rise = -jnp.log(jnp.diagonal(roots, 0, -2, -1)).sum(-1)
+        self.rise += missing.sum(1, dtype=dtype) * _HALF_LOG_TAU
 
-    def features(self, x: Tile, blur: Tile | None) -> tuple[Array, Any]:
+    def features(self, x: Tile, variance: Tile | None) -> tuple[Array, Any]:
         differences = jnp.where(self.missing.T, 0, self.form.features(x, None)[0])
-        spread = self.covariances
-        if blur is not None:
-            blur = einsum("knab,bn,kncb->knac", self.completion, blur, self.completion)
-            spread += blur
-        return einsum("knab,kbn->kan", self.completion, differences), (spread, blur)
+        pulls = einsum("...ab,...bn->...na", self.precisions, differences)
+        differences -= einsum("...nab,...nb->...an", self.covariances, pulls)
+        if variance is None:
+            return differences, None
+        completion: Array = self.identity - einsum(
+            "...nab,...bc->...nac", self.covariances, self.precisions
+        )
+        return differences, einsum("...nab,bn,...ncb->...nac", completion, variance, completion)
 
     def log_joint(self, features: tuple[Array, Any]) -> PerRow:
-        differences, (_, blur) = features
+        differences, rounding = features
         joint = self.form.log_joint((differences, None)) + self.rise
-        return joint if blur is None else joint - einsum("kab,knab->kn", self.precisions, blur) / 2
+        if rounding is None:
+            return joint
+        return joint - einsum("...ab,...nab->...n", self.precisions, rounding) / 2
 
     def moments(self, features: tuple[Array, Any], shares: PerRow) -> tuple[Array, ...]:
-        differences, (spread, _) = features
+        differences, rounding = features
         counts, first, second = self.form.moments((differences, None), shares)
-        return counts, first, second + einsum("kn,knab->kab", shares, spread)
+        spread = self.covariances if rounding is None else self.covariances + rounding
+        return counts, first, second + einsum("...n,...nab->...ab", shares, spread)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .blur import Blur
 from .extras import Extras
 from .gaussians import Frame
+from .rounding_variance import RoundingVariance
 
 Total = TypeVar("Total")
 
@@ -33,7 +33,7 @@ class Observed(NamedTuple):
     trim: Float[Array, ""] | None = None  # the share of the weight to leave out
     n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
     frame: Frame | None = None  # for the expanded form alone, and with full covariances
-    blur: Blur | None = None
+    rounding_variance: RoundingVariance | None = None
     extras: Extras = Extras()
 
 
@@ -49,18 +49,17 @@ class Rows(NamedTuple):
     trim: Float[Array, "..."] | None = None
     n_tiles: Int[Array, ""] | None = None  # read only this many tiles
     frame: Frame | None = None
-    blur: Blur | None = None
+    rounding_variance: RoundingVariance | None = None
     extras: Extras = Extras()
 
 
-def as_rows(observed: Observed, longest: int = _LONGEST_TILE) -> Rows:
+def as_rows(observed: Observed, longest: int | None = None) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
     X, weights, labels, trim, n_rows, *rest = observed
     if jax.export.is_symbolic_dim(X.shape[0]):
         known = None if labels is None else labels[None]
         return Rows(X.T[None], weights[None], known, trim, None, *rest)  # type: ignore[arg-type]
-    if observed.extras.gaps is not None:
-        longest = min(longest, tile_with_gaps(len(X)))
+    longest = longest or (_LONGEST_TILE if observed.extras.gaps is None else tile_with_gaps(len(X)))
     n_tiles = -(-len(X) // longest)
     length = -(-len(X) // n_tiles)
     if n_tiles > 1:
@@ -95,12 +94,14 @@ def near_origin(observed: Observed) -> tuple[Observed, Float[Array, " p"]]:
     counted = ~jnp.isnan(X) & (X != 0).any(1, keepdims=True)
     low, high = X.min(0, where=counted, initial=np.inf), X.max(0, where=counted, initial=-np.inf)
     shift = jnp.where(low <= high, jnp.clip(0, low, high), 0)
-    blur, extras = observed.blur, observed.extras
-    if blur is not None:
-        blur = blur._replace(piles=blur.piles - shift)
+    rounding_variance, extras = observed.rounding_variance, observed.extras
+    if rounding_variance is not None:
+        rounding_variance = rounding_variance._replace(piles=rounding_variance.piles - shift)
     if extras.means is not None:
         extras = extras._replace(means=extras.means - shift)
-    return observed._replace(X=observed.X - shift, blur=blur, extras=extras), shift
+    return observed._replace(
+        X=observed.X - shift, rounding_variance=rounding_variance, extras=extras
+    ), shift
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:

@@ -21,6 +21,10 @@ class Spectrum(NamedTuple):
     def matrices(self) -> Float[Array, "k p p ..."]:
         return matmul(self.rotations * self.eigenvalues[:, None], transpose(self.rotations))
 
+    @property
+    def precisions(self) -> Float[Array, "k p p ..."]:
+        return matmul(self.rotations / self.eigenvalues[:, None], transpose(self.rotations))
+
 
 def spherical_like(scatters: Float[Array, "k p p ..."]) -> Spectrum:
     """Identity matrices, from which an M-step starts when it has no previous value."""

@@ -45,8 +45,8 @@ def deferred(
     fit, fields = object.__new__(Fit), _without_rows(data, columns, options, solution)
     read = functools.partial(_from_rows, data, fields["working_density"], options.likelihood)
     single = solution._replace(optima=solution.optima[:1])
+    fields["column_keys"] = fields.pop("columns")
     vars(fit).update(fields, n_samples=n_samples, _read=functools.partial(read, single))
-    fit.__post_init__()
     return fit
 
 
@@ -73,15 +73,15 @@ def _without_rows(
         "n_collapsed": solution.n_collapsed,
         "_rounding": data.rounding,
         "_rows": (data.X, data.weights),
-        "_seal": data.seal,
+        "_checksum": data.checksum,
     }
 
 
 def _from_rows(
     data: Dataset, density: Density, likelihood: str, solution: Solution
 ) -> dict[str, Any]:
-    if data.seal is not None:
-        data.seal.check(data.X, wholly=False)
+    if data.checksum is not None:
+        data.checksum.check(data.X, wholly=False)
     scores = density.score(data.X)
     terms = scores.objective(likelihood)
     standing = density.standing(data.X, terms)
@@ -89,9 +89,9 @@ def _from_rows(
     objective = float(kept @ terms)
     shift = objective - solution.objective
     n_kinds = solution.cell.k + (density.region is not None)
-    doubt = kept @ scores.entropy / kept.sum() / math.log(n_kinds) if n_kinds > 1 else 0
+    uncertainty = kept @ scores.entropy / kept.sum() / math.log(n_kinds) if n_kinds > 1 else 0
     return {
-        "entropy": float(1 - doubt),
+        "entropy": float(1 - uncertainty),
         "n_samples": float(kept.sum()),
         "log_likelihood": objective,
         "classification_log_likelihood": float(kept @ scores.best),

@@ -129,8 +129,8 @@ class Discriminant(Fitted):
     def _data(self) -> Training:
         if self._training is None:
             raise ValueError("a loaded model does not hold its data; fit it again to validate it")
-        if (seal := self._training.data.seal) is not None:
-            seal.check(self._training.data.X)
+        if (checksum := self._training.data.checksum) is not None:
+            checksum.check(self._training.data.X)
         return self._training
 
     def _held_out(self, masks: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -180,4 +180,4 @@ def with_comparison(ranked: Sequence[Discriminant]) -> Discriminant:
         | {name: getattr(rule, name) for name in (*names, "converged")}
         for rule in ranked
     )
-    return dataclasses.replace(ranked[0], _compared=compared)
+    return dataclasses.replace(ranked[0], columns=None, _compared=compared)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,16 +30,17 @@ _PLAIN = ("missing",)
 class Distribution:
     """Arrays are NumPy float64, and everything is in the user's units."""
 
-    columns: tuple[str, ...] | None
+    if TYPE_CHECKING:
+        columns: tuple[str, ...] | None
+    else:
+        columns: dataclasses.InitVar[Any]  # only `column_keys` is stored; see the property below
     working_density: Density  # for the layers above: the mixture in the units of the search
     missing: str = "error"  # or "marginalize", and then new rows may have gaps too
     # For the layers above: what frames are matched by. These may be integers, unlike `columns`.
     column_keys: tuple[Any, ...] | None = None
 
-    def __post_init__(self) -> None:
-        keys = self.columns or self.column_keys
-        worded = keys is not None and all(isinstance(key, str) for key in keys)
-        vars(self).update(column_keys=keys, columns=keys if worded else None)
+    def __post_init__(self, columns: Any) -> None:  # type: ignore[override]
+        vars(self)["column_keys"] = columns or self.column_keys
 
     @property
     def k(self) -> int:
@@ -214,6 +215,15 @@ class Distribution:
 
     def _table(self, X: Any) -> np.ndarray:
         return matching_table(X, self.column_keys, self.p, self.missing == "marginalize")
+
+
+def _names(self: Distribution) -> tuple[str, ...] | None:
+    """The names of the columns, or None if they have none or are numbered."""
+    keys = self.column_keys
+    return keys if keys is not None and all(isinstance(key, str) for key in keys) else None
+
+
+Distribution.columns = property(_names)  # type: ignore[assignment,misc]
 
 
 def _probabilities(given: Any) -> np.ndarray:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.checksum import Checksum
 from .._data.fixed import Fixed
 from .._data.gaps import unobserved_rows
 from .._data.options import check_integer
 from .._data.rounding import Rounding
-from .._data.seal import Seal
 from .._data.validation import as_weights
 from .._exported import exported
 from .._search.solutions import Optimum
@@ -61,7 +61,7 @@ class Fit(Fitted):
     _fixed: Fixed = Fixed()  # noqa: RUF009
     _rounding: Rounding | None = None
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
-    _seal: Seal | None = None
+    _checksum: Checksum | None = None
 
     if not TYPE_CHECKING:
 
@@ -217,13 +217,15 @@ class Fit(Fitted):
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
         else:
             rows = self._rows
-            if self._seal is not None:
-                self._seal.check(rows[0])
+            if self._checksum is not None:
+                self._checksum.check(rows[0])
         (X, weights), (_, units, region, _) = rows, self.working_density
-        blur = None if self._rounding is None else self._rounding.blur(*units)
+        rounding_variance = None if self._rounding is None else self._rounding.variance(*units)
         has_gaps = self.missing == "marginalize" and np.isnan(X).any()
         extras = self._fixed.extras(units, np.zeros(self.p) if has_gaps else None, region)
-        return Sample(X, weights * ~unobserved_rows(X), self.likelihood, self.trim, blur, extras)
+        return Sample(
+            X, weights * ~unobserved_rows(X), self.likelihood, self.trim, rounding_variance, extras
+        )
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
@@ -254,8 +256,8 @@ def spaced_labels(fit: Fit, count: int) -> np.ndarray:
     """The labels of at most `count` evenly spaced rows, for which no other rows are read."""
     if vars(fit).get("_read") and fit._rows is not None:
         X = fit._rows[0]
-        if fit._seal is not None:
-            fit._seal.check(X, wholly=False)
+        if fit._checksum is not None:
+            fit._checksum.check(X, wholly=False)
         return fit.working_density.score(X[:: -(-len(X) // count)]).labels
     return fit._labels[:: -(-len(fit._labels) // count)].astype(np.intp)
 

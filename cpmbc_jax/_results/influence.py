@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ecm.blur import Blur
 from .._ecm.extras import Extras
+from .._ecm.rounding_variance import RoundingVariance
 from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
 from .._ecm.state import to_mixture
@@ -16,7 +16,7 @@ from .._runtime.compilation import in_float64
 from .._warnings import warn
 from .base import Fitted
 
-_BATCH_CELLS = 1 << 22
+_BATCH_ENTRIES = 1 << 22
 
 
 class Sensitivity(NamedTuple):
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     weights: np.ndarray
     likelihood: str
     trim: float
-    blur: Blur | None
+    rounding_variance: RoundingVariance | None
     extras: Extras
 
 
@@ -54,7 +54,7 @@ def _pull_back(
 
 def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.ndarray]:
     """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
-    X, weights, likelihood, trim, blur, extras = sample
+    X, weights, likelihood, trim, rounding_variance, extras = sample
     if likelihood == "classification":
         warn(
             "under the classification likelihood the influences hold the labels fixed, so that "
@@ -62,9 +62,9 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
         )
     kept = fit.working_density.kept(X, weights, likelihood, trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)
-    size = int(np.clip(_BATCH_CELLS // (len(X) * fit.k * fit.p), 1, min(count, 32)))
+    size = int(np.clip(_BATCH_ENTRIES // (len(X) * fit.k * fit.p), 1, min(count, 32)))
     components, units, *_ = fit.working_density
-    rows = Observed(units.convert(X), kept, blur=blur, extras=extras)  # type: ignore[arg-type]
+    rows = Observed(units.convert(X), kept, rounding_variance=rounding_variance, extras=extras)  # type: ignore[arg-type]
     problem = (rows, to_mixture(components), fit.model)
     for first in range(0, count, size):
         found = in_float64(_pull_back, *problem, first, likelihood=likelihood, size=size)

@@ -15,7 +15,7 @@ from .._warnings import warn
 from .base import Fitted
 from .influence import Sample
 
-_BATCH_CELLS, _TOL = 1 << 23, 1e-6
+_BATCH_ENTRIES, _TOL = 1 << 23, 1e-6
 
 
 class Parameters(NamedTuple):
@@ -41,15 +41,19 @@ def _refit(rows: Observed, weights: Any, start: Any, model: Any, likelihood: str
 
 
 def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed: int) -> Intervals:
-    (X, weights, likelihood, trim, blur, extras), rng = sample, np.random.default_rng([seed, 3])
+    (X, weights, likelihood, trim, rounding_variance, extras), rng = (
+        sample,
+        np.random.default_rng([seed, 3]),
+    )
     components, units, _, credit = fit.working_density
     if (n := round(weights.sum())) <= fit.k:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
     if extras.gaps is not None and credit is not None:
         extras = extras._replace(gaps=credit + np.log(units.scale))
     share: Any = np.float64(trim) if trim else None
-    rows = Observed(units.convert(X), weights, None, share, blur=blur, extras=extras)  # type: ignore[arg-type]
-    n_batches = math.ceil(n_replicates * (len(X) + 16 * fit.k * fit.p**2) / _BATCH_CELLS)
+    fields: Any = (units.convert(X), weights, None, share, None, None, rounding_variance, extras)
+    rows = Observed(*fields)
+    n_batches = math.ceil(n_replicates * (len(X) + 16 * fit.k * fit.p**2) / _BATCH_ENTRIES)
     problem, parts = (to_mixture(components), fit.model), []
     for _ in range(min(n_batches, n_replicates)):
         counts = rng.multinomial(n, weights / weights.sum(), math.ceil(n_replicates / n_batches))

@@ -76,7 +76,7 @@ def describe_search(fit: Any) -> str:
     distinct = f", among {len(fit.optima)} optima" if len(fit.optima) > 1 else ""
     return (
         f"{raced}{n_best} of {n_all} finalists reached the best{distinct}"
-        + "; it was bred from other fits" * (not n_best)
+        + "; it was derived from other fits" * (not n_best)
     )
 
 

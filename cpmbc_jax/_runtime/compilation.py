@@ -93,42 +93,11 @@ def in_float64(function: Callable[..., Any], *arguments: Any, **static: Any) -> 
         return once(key, lambda: kept(key, [device], build))(*arguments)
 
 
-def compile_for(
-    key: Hashable,
-    placement: Placement,
-    dtype: str,
-    function: Callable[..., Any],
-    shapes: tuple,
-    specs: Any = WHOLE,
-    result_specs: Any = WHOLE,
-    brief: bool = False,
-) -> Callable[..., Any]:
-    """Several devices each run `function`, on the parts of the arguments that `specs` give them.
-
-    `key` says all that the kernel depends on. A `brief` one is not worth optimizing.
-    """
-    if len(placement.devices) > 1:
-        function = jax.shard_map(
-            function, mesh=placement.mesh, in_specs=specs, out_specs=result_specs, check_vma=False
-        )
-    # Every process gets every result, so that all of them make the same choices.
-    jitted = jax.jit(
-        broadcasting(function),
-        in_shardings=jax.tree.map(placement.sharding, specs),
-        out_shardings=placement.sharding(WHOLE),
-    )
-
-    def build() -> Any:
-        with _tracing:
-            lowered, options = jitted.lower(*shapes), _options(placement.devices, brief)
-        return lowered.compile(options)
-
-    with jax.enable_x64(dtype == "float64"):
-        return kept((key, _wanted(placement.devices, brief)), placement.devices, build)
-
-
 class Call(NamedTuple):
-    """A kernel with its arguments: `function(fixed, *arguments)`."""
+    """A kernel with its arguments: `function(fixed, *arguments)`.
+
+    Several devices each run it, on the parts of the arguments that `specs` give them.
+    """
 
     placement: Placement
     dtype: str
@@ -136,19 +105,36 @@ class Call(NamedTuple):
     fixed: Hashable
     arguments: tuple
     specs: Any = WHOLE
-
-    @property
-    def shapes(self) -> tuple:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.arguments)
+    result_specs: Any = WHOLE
+    brief: bool = False  # it will run for less time than optimizing it would take
 
     @property
     def key(self) -> Hashable:
-        leaves, structure = jax.tree.flatten(self.shapes)
-        return (self.placement, self.dtype, self.function, self.fixed, structure, *leaves)
+        """All that the kernel depends on."""
+        leaves, structure = jax.tree.flatten(self.arguments)
+        return (*self[:4], self.brief, structure, *((a.shape, a.dtype) for a in leaves))
 
     def compile(self) -> Any:
-        function = functools.partial(self.function, self.fixed)
-        return compile_for(self.key, self.placement, self.dtype, function, self.shapes, self.specs)
+        placement, function = self.placement, functools.partial(self.function, self.fixed)
+        if len(placement.devices) > 1:
+            specs = {"in_specs": self.specs, "out_specs": self.result_specs}
+            function = jax.shard_map(function, mesh=placement.mesh, check_vma=False, **specs)  # type: ignore[assignment]
+        # Every process gets every result, so that all of them make the same choices.
+        jitted = jax.jit(
+            broadcasting(function),
+            in_shardings=jax.tree.map(placement.sharding, self.specs),
+            out_shardings=placement.sharding(WHOLE),
+        )
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.arguments)
+
+        def build() -> Any:
+            with _tracing:
+                lowered, options = jitted.lower(*shapes), _options(placement.devices, self.brief)
+            return lowered.compile(options)
+
+        with jax.enable_x64(self.dtype == "float64"):
+            key = (self.key, _wanted(placement.devices, self.brief))
+            return kept(key, placement.devices, build)
 
     def run(self) -> Any:
         kernel = once(self.key, self.compile)
@@ -156,7 +142,14 @@ class Call(NamedTuple):
             return kernel(*self.arguments)
 
 
-def cast(tree: Any, dtype: str) -> Any:
-    """The host's floats in a kernel's type. A constant too large for it is as good as infinite."""
+def cast(tree: Any, dtype: Any) -> Any:
+    """The host's numbers in a kernel's types. A float too large for one is as good as infinite."""
+
+    def one(a: Any) -> Any:
+        if isinstance(a, jax.Array):
+            return a
+        a = np.asarray(a)
+        return a.astype({"f": dtype, "i": np.int32}.get(a.dtype.kind, a.dtype), copy=False)
+
     with np.errstate(over="ignore"):
-        return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
+        return jax.tree.map(one, tree)

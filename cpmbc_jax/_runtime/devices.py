@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.dataset import SAMPLE
+from .._data.options import Options
 from .._ecm.rows import tile_with_gaps
 from .._forks import check_not_forked
 
@@ -30,10 +31,6 @@ class Placement(NamedTuple):
     by_rows: bool = False
 
     @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
-
-    @property
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (AXIS,))
 
@@ -46,9 +43,10 @@ class Placement(NamedTuple):
 
     def put(self, array: np.ndarray, spec: PartitionSpec) -> jax.Array:
         """Each process holds the whole array, and gives its own devices their parts."""
-        if len(self.devices) == 1:
-            return jax.device_put(array, self.devices[0])
-        return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
+        with jax.enable_x64(True):
+            if len(self.devices) == 1:
+                return jax.device_put(array, self.devices[0])
+            return jax.make_array_from_callback(array.shape, self.sharding(spec), array.__getitem__)
 
 
 class Tiling(NamedTuple):
@@ -167,6 +165,12 @@ def choose_tiling(
     lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1
     count = len(placement.devices)
     return Tiling(lanes, rows * count) if placement.by_rows else Tiling(lanes * count, rows)
+
+
+def most_candidates(placement: Placement, options: Options, k: int, p: int) -> int:
+    """How many fit the memory budget of a device, with the copies that a call makes."""
+    count = max(int(memory_budget(placement, options.memory_budget) // (64 * k * (p + 1) ** 2)), 1)
+    return 1 << count.bit_length() - 1
 
 
 def memory_budget(placement: Placement, given: float | None) -> float:

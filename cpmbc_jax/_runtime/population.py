@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._ecm.loop import Status
-from .._ecm.state import Components
+from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
 from .._numerics.spectrum import Spectrum
 
 Tree = TypeVar("Tree")
 
-DROPPED = max(Status) + 1  # the status of a candidate that has lost its race
+DROPPED = max(Status) + 1  # the status of a candidate that has been culled
 
 
 class Cell(NamedTuple):
@@ -48,11 +48,38 @@ class Population(NamedTuple):
         """Which candidates have neither collapsed nor been dropped."""
         return (self.status != Status.COLLAPSED.value) & (self.status != DROPPED)
 
+    @property
+    def moving(self) -> Any:
+        return self.status == Status.MAX_ITER.value
+
+    @property
+    def waiting(self) -> Any:
+        """Which candidates have not run yet."""
+        return self.moving & (self.objective == -np.inf)
+
+    @property
+    def stalled(self) -> Any:
+        """Which need a higher precision. They are ranked apart from the rest of their cell."""
+        return self.status == Status.STALLED.value
+
+    @property
+    def best_converged(self) -> Any:
+        """Marks one in each cell of a ranked population. Those ahead of it may yet collapse."""
+        converged = self.status == Status.CONVERGED.value
+        before = converged.cumsum() - converged
+        return converged & (before == before[self.span(self.cell)[0].clip(max=self.size - 1)])
+
+    @property
+    def scores(self) -> "Population":
+        return self._replace(statistics=None, components=None)
+
     def take(self, which: Any) -> "Population":
         return take(self, which)
 
-    def put(self, which: np.ndarray, other: "Population") -> None:
-        jax.tree.map(lambda a, b: a.__setitem__(which, b), self, other)
+    def restarted(self) -> "Population":
+        """Those that have converged move again."""
+        converged = self.status == Status.CONVERGED.value
+        return self._replace(status=self.status + converged * np.int32(Status.MAX_ITER))
 
     def offered_to(self, cell: Any) -> "Population":
         """The same parameters as starts for other cells."""
@@ -64,9 +91,9 @@ class Population(NamedTuple):
         return self.take(order), places
 
     def best(self, count: Any) -> "Population":
-        """The best `count` of each cell."""
+        """The best `count` of each cell; it may be an array, with an entry for each candidate."""
         order, places = self._order()
-        return self._keep(order, places < count)
+        return self._keep(order, places < (count[order] if np.ndim(count) else count))
 
     def distinct(self, tolerance: Any) -> "Population":
         """Merge the candidates of a cell whose objectives agree, adding up their hits."""
@@ -78,13 +105,39 @@ class Population(NamedTuple):
         hits += running[xp.searchsorted(groups, groups, side="right") - 1] - running
         return self._keep(order, heads, hits)
 
-    def dropping(self, losers: Any) -> "Population":
-        """The same arrays, with the `losers` marked."""
-        xp, losers = namespace(self.objective), losers & self.sound
-        return self._replace(
-            objective=xp.where(losers, -xp.inf, self.objective),
-            status=xp.where(losers, DROPPED, self.status),
-        )
+    def keeping(self, mask: Any) -> "Population":
+        return self.take(mask) if namespace(self.objective) is np else self.marking(~mask)
+
+    def marking(self, losers: Any) -> "Population":
+        """The same arrays, with the `losers` marked as dropped."""
+        xp = namespace(self.objective)
+        objective = xp.where(losers, -xp.inf, self.objective)
+        return self._replace(objective=objective, status=xp.where(losers, DROPPED, self.status))
+
+    def joined(self, *others: "Population") -> "Population":
+        """With the candidates of the others. Inside JAX they must fit into this one's size."""
+        everyone = join([self, *others])
+        if namespace(self.objective) is np:
+            return everyone
+        return everyone.take(jnp.argsort(~everyone.sound)[: self.size])
+
+    def sizes(self, which: Any, n_cells: int) -> Any:
+        """How many of `which` each cell has."""
+        if namespace(self.objective) is np:
+            return np.bincount(self.cell[which], minlength=n_cells)
+        return jnp.zeros(n_cells, jnp.int32).at[self.cell].add(which.astype(jnp.int32))
+
+    def span(self, cells: Any) -> tuple[Any, Any]:
+        """Where each of `cells` begins in a ranked population, and how many candidates it has."""
+        xp, groups = namespace(self.objective), self._groups
+        first = xp.searchsorted(groups, 2 * cells + 1)
+        return first, xp.searchsorted(groups, 2 * cells + 2) - first
+
+    def objectives(self, cells: Any, count: int) -> Any:
+        """The first `count` of each of `cells` in a ranked population, padded with -inf."""
+        (first, size), xp = self.span(cells), namespace(self.objective)
+        places = xp.where(xp.arange(count) < size[:, None], first[:, None] + xp.arange(count), -1)
+        return xp.pad(self.objective, (0, 1), constant_values=-xp.inf)[places]
 
     def records(self, n_cells: int) -> np.ndarray:
         """The best objective of each cell, or -inf."""
@@ -92,19 +145,23 @@ class Population(NamedTuple):
         np.maximum.at(found, self.cell, self.objective)
         return found
 
+    @property
+    def _groups(self) -> Any:
+        groups = 2 * self.cell + ~self.stalled
+        return namespace(self.objective).where(self.sound, groups, np.iinfo(np.int32).max)
+
     def _order(self) -> tuple[Any, Any]:
-        xp = namespace(self.objective)
-        cells = xp.where(self.sound, self.cell, np.iinfo(np.int32).max)
-        order = xp.lexsort((-self.objective, cells))
+        xp, groups = namespace(self.objective), self._groups
+        order = xp.lexsort((-self.objective, groups))
         if xp is np:
             order = order[self.sound[order]]
-        return order, xp.arange(len(order)) - xp.searchsorted(cells[order], cells[order])
+        return order, xp.arange(len(order)) - xp.searchsorted(groups[order], groups[order])
 
     def _keep(self, order: Any, kept: Any, hits: Any = None) -> "Population":
         hits = self.hits[order] if hits is None else hits
         if namespace(order) is np:
             return self.take(order[kept])._replace(hits=hits[kept])
-        return self.take(order)._replace(hits=hits).dropping(~kept)
+        return self.take(order)._replace(hits=hits).marking(~kept)
 
 
 def namespace(array: Any) -> Any:
@@ -125,6 +182,11 @@ def starting(cell: Any, statistics: Any, previous: Any = None) -> Population:
     counts, means, _ = statistics
     components = Components(counts, means, cold_axes(means) if previous is None else previous)
     return Population(cell, statistics, components, **_not_run(counts[:, 0]))
+
+
+def no_candidates(xp: Any, size: int, k: int, p: int, dtype: Any = float) -> Population:
+    statistics = Statistics(*(xp.zeros((size, k, p, p)[:n], dtype) for n in (2, 3, 4)))
+    return starting(xp.zeros(size, np.int32), statistics).marking(xp.ones(size, bool))
 
 
 def _not_run(like: Any) -> dict[str, Any]:
@@ -159,7 +221,7 @@ def join(populations: Sequence[Tree]) -> Tree:
 def padded(parameters: Any, width: int) -> Any:
     """A batch of parameters with empty components added, up to `width`."""
 
-    def pad(a: np.ndarray) -> np.ndarray:
-        return np.pad(a, [(0, 0), (0, width - a.shape[1])] + [(0, 0)] * (a.ndim - 2))
+    def pad(a: Any) -> Any:
+        return namespace(a).pad(a, [(0, 0), (0, width - a.shape[1])] + [(0, 0)] * (a.ndim - 2))
 
     return jax.tree.map(pad, parameters)

@@ -1,1 +1,1 @@
-"""What to run: starts, the race, breeding and the finish, over a grid of cells."""
+"""What to run: starts, successive halving, children and the finish, over a grid of cells."""

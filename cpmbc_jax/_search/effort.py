@@ -1,37 +1,130 @@
-"""How much search a problem gets, and whether it is within reach at all."""
+"""How much search a problem gets, and how long that will take."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .._data.dataset import Dataset
 from .._data.options import Options
+from .._numerics.batching import FOREVER
 from .._runtime import devices
 from .._runtime.cost import mean_work
-from .._runtime.job import sample_size
+from .._runtime.iterations import Stage
 from .._runtime.population import Cell
+from .._runtime.runner import Runner, sample_size
 from .._warnings import Urgent, warn
+from . import schedule
+from .plan import Plan, places_of
+from .schedule import MOST_LEADERS, ROUGH_TOL, SCREENING_TOL, Schedule, n_children, n_finalists
 
+# A generation's candidates on a CPU's host, and on each device.
+_BATCH_BYTES, _LARGEST_BATCH = 64 << 20, 4096
+_FEWEST_SLOTS, _MOST_SLOTS, _SLOTS_OF_A_CELL = 64, 8192, 6
 # Up to this work in an iteration, every start runs in the model itself.
 _FULL_WORK = 3e6
 _FEWEST_STARTS = 12
 # Rough figures, for the order of magnitude of a call's time.
 _WORK_A_SECOND, _ACCELERATOR_THREADS, _LEAST_WORK = 5e9, 100, 2e5
-_RACE_ITERATIONS, _FULL_ITERATIONS, _FINISH_ITERATIONS, _SKETCH_WORK = 12, 50, 200, 2e6
+_RACE_ITERATIONS, _FULL_ITERATIONS, _FINISH_ITERATIONS, _SIFTING_WORK = 12, 50, 200, 2e6
 _LONG, _HOPELESS = 600, 30 * 86400
 
 
-def share_of(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
+class Effort(NamedTuple):
+    """The numbers for one search. The counts of starts and children are for each cell."""
+
+    schedule: Schedule
+    n_rows: int
+    n_starts: int  # random ones
+    batch: int  # of those in one generation, unless the schedule fills the slots
+    n_children: int
+    n_sifted: int = 0  # further starts, which k-means picks from all that were asked for
+    stretch: int = 1  # the generations between two looks at the clock
+    n_slots: int = 0  # of a population on the devices
+    n_returned: int = 0  # if any, one call is the whole search, and returns so many leaders
+
+
+def effort_of(runner: Runner, plan: Plan) -> Effort:
+    effort = (_on_devices if runner.is_accelerated else _on_host)(runner, plan)
+    return effort._replace(schedule=effort.schedule.within(runner.options.max_iter))
+
+
+def _on_host(runner: Runner, plan: Plan) -> Effort:
+    data, options, n_cells = runner.data, runner.options, len(runner.cells)
+    room = min(_BATCH_BYTES // (16 * runner.width * (data.p + 1) ** 2), _LARGEST_BATCH)
+    most = max(room // n_cells, _FEWEST_STARTS)
+    if plan.is_exhaustive(options):
+        steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(plan.n_starts))
+        return Effort(steps, len(data), plan.n_starts, most, 0)
+    focus = [runner.cells[i] for i in places_of(runner, plan.focus)] or runner.cells
+    share = _share(focus, runner.sample, data)
+    n_starts, effort = _affordable(plan.n_starts, share), _affordable(plan.effort, share)
+    n_sifted = min(n_starts // 2, most) if n_starts < plan.n_starts else 0
+    batch = math.ceil(n_starts / max(math.ceil(n_starts / most), 1))
+    n_generations = min(plan.generations, max(round(plan.generations * share**0.5), 2))
+    steps = schedule.halving(batch, effort, n_generations, plan.tol)._replace(turn=plan.turn)
+    steps.of_starts[0] = steps.of_starts[0]._replace(on_half=runner.sample < len(data))
+    steps = steps._replace(n_leaders=n_finalists(max(n_starts, effort)))
+    count = min(n_children(effort), max(room // len(focus), _FEWEST_STARTS)) if effort else 0
+    if not n_starts:  # the known solutions have only to be scored
+        steps = steps._replace(of_starts=[Stage(1, SCREENING_TOL)])
+    if plan.seeding:
+        stages = [Stage(3, SCREENING_TOL, 1, cold=True), Stage(24, ROUGH_TOL, accelerate=True)]
+        steps, count = steps._replace(of_children=stages, n_generations=1), 2
+    return Effort(steps, runner.sample, n_starts - n_sifted, batch, count, n_sifted)
+
+
+def _on_devices(runner: Runner, plan: Plan) -> Effort:
+    options, n_cells = runner.options, len(runner.cells)
+    size = _n_slots(runner.data, runner.cells, options, plan, runner.width)
+    if plan.is_exhaustive(options):
+        n_leaders = min(n_finalists(plan.n_starts), size // n_cells // 3)
+        steps = schedule.exhaustive(options.max_iter, options.tol, n_leaders, cold=None)
+        batch = size // n_cells - n_leaders - 2
+        return Effort(steps, len(runner.data), plan.n_starts, batch, 0, n_slots=size)
+    steps = schedule.constant_width(plan.generations - 1 if plan.effort else 0)
+    effort = Effort(
+        steps, runner.sample, plan.n_starts, 0, size // n_cells, stretch=4, n_slots=size
+    )
+    fits = n_cells == 1 >= len(plan.known) and plan.n_starts + len(plan.known) <= size
+    if fits and options.time_limit is None:
+        return effort._replace(stretch=FOREVER, n_returned=MOST_LEADERS)
+    return effort
+
+
+def _n_slots(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan, width: int) -> int:
+    """The size of a population on the devices. All searches of a selection have the same."""
+    chosen = devices.chosen_devices(options.devices)
+    most = devices.most_candidates(devices.Placement(chosen), options, width, data.p)
+    wanted = (
+        8 * options.n_starts if plan.competing else max(plan.n_starts, plan.effort) * len(cells)
+    )
+    size = min(max(wanted, _FEWEST_SLOTS), _MOST_SLOTS, most)
+    size = max(size, math.ceil(_SLOTS_OF_A_CELL * len(cells) / len(chosen)))
+    return len(chosen) << (size - 1).bit_length()
+
+
+def _share(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
     """The share of the usual effort that costly iterations leave."""
     return min(_FULL_WORK / mean_work(cells, n_rows, data), 1) ** 1.25
 
 
-def affordable(n_starts: int, share: float) -> int:
+def _affordable(n_starts: int, share: float) -> int:
     return max(math.ceil(n_starts * share), min(n_starts, _FEWEST_STARTS))
 
 
-def check_reach(data: Dataset, cells: Sequence[Cell], options: Options, n_starts: int) -> None:
-    """Say at once if the search will take long. `n_starts` is for each cell."""
+def n_running(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan) -> int:
+    """How many candidates of a cell run in the model itself, in the shortest likely search."""
+    largest = max(cell.k for cell in cells)
+    if devices.is_accelerated(devices.chosen_devices(options.devices)):
+        size = _n_slots(data, cells, options, plan, devices.padded_components(largest))
+        return plan.n_starts + size // len(cells) * (1 + schedule.constant_width(0).patience)
+    return _affordable(plan.n_starts, _share(cells, sample_size(data, largest), data))
+
+
+def check_duration(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan) -> None:
+    """Say at once if the search will take long."""
     chosen = devices.chosen_devices(options.devices)
+    devices.float64_devices(chosen)  # refuses at once where nothing could finish
     if options.time_limit is not None:
         if len({device.process_index for device in chosen}) > 1:
             raise ValueError(
@@ -42,12 +135,13 @@ def check_reach(data: Dataset, cells: Sequence[Cell], options: Options, n_starts
     exhaustive, largest = options.search == "exhaustive", max(cell.k for cell in cells)
     n_rows = len(data) if exhaustive else sample_size(data, largest)
     work = max(mean_work(cells, n_rows, data), _LEAST_WORK) * len(cells)
-    n_starts = min(n_starts, 10**30) if data.has_optima(largest) else 1
-    if exhaustive:
+    n_starts = min(plan.n_starts, 10**30) if data.has_optima(largest) else 1
+    if exhaustive or plan.init is not None:
+        n_starts = n_starts if plan.init is None else len(plan.init.counts)
         by_starts = n_starts * min(options.max_iter, _FULL_ITERATIONS) * work
     else:
-        n_full = affordable(n_starts, share_of(cells, n_rows, data))
-        by_starts = n_full * _RACE_ITERATIONS * work + (n_starts - n_full) * _SKETCH_WORK
+        n_full = n_running(data, cells, options, plan._replace(n_starts=n_starts))
+        by_starts = n_full * _RACE_ITERATIONS * work + max(n_starts - n_full, 0) * _SIFTING_WORK
     by_size = work * (min(options.max_iter, _FINISH_ITERATIONS) if largest > 1 else 2)
     threads = devices.host_threads(chosen) if chosen[0].platform == "cpu" else _ACCELERATOR_THREADS
     seconds = (by_starts + by_size) / (_WORK_A_SECOND * max(threads, len(chosen)))

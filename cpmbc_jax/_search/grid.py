@@ -1,5 +1,6 @@
 """How the cells of a search relate: which are the same, nested, or near one another."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,18 +36,18 @@ def nesting(cells: Sequence[Cell], p: int) -> np.ndarray:
     return inside
 
 
-def nearest(cells: Sequence[Cell], others: Sequence[Cell], p: int, step: int) -> list[np.ndarray]:
-    """For each cell, the most similar of the `others` that have `step` more components."""
-
-    def places(cells: Sequence[Cell]) -> np.ndarray:
-        return np.log1p(np.minimum(np.nan_to_num(_bounds(cells, p)), 30))
-
-    there, ks = places(others), np.array([cell.k for cell in others])
-    found: list[np.ndarray] = [np.zeros(0, int)] * len(cells)
-    here, own = places(cells), np.array([cell.k for cell in cells])
-    for k in np.unique(own):
-        mine, eligible = np.flatnonzero(own == k), np.flatnonzero(ks == k + step)
-        apart = sum(np.abs(a[:, None] - b) for a, b in zip(here[mine].T, there[eligible].T))
-        for index, order in zip(mine, np.argsort(apart, 1, stable=True)[:, :_N_NEIGHBOURS]):
-            found[index] = eligible[order]
-    return found
+def neighbours(
+    cells: Sequence[Cell], chosen: np.ndarray, others: np.ndarray, p: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each `chosen` cell, the nearest `others` with k, k - 1 and k + 1, and their numbers."""
+    found, counts = np.zeros((len(cells), 3, _N_NEIGHBOURS), int), np.zeros((len(cells), 3), int)
+    places = np.log1p(np.minimum(np.nan_to_num(_bounds(cells, p)), 30))
+    ks = np.array([cell.k for cell in cells])
+    for k, (kind, step) in itertools.product(np.unique(ks[chosen]), enumerate((0, -1, 1))):
+        mine, eligible = chosen[ks[chosen] == k], others[ks[others] == k + step]
+        apart = sum(np.abs(a[:, None] - b) for a, b in zip(places[mine].T, places[eligible].T))
+        itself = mine[:, None] == eligible
+        order = np.argsort(np.where(itself, np.inf, apart), 1, stable=True)[:, :_N_NEIGHBOURS]
+        found[mine, kind, : order.shape[1]] = eligible[order]
+        counts[mine, kind] = np.minimum((~itself).sum(1), _N_NEIGHBOURS)
+    return found, counts

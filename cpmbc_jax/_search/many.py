@@ -12,20 +12,18 @@ from jaxtyping import Array
 
 from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
-from .._ecm.loop import Status
 from .._ecm.rows import Observed
 from .._models.base import CovarianceModel
 from .._numerics.batching import Target
 from .._runtime import devices
-from .._runtime.arena import Arena, finishing, screening
 from .._runtime.compilation import Call, cast
 from .._runtime.devices import Placement
+from .._runtime.iterations import Iterations, Stage, finishing, screening
 from .._runtime.population import Cell, Population, starting, take
-from .contest import contest
 from .driver import search
+from .mapped import search_cell
 from .plan import Plan
-from .race import MAX_GENERATIONS, SAME_FINISHED, Heat, n_finalists
-from .resident import drawn, leaders, run_heat, same
+from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_finalists
 from .solutions import Solution, solution_of
 
 # Tables are padded to one of these lengths. The padding is never read.
@@ -44,8 +42,9 @@ class Entry(NamedTuple):
 
 class _Setting(NamedTuple):
     classification: bool
-    exhaustive: bool
     target: Target
+    exhaustive: bool = False
+    shape: tuple[int, int] = (0, 0)  # the most starts and components
 
 
 def search_many(
@@ -56,7 +55,6 @@ def search_many(
         return
     chosen = devices.chosen_devices(options.devices)
     places = [Placement((device,)) for device in devices.local(chosen)]
-    devices.float64_devices(chosen)  # refuses at once where nothing could finish
     batches, alone = _batches(entries, options, places[0])
     done, width = 0, max(entry.cell.k for entry in entries)
     pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))
@@ -76,7 +74,7 @@ def search_many(
     for done, index in enumerate(alone, len(entries) - len(alone)):
         report(f"fitting {len(entries)} tables", done / len(entries))
         data, cell, init = entries[index]
-        plan = Plan(options.n_starts, init, breeding=options.n_starts)
+        plan = Plan(options.n_starts, init, effort=options.n_starts)
         yield index, search(data, [cell], options, lambda *_: None, plan)[0]
 
 
@@ -122,9 +120,9 @@ def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
         X[i, : len(data)], weights[i, : len(data)] = data.read(slice(None))
     trim = np.array([data.trim for data, _, _ in entries], dtype)
     n_rows = np.array([len(data) for data, _, _ in entries], np.int32)
-    rest = ((data.blur, data.extras) for data, _, _ in entries)
-    blur, extras = jax.tree.map(lambda *parts: np.stack(parts), *rest)
-    return Observed(X, weights, None, trim if trim.any() else None, n_rows, None, blur, extras)  # type: ignore[arg-type]
+    rest = ((data.rounding_variance, data.extras) for data, _, _ in entries)
+    fields: Any = (X, weights, None, trim if trim.any() else None, n_rows, None)
+    return Observed(*fields, *jax.tree.map(lambda *parts: np.stack(parts), *rest))
 
 
 def _run(
@@ -137,88 +135,59 @@ def _run(
     models = jax.tree.map(
         lambda *c: np.array(c), *(e.cell.model.for_shared_kernel(k, p) for e in filled)
     )
-    limits = np.int32(options.max_iter), np.float64(options.tol)
+    tables, init = (observed, models), entries[0].init
+    n_starts = options.n_starts if init is None else 0
 
     def call(function: Callable[..., Any], dtype: str, *arguments: Any) -> Any:
         where = Placement(devices.float64_devices(place.devices)) if dtype == "float64" else place
-        target = Target(
-            devices.is_accelerated(where.devices),
-            devices.memory_budget(where, options.memory_budget),
-        )
-        exhaustive = options.search == "exhaustive" and function is _screen
-        setting = _Setting(options.likelihood == "classification", exhaustive, target)
-        arguments = cast((observed, models, real, *limits, *arguments), dtype)
-        return jax.device_get(Call(where, dtype, function, setting, arguments).run())
+        budget = devices.memory_budget(where, options.memory_budget)
+        target = Target(devices.is_accelerated(where.devices), budget)
+        setting = _Setting(options.likelihood == "classification", target)
+        if function is _screen:
+            most = n_starts if entries[0].data.has_optima(k) or observed.trim is not None else 1
+            setting = setting._replace(exhaustive=options.search == "exhaustive", shape=(most, k))
+        return jax.device_get(Call(where, dtype, function, setting, cast(arguments, dtype)).run())
 
-    n_collapsed = np.zeros(size, int)
-    if entries[0].init is None:
-        dtype = np.dtype(
-            options.dtype or ("float32" if devices.is_accelerated(place.devices) else "float64")
-        ).name
-        # These are the numbers from which `fit` would draw the starts of each table.
-        rng = np.random.default_rng([options.seed, 1])
-        several = k > 1 or observed.trim is not None or options.is_noisy
-        uniforms = rng.random((options.n_starts if several else 1, k, p + 1))
-        seed = rng.integers(2**31, dtype=np.int32)
-        n_generations = np.int32(0 if options.clock.ends_search() else MAX_GENERATIONS)
-        ks = np.array([entry.cell.k for entry in filled], np.int32)
-        finalists, n_collapsed = call(_screen, dtype, ks, uniforms, seed, n_generations)
+    if init is None:
+        usual = "float32" if devices.is_accelerated(place.devices) else "float64"
+        seed = np.random.default_rng([options.seed, 1]).integers(2**31)
+        n_generations = 0 if options.clock.ends_search() else MAX_GENERATIONS
+        counts = np.array([entry.cell.k for entry in filled]), n_starts * real
+        arguments = (n_generations, seed, (options.max_iter, float(options.tol)), tables, counts)
+        finalists, n_collapsed = call(_screen, np.dtype(options.dtype or usual).name, *arguments)
     else:
-        each = (starting(np.zeros(len(e.init.counts), np.int32), e.init) for e in filled)
-        finalists = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    finished = call(_finish, "float64", finalists, np.bool_(entries[0].init is not None))
+        each = (starting(np.zeros(len(init.counts), np.int32), entry.init) for entry in filled)
+        finalists, n_collapsed = jax.tree.map(lambda *parts: np.stack(parts), *each), 0 * real
+    stage = Stage(options.max_iter + 1, float(options.tol), cold=init is not None, accelerate=True)
+    finished = call(_finish, "float64", stage, tables, finalists.marking(~real[:, None]))
     ranked = (take(finished, i).ranked()[0] for i in range(n_tables))
     found = (
         solution_of(entry.cell, own, own, 0, options.tol, failed)
         for entry, own, failed in zip(entries, ranked, n_collapsed)
     )
-    n_starts = options.n_starts if entries[0].init is None else 0
     return [solution and solution._replace(n_starts=n_starts) for solution in found]
 
 
 def _screen(
-    setting: _Setting,
-    observed: Observed,
-    models: CovarianceModel,
-    real: Array,
-    max_iter: Array,
-    tol: Array,
-    ks: Array,
-    uniforms: Array,
-    seed: Array,
-    n_generations: Array,
+    setting: _Setting, n_generations: Array, seed: Array, limits: Any, tables: Any, counts: Any
 ) -> tuple[Population, Array]:
     """For each table, the candidates worth finishing and the number of starts that collapsed."""
+    most = setting.shape[0]
+    schedule = halving(most, most, n_generations).within(limits[0], jnp)
+    if setting.exhaustive:
+        schedule = exhaustive(limits[0], limits[1], n_finalists(most))
 
-    def one(
-        observed: Observed, model: CovarianceModel, real: Array, k: Array
-    ) -> tuple[Population, Array]:
-        arena = Arena(observed, model, screening(model, setting.classification), setting.target)
-        starts = drawn(observed, uniforms, jnp.full(len(uniforms), k)).dropping(~real)
-        if setting.exhaustive:
-            found = run_heat(arena, starts, Heat(max_iter + 1, None, cold=True), tol)
-            n_collapsed = (found.status == Status.COLLAPSED.value).sum(dtype=jnp.int32)
-        else:
-            key = jax.random.key(seed)
-            found, n_collapsed = contest(key, arena, starts, n_generations, max_iter, k)
-        return leaders(found, same(observed), n_finalists(len(uniforms)) // 2), n_collapsed
+    def one(table: tuple[Observed, CovarianceModel], counts: Any) -> tuple[Population, Array]:
+        iterations = Iterations(*table, screening(table[1], setting.classification), setting.target)
+        best, failed = search_cell(seed, iterations, table[0], schedule, setting.shape, *counts)
+        return best.take(slice(n_finalists(most) // 2)), failed
 
-    return jax.vmap(one)(observed, models, real, ks)
+    return jax.vmap(one)(tables, counts)
 
 
-def _finish(
-    setting: _Setting,
-    observed: Observed,
-    models: CovarianceModel,
-    real: Array,
-    max_iter: Array,
-    tol: Array,
-    finalists: Population,
-    cold: Array,
-) -> Population:
-    def one(observed: Observed, model: CovarianceModel, real: Array, own: Population) -> Population:
-        arena = Arena(observed, model, finishing(setting.classification), setting.target)
-        found = run_heat(arena, own.dropping(~real), Heat(max_iter + 1, None, cold, True), tol)
-        return found.distinct(same(observed, SAME_FINISHED))
+def _finish(setting: _Setting, stage: Stage, tables: Any, finalists: Population) -> Population:
+    def one(table: tuple[Observed, CovarianceModel], own: Population) -> Population:
+        iterations = Iterations(*table, finishing(setting.classification), setting.target)
+        return iterations.advance(own, stage).distinct(SAME_FINISHED * table[0].weights.sum())
 
-    return jax.vmap(one)(observed, models, real, finalists)
+    return jax.vmap(one)(tables, finalists)

@@ -1,113 +1,90 @@
-"""Screening a population that the host holds, in the short calls that suit a CPU."""
+"""Running the search for `fit` and `select` a stretch at a time, with progress and a time limit."""
 
-from collections.abc import Iterable, Iterator
-
+import jax
 import numpy as np
 
 from .._ecm.loop import Status
-from .._ecm.starts import draw_starts
-from .._runtime.devices import BLOCK
-from .._runtime.engine import Engine
-from .._runtime.population import Population, join, padded, starting
-from .race import ROUGH_TOL, SCREENING_TOL, Heat, heats_of_starts, n_finalists, race, rough_heats
-from .sketch import sifted_starts
-from .suiting import suited
-
-_BATCH_BYTES = 64 << 20
-_LARGEST_BATCH = 4096
-
-
-def screen(engine: Engine, population: Population, n_iter: int, cold: bool = False) -> Population:
-    """A few plain iterations on the sample."""
-    n_iter = min(n_iter, engine.options.max_iter + 1)
-    return engine.advance(population, n_iter, engine.sample, SCREENING_TOL, cold=cold)
+from .._runtime.population import Population, join, no_candidates, padded, starting
+from .._runtime.runner import Runner
+from . import grid
+from .candidates import Cells
+from .effort import Effort, effort_of
+from .generations import Tally, in_proportion, run_generations
+from .kmeans_starts import sifted_starts
+from .plan import Plan, places_of, unchanged
+from .schedule import SAME_SCREENED, n_finalists
+from .start_adjustments import adjusted
 
 
-def batches(
-    engine: Engine, rng: np.random.Generator, n_starts: int, n_drawn: int
-) -> Iterator[Population]:
-    """Starts, the same for all cells with one k, in batches of bounded memory.
-
-    If more are to be drawn than to be run, half of those that run are the best of all the others.
-    """
-    data, clock = engine.data, engine.options.clock
-    rows, weights = data.take(slice(max(min(engine.sample, 2 * BLOCK), engine.sample // 2)))
-    room = min(_BATCH_BYTES // (16 * engine.width * (data.p + 1) ** 2), _LARGEST_BATCH)
-    for k in np.unique(engine.ks):
-        sharing = np.flatnonzero(engine.ks == k)
-        count = n_starts if data.has_optima(k) else 1
-        step = 4 * max(room // (4 * len(sharing)), 1)
-        for start in range(0, count, step):
-            if start and clock.ends_search():
-                break
-            size = min(step, count - start)
-            n_sifted = size // 2 if n_drawn > n_starts and k > 1 else 0
-            uniforms = rng.random((size - n_sifted, k, data.p + 1))
-            drawn = draw_starts(np, rows, weights, uniforms, data.seeding_trim)
-            if n_sifted:
-                n_tried = n_drawn * size // count - len(uniforms)
-                drawn = join([drawn, sifted_starts(data, rng, k, n_tried, n_sifted, clock)])
-            copies = join([padded(drawn, engine.width)] * len(sharing))
-            yield suited(starting(np.repeat(sharing, size), copies), data.extras)
-
-
-def count_collapsed(population: Population, collapsed: np.ndarray) -> Population:
-    np.add.at(collapsed, population.cell[population.status == Status.COLLAPSED], 1)
-    return population
+def screen(runner: Runner, plan: Plan) -> tuple[Population, np.ndarray]:
+    """The leaders of each cell, and how many of its starts collapsed."""
+    effort, n_cells = effort_of(runner, plan), len(runner.cells)
+    rng = np.random.default_rng([runner.options.seed, 1] + [plan.turn] * (plan.turn > 0))
+    source = rng.integers(2**31) if runner.is_accelerated else rng
+    if plan.n_starts:
+        runner.compile_ahead(effort.n_rows)
+    population = runner.adopt(_given(runner, plan, effort, rng))
+    left = np.where(runner.data.has_optima(runner.ks), effort.n_starts, min(effort.n_starts, 1))
+    cells, left = jax.tree.map(
+        lambda a: np.pad(a, [(0, runner.n_cells - n_cells)] + [(0, 0)] * (a.ndim - 1)),
+        (_cells(runner, plan, effort.n_children), left),
+    )
+    tally = Tally.at_first(runner.n_cells)
+    while True:
+        n_starts = np.minimum(left, effort.batch)
+        if effort.schedule.fills_slots:
+            n_starts = in_proportion(left, effort.n_slots - population.sound.sum())
+        runner.stage = _stage(runner, plan, left.any(), tally)
+        left = np.maximum(left - n_starts, 0)
+        last = tally.n_generations + (1 if left.any() else effort.stretch)
+        rest = (cells, effort.schedule, tally, n_starts, source, last)
+        population, tally = runner.screen(run_generations, population, *rest, sizes=effort)
+        served = left.any() or np.isfinite(tally.best[:n_cells]).all()
+        if runner.raises_precision(tally.n_failed / max(tally.n_run, 1) if served else 1):
+            return screen(runner, plan)
+        if not (left.any() or tally.n_children.any()) or runner.options.clock.ends_search():
+            return population.ranked()[0], tally.n_collapsed
 
 
-def keep_best(batches: Iterable[Population], count: int) -> Population:
-    """The best `count` of each cell, without ever holding all the batches."""
-    settled, current = [], None
-    for batch in batches:
-        if current is not None and np.isin(batch.cell[0], current.cell):
-            batch = join([current, batch])
-        elif current is not None:
-            settled.append(current)
-        current = batch.best(count)
-    assert current is not None
-    return join([*settled, current]).best(count)
+def finalists(runner: Runner, plan: Plan, leaders: Population) -> Population:
+    """The few of each cell that are worth finishing."""
+    leaders, places = leaders.distinct(SAME_SCREENED * runner.weight(runner.sample)).ranked()
+    worthy = places < n_finalists(max(plan.n_starts, plan.effort)) // 2
+    worthy |= leaders.best_converged
+    if plan.is_exhaustive(runner.options):
+        worthy &= (places == 0) | (leaders.status == Status.CONVERGED)
+    return leaders.take(worthy)
 
 
-def screen_starts(
-    engine: Engine,
-    rng: np.random.Generator,
-    n_starts: int,
-    n_drawn: int,
-    collapsed: np.ndarray,
-    tol: float,
-) -> Population:
-    """The finalists of each cell, converged on the sample."""
-    clock = engine.options.clock
-
-    def advance(population: Population, heat: Heat, n_rows: int = engine.sample) -> Population:
-        if not heat.cold and clock.ends_search():
-            population = population.best(1)
-        how = {"accelerate": heat.accelerate, "cold": heat.cold}
-        moved = engine.converge(population, heat.n_iter, n_rows, tol, **how)
-        return count_collapsed(moved, collapsed)
-
-    first, *later = (rough_heats if tol >= ROUGH_TOL else heats_of_starts)(n_starts)
-    engine.stage = f"screening {n_drawn} starts"
-    n_rows = engine.sample if engine.sample == len(engine.data) else engine.sample // 2
-    everyone = batches(engine, rng, n_starts, n_drawn)
-    population = keep_best((advance(batch, first, n_rows) for batch in everyone), first.keep)
-    engine.stage = "racing the best starts"
-    return race(population, later, advance)
+def _given(runner: Runner, plan: Plan, effort: Effort, rng: np.random.Generator) -> Population:
+    """The known solutions, and any starts that k-means sifts from more than can be run."""
+    data, parts = runner.data, [unchanged(runner, plan.known)] if plan.known else []
+    for k in np.unique(runner.ks[runner.ks > 1]) if effort.n_sifted else ():
+        n_tried, sharing = plan.n_starts - effort.n_starts, np.flatnonzero(runner.ks == k)
+        best = sifted_starts(data, rng, k, n_tried, effort.n_sifted, runner.options.clock)
+        copies = join([padded(best, runner.width)] * len(sharing))
+        parts.append(adjusted(starting(np.repeat(sharing, effort.n_sifted), copies), data.extras))
+    return join(parts) if parts else no_candidates(np, 1, runner.width, data.p)
 
 
-def exhaust(
-    engine: Engine, rng: np.random.Generator, n_starts: int, collapsed: np.ndarray
-) -> Population:
-    """Every start runs plain iterations on all rows. The best, and the best that converged."""
-    options, n_rows = engine.options, len(engine.data)
-    engine.stage = f"running {n_starts} starts"
+def _cells(runner: Runner, plan: Plan, n_children: int) -> Cells:
+    everyone, homes = np.arange(len(runner.cells)), places_of(runner, [s.cell for s in plan.known])
+    having = places_of(runner, plan.focus) if plan.focus and not plan.seeding else everyone
+    having = having[((runner.ks[having] > 1) | plan.seeding) & (n_children > 0)]
+    lenders = np.unique(homes) if plan.seeding else everyone
+    near, counts = grid.neighbours(runner.cells, having, lenders, runner.data.p)
+    # There is room for two children of the neighbours of each kind, and one of the cell's own.
+    least = (2 * (counts > 0) * np.arange(1, 4)).max(1) + 1
+    wanted = np.isin(everyone, having) * (
+        n_children if plan.seeding else np.maximum(n_children, least)
+    )
+    shared = np.array([model.rotation not in "IV" for _, model in runner.cells])
+    return Cells(runner.ks, shared, wanted, near, counts)
 
-    def run(batch: Population) -> Population:
-        n_iter = options.max_iter + 1
-        batch = engine.converge(batch, n_iter, n_rows, options.tol, accelerate=False, cold=True)
-        return count_collapsed(batch, collapsed)
 
-    everyone = batches(engine, rng, n_starts, n_starts)
-    population, places = keep_best(map(run, everyone), n_finalists(n_starts)).ranked()
-    return population.take((places == 0) | (population.status == Status.CONVERGED))
+def _stage(runner: Runner, plan: Plan, has_starts: bool, tally: Tally) -> str:
+    if has_starts:
+        return f"screening {plan.n_starts} starts"
+    if plan.seeding:
+        return f"seeding {len(runner.cells)} cells"
+    return f"improving the leaders, round {tally.n_of_children + 1}"

@@ -7,7 +7,7 @@ import jax
 from .._data.options import DEFAULT_TOL
 from .._ecm.loop import Status
 from .._runtime.population import Cell, Population, take
-from .race import SCREENING_TOL
+from .schedule import SCREENING_TOL
 
 
 class Optimum(NamedTuple):

@@ -9,7 +9,7 @@ START = re.compile(r"(?:\s*%[^\n]*\n)*\s*@relation\s", re.I)
 
 _QUOTED = r"""'((?:[^'\\\n]|\\.)*)'|"((?:[^"\\\n]|\\.)*)\""""
 _ATTRIBUTE = re.compile(rf"^\s*@attribute\s+(?:{_QUOTED}|([^\s{{]+))\s*(\S.*)$", re.I | re.M)
-# Commas and blanks alike end a cell, and either kind of quote may enclose one.
+# Commas and blanks alike end an entry, and either kind of quote may enclose one.
 _PIECE = re.compile(rf"{_QUOTED}|[ \t,]*(%.*|$)|^[ \t]+|([ \t]*,[ \t]*|[ \t]+)", re.M)
 _ROLES = {"{": CATEGORIES, "s": "text", "d": "dates"}
 

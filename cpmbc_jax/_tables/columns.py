@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import cells
+from . import numerals
 from .measurements import measurements, values_of
 from .table import Table
 
@@ -18,7 +18,7 @@ class Chosen(NamedTuple):
     left_out: dict[str, str]  # the other columns, each with the reason
     labels: np.ndarray | None  # for those rows; None where a label is missing
     groups: np.ndarray | None = None  # for those rows, the text of the column to fit by
-    doubts: Sequence[str] = ()  # about the choice of the columns, for warnings
+    messages: Sequence[str] = ()  # about the choice of the columns, for warnings
 
 
 def resolve(table: Table, wanted: str) -> str:
@@ -48,7 +48,7 @@ def parse_codes(text: str) -> tuple[str, ...]:
 def _without_codes(table: Table, column: np.ndarray) -> np.ndarray:
     if not table.absent or column.dtype != object:
         return column
-    return np.array(["" if cell.casefold() in table.absent else cell for cell in column], object)
+    return np.array(["" if entry.casefold() in table.absent else entry for entry in column], object)
 
 
 def choose(
@@ -68,15 +68,17 @@ def choose(
     for name in set(wanted or ()) & held.keys():
         raise ValueError(f"{name!r} is the {held[name]}, so it cannot also be one of the columns")
     if wanted is None:
-        used, why, doubts = measurements(table, {n: c for n, c in columns.items() if n not in held})
+        used, why, messages = measurements(
+            table, {n: c for n, c in columns.items() if n not in held}
+        )
     else:
-        used, why, doubts = {name: values_of(table, columns[name]) for name in wanted}, {}, []
+        used, why, messages = {name: values_of(table, columns[name]) for name in wanted}, {}, []
     names = list(used)
     left_out = {n: (why | held).get(n, "not chosen") for n in columns if n not in used}
     if not names:
         raise ValueError(
             "; ".join(
-                ["no column of measurements is left", *(doubts or ["name some with --columns"])]
+                ["no column of measurements is left", *(messages or ["name some with --columns"])]
             )
         )
     X = np.stack([used.pop(name) for name in names], 1)
@@ -84,14 +86,14 @@ def choose(
     if np.isinf(X).any():
         row, j = np.argwhere(np.isinf(X))[0]
         hint = ", or pass --header if it names the columns" if row == 0 and table.unnamed else ""
-        cell = columns[names[j]][row]
+        entry = columns[names[j]][row]
         what = (
             "a formula that was never calculated"
-            if isinstance(cell, cells.Uncalculated)
+            if isinstance(entry, numerals.Uncalculated)
             else "not a finite number"
         )
         raise ValueError(
-            f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(cell)[:60]}' is {what}; "
+            f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(entry)[:60]}' is {what}; "
             f"mend it, name it in --na-values, or leave the column out with --columns{hint}"
         )
     missing, checked = np.isnan(X) & (not gaps), names
@@ -111,26 +113,26 @@ def choose(
     labels = None if label is None else _labels(columns[label][rows])
     groups = None if groups is None else groups[rows]
     X = X if len(rows) == len(X) else X[rows]
-    return Chosen(X, names, rows, left_out, labels, groups, doubts)
+    return Chosen(X, names, rows, left_out, labels, groups, messages)
 
 
 def _group_names(column: np.ndarray) -> np.ndarray:
-    """The text of each cell, or "" where it is missing."""
+    """The text of each entry, or "" where it is missing."""
 
-    def text(cell: object) -> str:
-        whole = isinstance(cell, float) and cell.is_integer()
-        return "" if cell is None else f"{cell:.0f}" if whole else str(cell)
+    def text(entry: object) -> str:
+        whole = isinstance(entry, float) and entry.is_integer()
+        return "" if entry is None else f"{entry:.0f}" if whole else str(entry)
 
-    return np.array([text(cell) for cell in _labels(column)], object)
+    return np.array([text(entry) for entry in _labels(column)], object)
 
 
 def _labels(column: np.ndarray) -> np.ndarray:
     # "None" and "-" may well name a class, so fewer spellings count as missing here.
     absent = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "?", "NULL")
     return np.array(
-        [None if str(cell) in absent else _plain(cell) for cell in column.tolist()], object
+        [None if str(entry) in absent else _plain(entry) for entry in column.tolist()], object
     )
 
 
-def _plain(cell: object) -> object:
-    return str(cell) if isinstance(cell, str) else cell
+def _plain(entry: object) -> object:
+    return str(entry) if isinstance(entry, str) else entry

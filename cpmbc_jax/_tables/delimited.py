@@ -1,4 +1,4 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the bytes of a text file to rows of entries."""
 
 import codecs
 import csv
@@ -8,10 +8,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from .cells import is_number, split_unit
 from .limits import MAX_TEXT_BYTES
+from .numerals import is_number, split_unit
 
-# A row's cells, with the line on which it starts.
+# A row's entries, with the line on which it starts.
 Row = tuple[int, list[str]]
 
 WHITESPACE = " "
@@ -54,20 +54,20 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
-            cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
-            if any(cells):
+            entries = [entry.strip().strip("\u200b\ufeff") for entry in row]
+            if any(entries):
                 if reader.line_num > line and _has_swallowed_rows(row, delimiter):
                     raise csv.Error("a quoted cell runs over several rows")
-                yield line, cells
+                yield line, entries
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line}: {error}; look there for an unclosed quote") from None
 
 
 def _has_swallowed_rows(row: list[str], delimiter: str) -> bool:
-    """Whether the later lines of a quoted cell are rows of numbers, unlike those of a note."""
-    lines = [line.split(delimiter) for cell in row for line in cell.split("\n")[1:] if line]
-    n_numbers = max(sum(is_number(cell.strip()) for cell in row), 1)
+    """Whether the later lines of a quoted entry are rows of numbers, unlike those of a note."""
+    lines = [line.split(delimiter) for entry in row for line in entry.split("\n")[1:] if line]
+    n_numbers = max(sum(is_number(entry.strip()) for entry in row), 1)
     rows = [
         c for c in lines if len(c) >= len(row) and sum(is_number(p.strip()) for p in c) >= n_numbers
     ]
@@ -78,29 +78,29 @@ def _tidy(rows: list[Row], delimiter: str) -> list[Row]:
     """Tabs that only line the columns up leave rows of unequal length, but equally full."""
     if delimiter != "\t" or not rows:
         return rows
-    sample = [cells for _, cells in rows[min(len(rows) // 2, 5) :]]
+    sample = [entries for _, entries in rows[min(len(rows) // 2, 5) :]]
     if len(set(map(len, sample))) < 2 and len(rows[0][1]) >= len(rows[-1][1]):
         return rows
-    counts = [sum(map(bool, cells)) for _, cells in rows]
+    counts = [sum(map(bool, entries)) for _, entries in rows]
     if set(counts[-len(sample) :]) != {max(counts)}:
         return rows
-    return [(line, [cell for cell in cells if cell]) for line, cells in rows]
+    return [(line, [entry for entry in entries if entry]) for line, entries in rows]
 
 
 def _suitability(text: str, delimiter: str) -> tuple[int, float]:
-    """The usual number of cells in a row, and the share of numbers; zeros for ragged rows."""
+    """The usual number of entries in a row, and the share of numbers; zeros for ragged rows."""
     try:
         found = itertools.islice(_split(io.StringIO(text), delimiter), _SNIFFED_ROWS)
-        rows = [cells for _, cells in _tidy(list(found), delimiter)]
+        rows = [entries for _, entries in _tidy(list(found), delimiter)]
     except ValueError:
         return 0, 0
     rows = rows[min(len(rows) // 2, 20) :]
     if not rows:
         return 0, 0
     width, count = Counter(map(len, rows)).most_common(1)[0]
-    cells = [cell for row in rows[:50] for cell in row if cell]
-    n_numbers = sum(is_number(cell) or bool(split_unit(cell)) for cell in cells)
-    return (width, n_numbers / len(cells)) if count > len(rows) / 2 else (0, 0)
+    entries = [entry for row in rows[:50] for entry in row if entry]
+    n_numbers = sum(is_number(entry) or bool(split_unit(entry)) for entry in entries)
+    return (width, n_numbers / len(entries)) if count > len(rows) / 2 else (0, 0)
 
 
 def _sniff(text: str, decimal: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Finding the table among rows of cells: its title, its header and its body."""
+"""Finding the table among rows of entries: its title, its header and its body."""
 
 import dataclasses
 import re
@@ -6,8 +6,8 @@ from collections import Counter
 
 import numpy as np
 
-from .cells import Measured, decimal_mark, is_missing, is_number, number, split_unit
 from .delimited import WHITESPACE, Row
+from .numerals import Measured, decimal_mark, is_missing, is_number, number, split_unit
 from .table import Hints, Table, check_width, named
 
 _LONGEST_PREAMBLE = 30
@@ -15,14 +15,14 @@ _TOTALS = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) -> Table:
-    check_width(max((len(cells) for _, cells in rows[:100]), default=0))
+    check_width(max((len(entries) for _, entries in rows[:100]), default=0))
     units = _mark_units(rows)
     names, body = find_table(rows, hints.header, delimiter != WHITESPACE, notes)
     grid = np.empty((len(body), len(body[0][1])), object)
-    grid[:] = [cells for _, cells in body]
+    grid[:] = [entries for _, entries in body]
     # Only columns of numbers have a say, and not a list such as 1,2 among words.
     spaced = grid[:: -(-grid.size // 50_000)].T
-    voters = [cell for column in spaced if _mostly_numbers([*column]) for cell in column]
+    voters = [entry for column in spaced if _mostly_numbers([*column]) for entry in column]
     decimal = hints.decimal or decimal_mark(voters, point_is_usual=delimiter != ";")
     if decimal == ",":
         notes.append("read with decimal commas")
@@ -35,18 +35,23 @@ def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) ->
 
 
 def _mark_units(rows: list[Row]) -> dict[int, str]:
-    """Where most cells of a column have one unit, those count as numbers. The result has each."""
-    sample, units = [cells for _, cells in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:60]], {}
+    """Where most entries of a column have one unit, those count as numbers. The result has each."""
+    sample, units = (
+        [entries for _, entries in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:60]],
+        {},
+    )
     for j in range(max(map(len, sample), default=0)):
-        present = [cells[j] for cells in sample if j < len(cells) and not is_missing(cells[j])]
+        present = [
+            entries[j] for entries in sample if j < len(entries) and not is_missing(entries[j])
+        ]
         found = Counter(parts[1] for parts in map(split_unit, present) if parts).most_common(1)
         if found and 2 * found[0][1] > len(present):
             units[j] = found[0][0]
-    for _, cells in rows if units else ():
+    for _, entries in rows if units else ():
         for j, unit in units.items():
-            if j < len(cells) and (parts := split_unit(cells[j])) and parts[1] == unit:
-                cell = cells[j] = Measured(cells[j])
-                cell.digits = parts[0]
+            if j < len(entries) and (parts := split_unit(entries[j])) and parts[1] == unit:
+                entry = entries[j] = Measured(entries[j])
+                entry.digits = parts[0]
     return units
 
 
@@ -55,27 +60,29 @@ def find_table(
 ) -> tuple[list[str] | None, list[Row]]:
     """The names, if there are any, and the rows of data, all of one length.
 
-    `aligned` says that cells keep their columns when others are empty, unlike between spaces.
+    `aligned` says that entries keep their columns when others are empty, unlike between spaces.
     """
     rows = _without_comments(rows, notes)
     if not rows:
         raise ValueError("the file has no rows")
-    sample = [cells for _, cells in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:200]]
+    sample = [entries for _, entries in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:200]]
     width = Counter(map(len, sample)).most_common(1)[0][0]
     numeric = [j for j in range(width) if _mostly_numbers([c[j] for c in sample if len(c) > j])]
     if not numeric:
         raise ValueError("no column holds numbers; check the file, or pass --delimiter")
 
-    def n_numbers(cells: list[str]) -> int:
-        return sum(j < len(cells) and is_number(cells[j]) for j in numeric)
+    def n_numbers(entries: list[str]) -> int:
+        return sum(j < len(entries) and is_number(entries[j]) for j in numeric)
 
-    def n_words(cells: list[str]) -> int:
-        return sum(j < len(cells) and not is_missing(cells[j]) for j in numeric) - n_numbers(cells)
+    def n_words(entries: list[str]) -> int:
+        return sum(j < len(entries) and not is_missing(entries[j]) for j in numeric) - n_numbers(
+            entries
+        )
 
-    top = [cells for _, cells in rows[:_LONGEST_PREAMBLE]]
+    top = [entries for _, entries in rows[:_LONGEST_PREAMBLE]]
     whole = next((i for i, c in enumerate(top) if n_numbers(c) == len(numeric)), len(top))
     wordy = [i for i in range(whole) if n_words(top[i]) > n_numbers(top[i]) == 0]
-    filled = [sum(map(bool, cells)) for cells in top]
+    filled = [sum(map(bool, entries)) for entries in top]
     # Below a row that could be the header, a lone word is more likely a bad value than a name.
     full = next((i for i in wordy if filled[i] >= width and not header), whole)
     wordy = [i for i in wordy if i <= full or n_words(top[i]) > 1]
@@ -96,51 +103,53 @@ def find_table(
 
     body = rows[first:]
     if len(body) > 2 and _TOTALS.fullmatch(word := next(c for c in body[-1][1] if c)):  # noqa: SIM102
-        if all(word not in cells for _, cells in body[:-1]):
+        if all(word not in entries for _, entries in body[:-1]):
             notes.append(f"skipped the row {word!r} on line {body.pop()[0]}")
     if not body:
         raise ValueError("the file has a header but no rows of data")
     names = None if heading is None else list(rows[heading][1])
-    if names is not None and len(names) == width - 1 and any(cells[-1] for cells in sample):
+    if names is not None and len(names) == width - 1 and any(entries[-1] for entries in sample):
         names.insert(0, "")  # R names every column but that of the row names
     if names is not None and aligned:
         width = max(width, max(j for j, name in enumerate(names) if name) + 1)
-    for line, cells in body:
-        _even_out(line, cells, width, aligned)
+    for line, entries in body:
+        _even_out(line, entries, width, aligned)
     if names is not None:
         _even_out(rows[heading or 0][0], names, width, aligned)
     return names, body
 
 
 def _without_comments(rows: list[Row], notes: list[str]) -> list[Row]:
-    """Drop lines of the form "# words", unless such cells are the rule or one heads the table."""
+    """Drop lines of the form "# words", unless such entries are the rule or one heads the table."""
     marked = [row for row in rows if row[1][0].startswith("#")]
     if not marked or len(marked) > len(rows) / 2:
         return rows
-    width = Counter(len(cells) for _, cells in rows[:300]).most_common(1)[0][0]
-    comments = {line for line, cells in marked if len(cells) != width or not any(cells[1:])}
-    comments -= {line for line, cells in marked if is_missing(cells[0]) or cells[0][-1] in "!?"}
+    width = Counter(len(entries) for _, entries in rows[:300]).most_common(1)[0][0]
+    comments = {line for line, entries in marked if len(entries) != width or not any(entries[1:])}
+    comments -= {
+        line for line, entries in marked if is_missing(entries[0]) or entries[0][-1] in "!?"
+    }
     if comments:
         notes.append(f"skipped {len(comments)} comment lines, the first on line {min(comments)}")
     return [row for row in rows if row[0] not in comments]
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
-    present = [cell for cell in cells if not is_missing(cell)]
+def _mostly_numbers(entries: list[str]) -> bool:
+    present = [entry for entry in entries if not is_missing(entry)]
     return 2 * sum(map(is_number, present)) > len(present)
 
 
 def _has_numeric_header(rows: list[Row], numeric: list[int]) -> bool:
     """Names such as 0, 1, 2 or 2019, 2020 would pass for a row of data. Raises if in doubt."""
-    sample = [cells for _, cells in rows[:200]]
+    sample = [entries for _, entries in rows[:200]]
     # pandas and R leave the names of their row labels empty.
-    n_labels = next(j for j, cell in enumerate(sample[0]) if cell)
-    labelled = n_labels > 0 and all(any(cells[:n_labels]) for cells in sample[1:])
+    n_labels = next(j for j, entry in enumerate(sample[0]) if entry)
+    labelled = n_labels > 0 and all(any(entries[:n_labels]) for entries in sample[1:])
     numeric = [j for j in numeric if n_labels * labelled <= j < len(sample[0])]
     # A frame's own columns have words for names, beside those that an array gave it.
     worded = [j for j in numeric if not (is_number(sample[0][j]) or is_missing(sample[0][j]))]
     numeric = [j for j in numeric if j not in worded]
-    table = np.array([[_value(cells, j) for j in numeric] for cells in sample], float)
+    table = np.array([[_value(entries, j) for j in numeric] for entries in sample], float)
     if len(table) < 3 or not numeric:
         return False
     if labelled and table[0].tolist() == [*range(len(numeric))]:
@@ -169,17 +178,17 @@ def _could_be_names(first: np.ndarray, rest: np.ndarray) -> bool:
     return bool(apart and len(first) > 2 and abs(np.sign(steps).sum()) == len(steps))
 
 
-def _value(cells: list[str], place: int) -> float | None:
-    if place >= len(cells):
+def _value(entries: list[str], place: int) -> float | None:
+    if place >= len(entries):
         return None
-    value = number(cells[place], ".")
-    return number(cells[place], ",") if value is None else value
+    value = number(entries[place], ".")
+    return number(entries[place], ",") if value is None else value
 
 
-def _even_out(line: int, cells: list[str], width: int, aligned: bool) -> None:
-    if any(cells[width:]) or (len(cells) < width and not aligned):
+def _even_out(line: int, entries: list[str], width: int, aligned: bool) -> None:
+    if any(entries[width:]) or (len(entries) < width and not aligned):
         raise ValueError(
-            f"line {line} has {len(cells)} cells where the other rows have {width}; mend that "
+            f"line {line} has {len(entries)} cells where the other rows have {width}; mend that "
             "line, or pass --delimiter"
         )
-    cells[:] = (cells + [""] * width)[:width]
+    entries[:] = (entries + [""] * width)[:width]

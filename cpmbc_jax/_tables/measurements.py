@@ -6,42 +6,42 @@ import numpy as np
 
 from .._data.roles import is_date_name, roles
 from .._text import listed
-from . import cells
+from . import numerals
 from .table import CATEGORIES, Table
 
-_JUDGED_CELLS = 2000
+_JUDGED_ENTRIES = 2000
 _UNCALCULATED, _MIXED_UNITS = "formulas that were never calculated", "mixed units"
 
 
 def values_of(table: Table, column: np.ndarray) -> np.ndarray:
     if column.dtype == object:
-        values = cells.numbers(column.tolist(), table.decimal)
+        values = numerals.numbers(column.tolist(), table.decimal)
     else:
         values = np.asarray(column, np.float64)
-    codes = np.array([cells.number(code, ".") for code in table.absent], float)
+    codes = np.array([numerals.number(code, ".") for code in table.absent], float)
     if column.dtype == np.float32:
         codes = codes.astype(np.float32)
     return np.where(np.isin(values, codes), np.nan, values) if table.absent else values
 
 
 def _not_numeric(name: str, column: np.ndarray) -> str | None:
-    """Why a column is no measurement, if it is not. Half of its cells being numbers is enough."""
+    """Why a column is no measurement, if it is not. Half of its entries being numbers is enough."""
     if is_date_name(name):
         return "dates"  # spreadsheets and databases often write them as numbers
     if column.dtype != object:
         return "empty" if np.isnan(column).all() else None
-    present = [cell for cell in column if not cells.is_missing(cell)]
-    present = present[:: -(-len(present) // _JUDGED_CELLS) or 1]
+    present = [entry for entry in column if not numerals.is_missing(entry)]
+    present = present[:: -(-len(present) // _JUDGED_ENTRIES) or 1]
     if not present:
         return "empty"
-    if 2 * sum(map(cells.is_number, present)) >= len(present):
+    if 2 * sum(map(numerals.is_number, present)) >= len(present):
         return None
-    if any(isinstance(cell, cells.Uncalculated) for cell in present):
+    if any(isinstance(entry, numerals.Uncalculated) for entry in present):
         return _UNCALCULATED
-    units = [parts[1] for parts in map(cells.split_unit, present) if parts]
+    units = [parts[1] for parts in map(numerals.split_unit, present) if parts]
     if 2 * len(units) > len(present) and len(set(units)) <= 4:
         return _MIXED_UNITS
-    return "dates" if 2 * sum(map(cells.is_date, present)) > len(present) else "text"
+    return "dates" if 2 * sum(map(numerals.is_date, present)) > len(present) else "text"
 
 
 def measurements(
@@ -76,7 +76,7 @@ def measurements(
     if nameless := [name for name in leading if name in used]:
         likely["an index"] = nameless
 
-    doubts = [
+    messages = [
         f"{_columns(some)} may hold {what}, and not measurements; if so, leave that out with "
         + ("--label or --columns" if what == "class codes" else "--columns")
         for what, some in likely.items()
@@ -87,12 +87,12 @@ def measurements(
     }
     for why, remedy in remedies.items():
         if some := [name for name in left_out if left_out[name] == why]:
-            doubts.append(f"left out {_columns(some)} for {why}; {remedy}")
+            messages.append(f"left out {_columns(some)} for {why}; {remedy}")
     if stored:
-        doubts.append(
+        messages.append(
             f"left out {_columns(stored)}, typed as text or categories; --columns can take them"
         )
-    return used, left_out, doubts
+    return used, left_out, messages
 
 
 def _columns(names: list[str]) -> str:

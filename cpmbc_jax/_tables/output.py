@@ -8,14 +8,14 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._atomic import replacing
-from .cells import is_number
+from .numerals import is_number
 from .table import FORMULA_STARTS, Table
 
 
-def _inert(cell: Any) -> Any:
+def _inert(entry: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    runs = isinstance(cell, str) and cell.startswith(FORMULA_STARTS) and not is_number(cell)
-    return "'" + cell if runs and len(cell) > 1 else cell
+    runs = isinstance(entry, str) and entry.startswith(FORMULA_STARTS) and not is_number(entry)
+    return "'" + entry if runs and len(entry) > 1 else entry
 
 
 def write_rows(stream: TextIO, rows: Iterable[Sequence[Any]]) -> None:
@@ -36,11 +36,11 @@ def labelled_rows(
     yield [*table.names, *names]
     places = np.full(len(table.lines), -1)
     places[used] = np.arange(len(used))
-    for at, *cells in zip(places, *table.columns):
+    for at, *entries in zip(places, *table.columns):
         if at < 0:
-            yield [*cells, *[""] * len(names)]
+            yield [*entries, *[""] * len(names)]
         else:
-            yield [*cells, labels[at], *(f"{chance:.10g}" for chance in chances[at])]
+            yield [*entries, labels[at], *(f"{chance:.10g}" for chance in chances[at])]
 
 
 def replaced_rows(

@@ -13,7 +13,7 @@ import numpy as np
 from .._text import listed
 from . import limits
 
-# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+# A spreadsheet runs an entry that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 CATEGORIES = "categories"
 

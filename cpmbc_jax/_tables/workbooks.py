@@ -1,13 +1,13 @@
-"""Spreadsheets. A cell that holds a number stays that number, whatever the others look like."""
+"""Spreadsheets. An entry that holds a number stays that number, whatever the others look like."""
 
 import io
 import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
-from .cells import Typed, Uncalculated, is_number
 from .delimited import Row
 from .layout import table_of
+from .numerals import Typed, Uncalculated, is_number
 from .table import Hints, Table, check_width, library, one_of, reading, text
 
 
@@ -21,23 +21,23 @@ def read_xlsx(file: BinaryIO, hints: Hints) -> Table:
         books = [openpyxl.load_workbook(file, read_only=True, data_only=view) for view in views]
         titles = [sheet.title for sheet in books[0].worksheets]
         sheets = {
-            title: _rows(_xlsx_cells(*(book[title] for book in books)))
+            title: _rows(_xlsx_entries(*(book[title] for book in books)))
             for title in titles
             if hints.sheet in (None, title)
         }
     return _chosen(sheets, titles, hints)
 
 
-def _xlsx_cells(results: Any, formulas: Any = None) -> Iterable[Iterable[Any]]:
+def _xlsx_entries(results: Any, formulas: Any = None) -> Iterable[Iterable[Any]]:
     results.reset_dimensions()
     if formulas is None:
         return results.values
     formulas.reset_dimensions()
     rows, stale = [], []
     for found, written in zip(results.rows, formulas.rows):
-        rows.append([cell.value for cell in found])
-        for j, (cell, source) in enumerate(zip(found, written)):
-            if source.data_type == "f" and cell.data_type == "n":
+        rows.append([entry.value for entry in found])
+        for j, (entry, source) in enumerate(zip(found, written)):
+            if source.data_type == "f" and entry.data_type == "n":
                 stale.append(
                     (rows[-1], j, Uncalculated(getattr(source.value, "text", source.value)))
                 )
@@ -53,13 +53,13 @@ def read_xls(file: BinaryIO, hints: Hints) -> Table:
     xlrd = library("xlrd", "xls")
 
     def values(sheet: Any, number: int) -> Iterator[Any]:
-        for cell in sheet.row(number):
-            if cell.ctype == xlrd.XL_CELL_DATE:
-                yield xlrd.xldate_as_datetime(cell.value, book.datemode)
-            elif cell.ctype == xlrd.XL_CELL_ERROR:
-                yield xlrd.error_text_from_code[cell.value]
+        for entry in sheet.row(number):
+            if entry.ctype == xlrd.XL_CELL_DATE:
+                yield xlrd.xldate_as_datetime(entry.value, book.datemode)
+            elif entry.ctype == xlrd.XL_CELL_ERROR:
+                yield xlrd.error_text_from_code[entry.value]
             else:
-                yield bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+                yield bool(entry.value) if entry.ctype == xlrd.XL_CELL_BOOLEAN else entry.value
 
     with reading("xls, which it resembles, as an encrypted workbook does"):
         book = xlrd.open_workbook(file_contents=file.read(), logfile=io.StringIO())
@@ -70,15 +70,15 @@ def read_xls(file: BinaryIO, hints: Hints) -> Table:
     return _chosen(sheets, [*sheets], hints)
 
 
-def _cell(value: Any) -> str:
+def _entry(value: Any) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Typed(str(value).removesuffix(".0"))
     return value if isinstance(value, Uncalculated) else text(value)
 
 
 def _rows(values: Iterable[Iterable[Any]]) -> list[Row]:
-    rows = enumerate(([*map(_cell, row)] for row in values), 1)
-    return [(line, cells) for line, cells in rows if any(cells)]
+    rows = enumerate(([*map(_entry, row)] for row in values), 1)
+    return [(line, entries) for line, entries in rows if any(entries)]
 
 
 def _chosen(sheets: dict[str, list[Row]], titles: list[str], hints: Hints) -> Table:
@@ -88,11 +88,11 @@ def _chosen(sheets: dict[str, list[Row]], titles: list[str], hints: Hints) -> Ta
     likely = [title for title, count in counts.items() if count > max(least, 1)] or titles[:1]
     title = one_of("sheet", titles, likely, hints.sheet)
     found, notes = sheets[title], [f"read the sheet {title!r}"] * (len(titles) > 1)
-    width = max((max(j for j, c in enumerate(cells) if c) + 1 for _, cells in found), default=0)
+    width = max((max(j for j, c in enumerate(entries) if c) + 1 for _, entries in found), default=0)
     check_width(width)
-    rows = [(line, (cells + [""] * width)[:width]) for line, cells in found]
+    rows = [(line, (entries + [""] * width)[:width]) for line, entries in found]
     return table_of(rows, hints, ",", notes)
 
 
 def _n_numbers(rows: list[Row]) -> int:
-    return sum(is_number(cell) for _, cells in rows[:1000] for cell in cells[:50])
+    return sum(is_number(entry) for _, entries in rows[:1000] for entry in entries[:50])

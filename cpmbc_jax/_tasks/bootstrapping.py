@@ -8,22 +8,23 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.options import Options, Reporter, check_integer
 from .._models.base import CovarianceModel
+from .._policy.advice import collapse_message, warnings_of_search
+from .._policy.common_model import check_comparable, common_model
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import Problem, check_options
 from .._results.assembly import assemble
 from .._results.fit import Fit
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
-from .._search.effort import check_reach
+from .._search.effort import check_duration
 from .._search.many import Entry, search_many
+from .._search.plan import Plan
 from .._search.solutions import Solution
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_search
-from .habits import explaining
-from .problem import Problem, check_options
-from .settling import check_comparable, settled
 
 # A surplus component converges slowly, and its last digits do not move a p-value.
 _DEFAULTS = {"n_starts": 8, "tol": 1e-7}
-_BATCH_CELLS = 1 << 23
+_BATCH_ENTRIES = 1 << 23
 
 
 class BootstrapTest(NamedTuple):
@@ -39,7 +40,7 @@ class BootstrapTest(NamedTuple):
         )
 
 
-@explaining
+@refusing_foreign_arguments
 def bootstrap_test(
     X: Any,
     k: int,
@@ -58,11 +59,11 @@ def bootstrap_test(
     check_integer("n_replicates", n_replicates, 1)
     check_comparable(options, "bootstrap_test")
     problem = Problem.of(X, options, [model])
-    data, chosen = settled(problem, [k, k + 1], model)
+    data, chosen = common_model(problem, [k, k + 1], model)
     cells = [Cell(k, chosen), Cell(k + 1, chosen)]
     if (n := round(data.weights.sum())) <= k + 1:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
-    check_reach(data, cells * min(n_replicates, 10**6), options, options.n_starts)
+    check_duration(data, cells * min(n_replicates, 10**6), options, Plan(options.n_starts))
 
     with reporting(options.progress) as report:
         (pair,) = _solved([data], cells, options, report)
@@ -70,7 +71,7 @@ def bootstrap_test(
             if solution is None:
                 raise ValueError(collapse_message(chosen, cell.k))
         null, other = (assemble(data, problem.columns, options, one) for one in pair)  # type: ignore[arg-type]
-        rng, step = np.random.default_rng([options.seed, 4]), max(_BATCH_CELLS // (n * data.p), 1)
+        rng, step = np.random.default_rng([options.seed, 4]), max(_BATCH_ENTRIES // (n * data.p), 1)
         pairs: list[float | None] = []
         for done in range(0, n_replicates, step):
             tables = [_drawn(data, null, n, rng) for _ in range(min(step, n_replicates - done))]
@@ -81,7 +82,7 @@ def bootstrap_test(
         raise ValueError(f"in most replicates {collapse_message(chosen, k + 1)}")
     if failed := n_replicates - len(replicates):
         warn(f"{failed} replicates are left out, in which {collapse_message(chosen, k + 1)}")
-    warn(*doubts_of_search([null, other]))
+    warn(*warnings_of_search([null, other]))
     statistic = _statistic(pair) or 0.0
     p_value = (1 + np.sum(replicates >= statistic)) / (1 + len(replicates))
     return BootstrapTest(statistic, float(p_value), replicates, (null, other))

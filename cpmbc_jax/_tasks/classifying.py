@@ -10,6 +10,11 @@ from .._data.labels import as_priors, encode
 from .._data.options import Options, Reporter
 from .._models import catalogue
 from .._models.base import CovarianceModel
+from .._policy.advice import warnings_of_codes
+from .._policy.automatic_bounds import widened
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import DEFAULT_BOUND, Problem
+from .._policy.requests import answer
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
@@ -20,17 +25,12 @@ from .._search.known_groups import best_for_groups
 from .._search.plan import Plan
 from .._search.solutions import Optimum, Solution
 from .._warnings import warn
-from .advice import doubts_of_codes
-from .courses import follow
-from .habits import explaining
-from .problem import DEFAULT_BOUND, Problem
-from .widening import widened
 
 # The number of classes of covariances is searched up to this.
 _MOST_COVARIANCE_CLASSES = 8
 
 
-@explaining
+@refusing_foreign_arguments
 def discriminant(
     X: Any,
     y: Any,
@@ -74,7 +74,7 @@ def discriminant(
         models = _candidates(problem, sizes)
     automatic = [model is None or catalogue.is_automatic(given) for given in models]
     models = [problem.model(given, k) for given in models]
-    warn(*problem.doubts(), *doubts_of_codes(problem))
+    warn(*problem.data_warnings(), *warnings_of_codes(problem))
 
     rules = []
     with reporting(progress) as report:
@@ -108,8 +108,8 @@ def _best(data: Dataset, statistics: Any, model: CovarianceModel, widens: bool) 
     found = solve(Cell(len(statistics.counts), model))
     if found is None or not widens:
         return found
-    course = widened(data, [found], [model], Plan(0))
-    return follow(course, lambda asked: [*map(solve, asked.cells)])[0]
+    requests = widened(data, [found], [model], Plan(0))
+    return answer(requests, lambda asked: [*map(solve, asked.cells)])[0]
 
 
 def _rule(

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._ecm.state import Statistics, to_mixture
 from .._models.base import CovarianceModel
+from .._policy.problem import check_model
 from .._results.standard_form import tidy
 from .._search.known_groups import best_for_groups
 from .._warnings import warn
-from .problem import check_model
 
 
 class CovarianceClasses(NamedTuple):

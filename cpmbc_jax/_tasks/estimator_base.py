@@ -16,8 +16,8 @@ from .._data.refusals import refuse_other_things
 from .._data.validation import as_weights, matching_table
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
+from .._policy.other_packages import explanation
 from .._results.density import trim_rows
-from .habits import explanation
 
 
 def _by_name(devices: Any) -> Any:

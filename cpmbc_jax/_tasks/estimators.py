@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.validation import as_weights
 from .._exported import exported
+from .._policy.other_packages import refusing_foreign_arguments
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
 from .estimator_base import Estimator
 from .fitting import fit
-from .habits import explaining
 from .selecting import select
 
 _PASSED_ON = [
@@ -49,7 +49,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
     functions its own default.
     """
 
-    @explaining
+    @refusing_foreign_arguments
     def __init__(
         self,
         n_components: Any = 1,
@@ -141,7 +141,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
 class ConstrainedDiscriminant(ClassifierMixin, Estimator):
     """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
 
-    @explaining
+    @refusing_foreign_arguments
     def __init__(
         self,
         model: Any = None,

@@ -6,34 +6,13 @@ from typing import Any
 from .._data.options import DEFAULT_TOL, Options, Reporter
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
-from .._results.assembly import assemble
+from .._policy.fit_steps import fit_problem
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import Problem, check_options
 from .._results.fit import Fit
-from .._runtime.devices import chosen_devices, is_accelerated
-from .._runtime.population import Cell
-from .._runtime.progress import reporting
-from .._search.driver import search
-from .._search.effort import check_reach
-from .._search.plan import Plan
-from .._warnings import warn
-from .advice import (
-    collapse_message,
-    doubts_of_clusters,
-    doubts_of_rounding,
-    doubts_of_search,
-    doubts_of_time,
-)
-from .automatic import Outcome, as_given, automatic
-from .census import census
-from .courses import Course, Found, Request, follow
-from .habits import explaining
-from .problem import Problem, check_options
-
-# In a grid larger than this, the cells share the work of this many and seed one another.
-_FULL_CELLS = 16
-_FEWEST_STARTS = 16
 
 
-@explaining
+@refusing_foreign_arguments
 def fit(
     X: Any,
     k: int,
@@ -71,7 +50,7 @@ def fit(
         sample_weight: A weight of 2 is the same as a repeated row.
         trim: The share of the rows to leave out as outliers.
         init: Labels (-1 to leave a row out), k means or a `Mixture`, in place of random starts.
-        search: "race" drops poor starts early and breeds new ones from the leaders.
+        search: "race" drops poor starts early and makes new ones from the leaders.
             "exhaustive" runs every start for up to `max_iter` iterations.
         max_iter: The most iterations for a start, and again for finishing it.
         tol: Converged means that an iteration gained less log-likelihood than this per row.
@@ -97,7 +76,7 @@ def fit(
     return fit_problem(Problem.of(X, Options(**options), [model]), k, [model])[0]
 
 
-@explaining
+@refusing_foreign_arguments
 def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
     """Fit each model with `k` components; the options are those of `fit`.
 
@@ -114,46 +93,3 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
         if some := [models[i] for i in places]:
             fits |= dict(zip(places, fit_problem(Problem.of(X, options, some), k, some)))
     return [fits[i] for i in range(len(models))]
-
-
-def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
-    cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
-    if not quiet:
-        warn(*problem.doubts())
-    n_starts, racing = options.n_starts, options.search == "race" and init is None
-    if options.search == "race":
-        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
-    check_reach(problem.data, cells, options, n_starts if init is None else len(init.counts))
-    plan = Plan(n_starts, init, breeding=n_starts)
-    # On an accelerator a narrow pilot would take as long as the whole search.
-    pilot = racing and k > 1 and not is_accelerated(chosen_devices(options.devices))
-    with reporting(options.progress) as report:
-
-        def solve(asked: Request) -> Found:
-            return search(asked.data, asked.cells, options, report, asked.plan)
-
-        data, solutions = follow(course_of(problem, cells, plan, pilot), solve)
-        if racing and len(cells) == 1 and solutions[0] and not (quiet or options.clock.was_cut):
-            solutions = [follow(census(data, solutions[0], Plan(n_starts), True), solve)]
-    fits = []
-    for cell, solution in zip(cells, solutions):
-        if solution is None:
-            raise ValueError(collapse_message(cell.model, k))
-        fits.append(assemble(data, problem.columns, options, solution))
-    if not quiet:
-        warn(
-            *doubts_of_time(options), *doubts_of_search(fits), *doubts_of_rounding(problem, fits[0])
-        )
-        if len(fits) == 1 and solution is not None:
-            warn(*doubts_of_clusters(problem, data, solution, fits[0], None))
-    return fits
-
-
-def course_of(problem: Problem, cells: Sequence[Cell], plan: Plan, pilot: bool) -> Course[Outcome]:
-    if problem.automatic:
-        return automatic(problem.data, cells, plan, problem.may_round, pilot, problem.options.clock)
-    return as_given(problem.data, cells, plan)
-
-
-def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:
-    return min(n_starts, max(n_starts * full_cells // n_cells, _FEWEST_STARTS))

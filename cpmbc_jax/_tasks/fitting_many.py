@@ -9,33 +9,33 @@ from .._data.collection import as_collection, blaming
 from .._data.options import Options, Reporter
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
+from .._policy.advice import (
+    collapse_message,
+    warnings_of_clusters,
+    warnings_of_rounding,
+    warnings_of_search,
+    warnings_of_time,
+)
+from .._policy.automatic_fit import Searched
+from .._policy.fit_steps import requests_of
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import Problem, check_k, check_options
+from .._policy.requests import Found, Request, Requests, answer_all
 from .._results.assembly import assemble
 from .._results.fit import Fit
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
-from .._search.effort import check_reach
+from .._search.effort import check_duration
 from .._search.many import Entry, search_many
 from .._search.plan import Plan
 from .._text import listed
 from .._warnings import warn
-from .advice import (
-    collapse_message,
-    doubts_of_clusters,
-    doubts_of_rounding,
-    doubts_of_search,
-    doubts_of_time,
-)
-from .automatic import Outcome
-from .courses import Course, Found, Request, follow_all
-from .fitting import course_of
-from .habits import explaining
-from .problem import Problem, check_k, check_options
 
 _MOST_NAMED = 5
 _PARTICULARS = re.compile(r"\(.*?\)|[\d.]+(e[+-]\d+)?(, | and \d+ more)?|wide|narrow")
 
 
-@explaining
+@refusing_foreign_arguments
 def fit_many(
     tables: Any, k: int, model: CovarianceModel | str | None = None, **fit_options: Any
 ) -> Any:
@@ -60,8 +60,8 @@ def fit_many(
     weights = collection.for_each("sample_weight", options.sample_weight)
 
     problems: dict[int, Problem] = {}
-    courses: list[Course[Outcome]] = []
-    doubts: dict[int, list[str]] = {}
+    generators: list[Requests[Searched]] = []
+    messages: dict[int, list[str]] = {}
     failures: dict[int, list[str]] = {}
     for i, table in enumerate(collection.tables):
         own = dataclasses.replace(options, sample_weight=weights[i], init=inits[i])
@@ -75,26 +75,25 @@ def fit_many(
             continue
         with blaming(names[i]):
             plan = Plan(options.n_starts, problem.starts(k))
-        if not courses:
-            n_starts = options.n_starts if plan.init is None else 1
-            check_reach(problem.data, [cell] * len(names), options, n_starts)
-        courses.append(course_of(problem, [cell], plan, pilot=False))
-        problems[i], doubts[i] = problem, list(problem.doubts())
+        if not generators:
+            check_duration(problem.data, [cell] * len(names), options, plan)
+        generators.append(requests_of(problem, [cell], plan, pilot=False))
+        problems[i], messages[i] = problem, list(problem.data_warnings())
 
     fits: list[Fit | None] = [None] * len(names)
     with reporting(options.progress) as report:
-        outcomes = follow_all(courses, lambda requests: _solve(requests, options, report))
-    for (i, problem), (data, (solution,)) in zip(problems.items(), outcomes):
+        searched = answer_all(generators, lambda requests: _solve(requests, options, report))
+    for (i, problem), (data, (solution,)) in zip(problems.items(), searched):
         if solution is None:
             failures[i] = [collapse_message(problem.model(model, k), k)]
             continue
         fit = fits[i] = assemble(data, collection.columns, options, solution)
-        doubts[i] += [*doubts_of_search([fit]), *doubts_of_rounding(problem, fit)]
-        doubts[i] += doubts_of_clusters(problem, data, solution, fit, None)
+        messages[i] += [*warnings_of_search([fit]), *warnings_of_rounding(problem, fit)]
+        messages[i] += warnings_of_clusters(problem, data, solution, fit, None)
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")
     warn(*(f"no fit (None) for {message}" for message in _by_kind(failures, names)))
-    warn(*doubts_of_time(options), *_by_kind(doubts, names))
+    warn(*warnings_of_time(options), *_by_kind(messages, names))
     return dict(zip(names, fits)) if collection.keyed else fits
 
 

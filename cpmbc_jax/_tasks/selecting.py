@@ -11,22 +11,22 @@ from .._data.options import Options, check_choice, check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
+from .._policy.advice import warnings_of_clusters, warnings_of_rounding, warnings_of_time
+from .._policy.fit_steps import starts_per_cell
+from .._policy.large_tables import on_all_rows
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import DEFAULT_BOUND, Problem, check_options
+from .._policy.requests import Found, Request, answer
+from .._policy.selection_rounds import SelectionRounds
 from .._results.selection import Selection, criteria_of
-from .._runtime.job import sample_size
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
+from .._runtime.runner import sample_size
 from .._search.driver import search
-from .._search.effort import check_reach
+from .._search.effort import check_duration
 from .._search.plan import Plan
-from .._search.race import MAX_GENERATIONS
+from .._search.schedule import MAX_GENERATIONS
 from .._warnings import warn
-from .advice import doubts_of_clusters, doubts_of_rounding, doubts_of_time
-from .courses import Found, Request, follow
-from .enlarging import enlarged
-from .fitting import starts_per_cell
-from .habits import explaining
-from .problem import DEFAULT_BOUND, Problem, check_options
-from .tournament import Tournament
 
 # In a thorough survey the cells divide among them the starts of this many.
 _THOROUGH_CELLS = 8
@@ -35,7 +35,7 @@ _FEWEST_STARTS, _SURVEY_GENERATIONS = 8, 2
 _CLOSE = 10
 
 
-@explaining
+@refusing_foreign_arguments
 def select(
     X: Any,
     max_components: int | Sequence[int] = 9,
@@ -82,37 +82,37 @@ def select(
     c_max = DEFAULT_BOUND if c_max is None else c_max
     c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
     cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
-    warn(*problem.doubts())
+    warn(*problem.data_warnings())
 
     survey = _survey(options, len(cells), ks[-1], "tol" in fit_options, family)
-    check_reach(problem.data, cells, options, survey.n_starts)
+    check_duration(problem.data, cells, options, survey)
     data, n_seen = problem.data, sample_size(problem.data, ks[-1])
     large = survey.rough and len(data) > 2 * n_seen
     sample = data.part(slice(n_seen)) if large else data
-    tournament = Tournament(problem, sample, cells, survey, criterion)
+    rounds = SelectionRounds(problem, sample, cells, survey, criterion)
     with reporting(options.progress) as report:
 
         def solve(asked: Request) -> Found:
             def tell(stage: str, done: float) -> None:
                 if large and len(asked.data) == n_seen:
                     stage = stage.replace("; best BIC", "; on a sample, best BIC")
-                report(tournament.stage + stage, done)
+                report(rounds.stage + stage, done)
 
             return search(asked.data, asked.cells, options, tell, asked.plan)
 
-        entrants = follow(tournament.run(refine=family == "parsimonious"), solve)
-        data = tournament.data
+        scored = answer(rounds.run(refine=family == "parsimonious"), solve)
+        data = rounds.data
         if large:
-            data, entrants = follow(enlarged(tournament, entrants), solve)
+            data, scored = answer(on_all_rows(rounds, scored), solve)
         if not options.clock.ends_search():
-            entrants = follow(tournament.counted(data, entrants), solve)
+            scored = answer(rounds.with_hits(data, scored), solve)
     selection = Selection(
-        tuple(one.fit for one in entrants),
+        tuple(one.fit for one in scored),
         family,
         criterion,
-        tuple(one.held_up for one in entrants),
-        tuple(one.solution.rough for one in entrants),
-        tuple(one.estimate and tuple(one.estimate) for one in entrants),
+        tuple(one.held_up for one in scored),
+        tuple(one.solution.rough for one in scored),
+        tuple(one.estimate and tuple(one.estimate) for one in scored),
     )
     best, caps = selection.best, {}
     for name, value in best.model.constants.items():
@@ -120,11 +120,11 @@ def select(
         if value >= (c_shape if shape else c_max):
             caps[name] = "c_shw_max" if shape else "c_max"
     warn(
-        *doubts_of_time(options),
-        *_doubts_of_grid(selection, ks),
-        *doubts_of_rounding(problem, best),
+        *warnings_of_time(options),
+        *_warnings_of_grid(selection, ks),
+        *warnings_of_rounding(problem, best),
     )
-    warn(*doubts_of_clusters(problem, data, entrants[0].solution, best, caps))
+    warn(*warnings_of_clusters(problem, data, scored[0].solution, best, caps))
     return selection
 
 
@@ -140,7 +140,7 @@ def _survey(options: Options, n_cells: int, width: int, has_tol: bool, family: s
         n_starts = min(options.n_starts, max(options.n_starts // n_cells, _FEWEST_STARTS))
     generations = MAX_GENERATIONS if thorough else _SURVEY_GENERATIONS
     return plan._replace(
-        n_starts=n_starts, breeding=n_starts, generations=generations, rough=not has_tol
+        n_starts=n_starts, effort=n_starts, generations=generations, rough=not has_tol
     )
 
 
@@ -168,7 +168,7 @@ def _models(family: str, k: int, p: int, c_max: float, c_shape: float) -> Sequen
     return catalogue.corners(c_max, c_shape, c_max)
 
 
-def _doubts_of_grid(selection: Selection, ks: list[int]) -> Iterator[str]:
+def _warnings_of_grid(selection: Selection, ks: list[int]) -> Iterator[str]:
     best = selection.best
     if len(ks) > 1 and best.k == ks[-1]:
         yield f"the best model has the largest k tried, {best.k}; raise max_components"

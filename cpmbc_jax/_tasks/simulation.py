@@ -11,9 +11,9 @@ from .._data.options import check_integer
 from .._ecm.state import Components, Mixture, Statistics, to_mixture
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
+from .._policy.problem import check_model
 from .._results.standard_form import tidy
 from .._search.known_groups import best_for_groups
-from .problem import check_model
 
 _ATTEMPTS = 100
 
@@ -47,11 +47,11 @@ def _chance_positive(a: np.ndarray, b: np.ndarray, c: float) -> float:
         return 0.0
     room = 1 - 2 * a * saddle
     spread = math.sqrt((2 * a * a / room**2 + b * b / room**3).sum() + saddle**-2)
-    step, blur, total = min(saddle, pole - saddle, 3 / spread) / 5, spread / 2000, 0.0
+    step, rounding_variance, total = min(saddle, pole - saddle, 3 / spread) / 5, spread / 2000, 0.0
     for first in itertools.count(0, 512):
-        # A slight Gaussian blur ends the slow decay that one or two columns leave.
+        # A slight Gaussian smoothing ends the slow decay that one or two columns leave.
         s = saddle + 1j * step * (np.arange(first, first + 512) + 0.5)
-        terms = np.exp(log_integrand(s) + (blur * s) ** 2 / 2) * step / math.pi
+        terms = np.exp(log_integrand(s) + (rounding_variance * s) ** 2 / 2) * step / math.pi
         total += terms.real.sum()
         if abs(terms[-1]) < 1e-11 * math.exp(least.fun + least.x):
             break

@@ -9,16 +9,17 @@ import numpy as np
 from .._data.options import check_integer
 from .._data.preparation import whole_rows
 from .._models.base import CovarianceModel
+from .._policy.advice import collapse_message, warnings_of_search
+from .._policy.common_model import check_comparable, common_model
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import Problem, check_options
 from .._results.assembly import assemble
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
-from .._search.effort import check_reach
+from .._search.effort import check_duration
 from .._search.many import Entry, search_many
+from .._search.plan import Plan
 from .._warnings import warn
-from .advice import collapse_message, doubts_of_search
-from .habits import explaining
-from .problem import Problem, check_options
-from .settling import check_comparable, settled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +28,7 @@ _DEFAULTS = {"n_starts": 64, "likelihood": "classification"}
 _TRIMS = tuple(i / 50 for i in range(11))
 
 
-@explaining
+@refusing_foreign_arguments
 def trim_curves(
     X: Any,
     max_components: int | Sequence[int] = 4,
@@ -59,10 +60,10 @@ def trim_curves(
     options = check_options(_DEFAULTS | fit_options | {"trim": float(shares[-1])})
     check_comparable(options, "trim_curves")
     problem = Problem.of(X, options, [model], may_trim=False)
-    data, chosen = settled(problem, ks, model)
+    data, chosen = common_model(problem, ks, model)
     tables = [dataclasses.replace(data, trim=whole_rows(s, data.weights)) for s in shares.tolist()]
     entries = [Entry(table, Cell(k, chosen), None) for table in tables for k in ks]
-    check_reach(data, [entry.cell for entry in entries], options, options.n_starts)
+    check_duration(data, [entry.cell for entry in entries], options, Plan(options.n_starts))
     with reporting(options.progress) as report:
         found = dict(search_many(entries, options, report))
     fits = []
@@ -70,7 +71,7 @@ def trim_curves(
         if (solution := found[i]) is None:
             raise ValueError(f"at trim = {table.trim:.3g}, {collapse_message(chosen, cell.k)}")
         fits.append(assemble(table, problem.columns, options, solution))
-    warn(*doubts_of_search(fits))
+    warn(*warnings_of_search(fits))
     values = np.reshape([fit.log_likelihood for fit in fits], (len(shares), len(ks)))
     if not data.fixed.equal:
         values = np.maximum.accumulate(values, 1)  # a component may stay empty

@@ -15,14 +15,14 @@ from .._ecm.solve import solve
 from .._ecm.state import to_mixture
 from .._ecm.steps import log_density
 from .._models.base import CovarianceModel
+from .._policy.fit_steps import fit_problem
+from .._policy.other_packages import refusing_foreign_arguments
+from .._policy.problem import Problem, check_options
 from .._results.comparison import frame_of
 from .._results.fit import Fit
 from .._runtime.compilation import default_options, in_float64
 from .._runtime.devices import chosen_devices, float64_scope, local
 from .._warnings import warn
-from .fitting import fit_problem
-from .habits import explaining
-from .problem import Problem, check_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +63,7 @@ def _loss(
     return -scores.sum() / test.sum(), (values, converged)
 
 
-@explaining
+@refusing_foreign_arguments
 def tune(
     X: Any,
     k: int,

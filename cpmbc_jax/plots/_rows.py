@@ -120,16 +120,16 @@ def uncertainty(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     """One minus each row's largest probability, sorted within its component."""
     rows, labels = _shown(fitted, X)
     (figure, ax), start = canvas(ax), 0
-    doubt = 1 - fitted.working_density.probabilities(rows).max(1)
+    uncertain = 1 - fitted.working_density.probabilities(rows).max(1)
     for j in (*range(fitted.k), -1):
-        values = np.sort(doubt[labels == j])
+        values = np.sort(uncertain[labels == j])
         ax.scatter(start + np.arange(len(values)), values, s=14, **_style(j))
         start += len(values)
     ax.set(
         xlabel="rows, by component and then by uncertainty",
         ylabel="1 − largest probability",
-        ylim=(-0.02, max(0.5, doubt.max()) + 0.02),
-        title=f"Assignment uncertainty: {np.mean(doubt > 0.1):.0%} of the rows are above 0.1",
+        ylim=(-0.02, max(0.5, uncertain.max()) + 0.02),
+        title=f"Assignment uncertainty: {np.mean(uncertain > 0.1):.0%} of the rows are above 0.1",
     )
     legend_beside(ax, *_legend(fitted, labels))
     return figure

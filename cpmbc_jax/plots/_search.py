@@ -20,7 +20,7 @@ _PALE = "#BFE0F3"
 def criterion(selection: Selection, *, ax: Any = None) -> Any:
     """The best criterion against k, with a line for each model name, or for each c.
 
-    The axis spans the contest, and hopeless models leave it at the top.
+    The axis spans the best models, and hopeless models leave it at the top.
     """
     criteria = criteria_of(selection)
     (figure, ax), best, lowest = canvas(ax), selection.best, criteria[0]

@@ -14,10 +14,10 @@ from oracles import IRIS, SPECIES, group_mixture
 from sklearn.base import clone
 
 import cpmbc_jax as cp
-from cpmbc_jax._data import seal
+from cpmbc_jax._data import checksum
 from cpmbc_jax._data.options import Options
+from cpmbc_jax._data.outliers_and_codes import codes
 from cpmbc_jax._data.preparation import prepare
-from cpmbc_jax._data.suspects import codes
 
 RATIO, FEW = cp.EigenRatio(128), {"n_starts": 16}
 
@@ -125,7 +125,7 @@ def test_a_code_for_missing_is_told_from_a_value(column, value, is_code):
 def test_a_table_that_changes_in_place_changes_no_result(monkeypatch):
     rows = IRIS.copy()
     small = cp.fit(rows, 3, cp.EigenRatio(16), init=SPECIES)
-    monkeypatch.setattr(seal, "_MOST_COPIED", 0)
+    monkeypatch.setattr(checksum, "_MOST_COPIED", 0)
     large, before = cp.fit(rows, 3, small.model, init=SPECIES), small.standard_errors()
     rows[77, 1] *= 2
     np.testing.assert_array_equal(small.standard_errors().means, before.means)

@@ -80,7 +80,7 @@ def test_settings_and_foreign_code_are_told_apart():
 
 def test_a_second_process_traces_nothing_and_prints_nothing(tmp_path):
     code = (
-        "import sys, cpmbc_jax as cp, cpmbc_jax._runtime.kernel as kernel\n"
+        "import sys, cpmbc_jax as cp, cpmbc_jax._runtime.tile_kernel as kernel\n"
         "if sys.argv[1] == 'again': kernel.run = None\n"
         "print(cp.fit(cp.dataset('iris')[0], 3, cp.EigenRatio(9), n_starts=8).log_likelihood)"
     )

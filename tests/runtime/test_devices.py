@@ -118,7 +118,7 @@ try:
     cp.fit(X, 3, model, seed=rank)
 except ValueError as error:
     print(error, flush=True)
-lose = lambda stage, _: rank and "racing" in stage and os._exit(9)
+lose = lambda stage, _: rank and "improving" in stage and os._exit(9)
 cp.fit(X, 3, model, n_starts=64, progress=lose)
 """
 

@@ -9,8 +9,8 @@ import pytest
 from oracles import IRIS, SPECIES, group_mixture
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime.board_kernels import on_board
 from cpmbc_jax._runtime.compilation import Call
+from cpmbc_jax._runtime.device_kernel import run_step
 
 MODELS = [
     cp.EigenRatio(8),
@@ -42,7 +42,7 @@ def check(function, *arguments):
 @pytest.mark.parametrize("model", MODELS, ids=str)
 def test_the_search_kernel(model, monkeypatch):
     def stop(call):
-        if call.function is on_board:
+        if call.function is run_step:
             raise StopIteration(call)
         return run(call)
 
@@ -52,7 +52,7 @@ def test_the_search_kernel(model, monkeypatch):
     with pytest.raises(StopIteration) as stopped:
         cp.fit(IRIS, 3, model, trim=0.1)
     call = stopped.value.value
-    check(functools.partial(call.function, call.fixed), *call.shapes)
+    check(functools.partial(call.function, call.fixed), *call.arguments)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)

@@ -159,8 +159,8 @@ def test_typed_cells_beside_text_with_decimal_commas(tmp_path):
 
 def test_formulas_that_were_never_calculated(tmp_path):
     xlsx(tmp_path / "data", [["u", "v", "ratio"], *([u, v, "=A2/B2"] for u, v in VALUES)])
-    (doubt,) = read(tmp_path / "data").doubts
-    assert "'ratio' for formulas that were never calculated" in doubt
+    (message,) = read(tmp_path / "data").messages
+    assert "'ratio' for formulas that were never calculated" in message
     xlsx(tmp_path / "data", [["u", "v"], *VALUES.tolist(), [2, "=A2"]])
     with pytest.raises(ValueError, match="line 6, column 'v': '=A2' is a formula that was never"):
         read(tmp_path / "data")

@@ -226,10 +226,10 @@ def test_numbers_that_are_no_measurements(read, name, values, role, certain):
     found = read(MEASURED.assign(**{name: values}).to_csv(index=False))
     assert found.left_out == ({name: role} if certain else {})
     told = [f"column {name!r} may hold {role}"] if role and not certain else []
-    assert [doubt.partition(",")[0] for doubt in found.doubts] == told
+    assert [one.partition(",")[0] for one in found.messages] == told
 
 
 def test_a_first_column_with_a_run_of_rows_for_each_case(read):
     for name, certain in (("subject", True), ("tree", False)):
         found = read(MEASURED.set_axis(pd.Index(np.arange(40) // 2 + 101, name=name)).to_csv())
-        assert (name in found.left_out, len(found.doubts)) == (certain, not certain)
+        assert (name in found.left_out, len(found.messages)) == (certain, not certain)

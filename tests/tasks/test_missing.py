@@ -8,7 +8,7 @@ from scipy import optimize, special
 from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime import transfer
+from cpmbc_jax._runtime.compilation import Call
 
 X, NAMES = with_gaps(IRIS, 0.15), list("abcd")
 GAPS, RATIO = {"missing": "marginalize", "n_starts": 32}, cp.EigenRatio(128)
@@ -58,8 +58,8 @@ def test_without_gaps_it_is_the_ordinary_fit():
 
 
 def test_the_patterns_do_not_drive_compilation(monkeypatch):
-    asked, compiled = set(), transfer.compiled
-    monkeypatch.setattr(transfer, "compiled", lambda key: asked.add(key) or compiled(key))
+    asked, run = set(), Call.run
+    monkeypatch.setattr(Call, "run", lambda call: asked.add(call.key) or run(call))
     for share in (0.1, 0.15, 0.2):
         quietly(cp.fit, with_gaps(IRIS, share, 1), 3, RATIO, **GAPS)
     assert len(asked) == 2

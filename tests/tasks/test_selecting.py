@@ -6,7 +6,7 @@ import pytest
 from oracles import IRIS, REFERENCE, assert_feasible, blobs, data, quietly
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime import transfer
+from cpmbc_jax._runtime.compilation import Call
 
 X, TRUTH = blobs()
 
@@ -14,8 +14,8 @@ X, TRUTH = blobs()
 @pytest.fixture
 def kernels(monkeypatch):
     """The kernels that a call needs, each of which is one compilation in a new process."""
-    asked, compiled = set(), transfer.compiled
-    monkeypatch.setattr(transfer, "compiled", lambda key: asked.add(key) or compiled(key))
+    asked, run = set(), Call.run
+    monkeypatch.setattr(Call, "run", lambda call: asked.add(call.key) or run(call))
     return asked
 
 

@@ -1,0 +1,65 @@
+"""Checks for degenerate data, and the warnings that they give."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._text import listed
+
+# Correlation matrices with an eigenvalue below this are singular up to rounding.
+RANK_TOLERANCE = 1e-12
+
+
+def column_names(columns: Sequence[str] | None, which: np.ndarray) -> str:
+    return listed([repr(columns[i]) if columns else i for i in which])
+
+
+def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns that vary, and the eigenvalues and eigenvectors of their correlations."""
+    varying = np.flatnonzero(np.diag(covariance) > 0)
+    spreads = np.sqrt(np.diag(covariance)[varying])
+    return varying, *np.linalg.eigh(
+        covariance[np.ix_(varying, varying)] / spreads / spreads[:, None]
+    )
+
+
+def degeneracies(
+    covariance: np.ndarray, rows: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None
+) -> Iterator[str]:
+    """Each in the words of a warning. `rows` are the distinct rows, or a sample of them."""
+    p = len(covariance)
+    held = "there the constraints, and not the data, set the variances and the likelihood"
+    varying, values, vectors = correlation_spectrum(covariance)
+    if len(varying) < p:
+        names = column_names(columns, np.setdiff1d(np.arange(p), varying))
+        yield (f"constant columns ({names}): {held}. Consider dropping them.")
+    if len(rows) <= len(varying):
+        yield (f"{len(rows)} distinct rows cannot span {p} columns: {held}.")
+    elif (values < RANK_TOLERANCE).any():
+        involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
+        yield (
+            f"duplicated or linearly dependent columns ({column_names(columns, varying[involved])})"
+            f": {held}. Consider dropping one of them."
+        )
+    share = weights.max() / weights.sum()
+    if (
+        share > 0.1
+        and weights.max() >= 10
+        and len(rows) >= 20
+        and not coarse_columns(rows, weights).size
+    ):
+        yield (
+            f"identical rows carry {share:.0%} of the data, and a component may shrink on to "
+            "them. If they are placeholders, drop them."
+        )
+
+
+def coarse_columns(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Those with few distinct values, or mostly one."""
+    found = []
+    for column in range(rows.shape[1]) if weights.sum() >= 30 else ():
+        seen = ~np.isnan(rows[:, column])
+        counts = np.bincount(np.unique(rows[seen, column], return_inverse=True)[1], weights[seen])
+        if len(counts) > 1 and (len(counts) <= 10 or counts.max() > counts.sum() / 2):
+            found.append(column)
+    return np.array(found, int)

@@ -1,0 +1,210 @@
+"""The warnings about a finished search, each with its remedy."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from .._data.checks import column_names
+from .._data.dataset import Dataset
+from .._data.options import Options
+from .._data.outliers_and_codes import codes, gross_rows
+from .._models.base import CovarianceModel
+from .._results.assembly import ordering
+from .._results.fit import Fit
+from .._results.summaries import describe_model, describe_rounding
+from .._search.solutions import Solution
+from .._text import listed
+from .cluster_diagnostics import HELD, ClusterDiagnostics
+from .problem import LARGEST_SHAPE_BOUND, Problem
+
+# In standard deviations, from the mean of every well-filled cluster.
+_FAR = 12
+_AS_MISSING = "make it NaN (--na-values) and then drop or marginalize such rows"
+
+
+def collapse_message(model: CovarianceModel, k: int) -> str:
+    loose = [name for name, value in model.constants.items() if value > LARGEST_SHAPE_BOUND]
+    needed = [name for name in loose if name != "c_shb"] or loose
+    remedy = (
+        f"set {' and '.join(needed)} to a finite bound such as 128"
+        if needed
+        else "the rows that count lie on too few distinct points; lower k or trim"
+    )
+    return (
+        f"every start of {describe_model(model)} with k = {k} collapsed to a singular "
+        f"covariance: {remedy}"
+    )
+
+
+def warnings_of_time(options: Options) -> Iterator[str]:
+    if options.clock.was_cut:
+        yield (
+            f"the search was cut at the time_limit of {options.time_limit:g} s, and a better fit "
+            "may exist; raise time_limit"
+        )
+
+
+def warnings_of_search(fits: Sequence[Fit]) -> Iterator[str]:
+    unconverged = [describe_model(fit.model) for fit in fits if not fit.converged]
+    if unconverged:
+        others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
+        yield (f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
+    if n_collapsed := sum(fit.n_collapsed for fit in fits):
+        constants = (c for fit in fits if fit.n_collapsed for c in fit.model.constants.values())
+        loose = max(constants, default=math.inf) > LARGEST_SHAPE_BOUND
+        yield (
+            f"{n_collapsed} starts collapsed to a singular covariance and were discarded, so the "
+            "best of the rest may be spurious; "
+            + ("finite constraints prevent that" if loose else "look for wild or repeated rows")
+        )
+
+
+def warnings_of_rounding(problem: Problem, fit: Fit) -> Iterator[str]:
+    if problem.data.rounding is None and fit.resolution is not None:
+        yield (
+            "ties or rounding would have decided the fit, as they do in columns with few distinct "
+            f"values or mostly one value, so the values count as rounded ({describe_rounding(fit)})"
+            "; resolution=None takes them as exact"
+        )
+
+
+def warnings_of_clusters(
+    problem: Problem, data: Dataset, solution: Solution, fit: Fit, caps: Mapping[str, str] | None
+) -> Iterator[str]:
+    """What the data do not determine. Each cluster is blamed on one cause at most.
+
+    `caps` are the constants that a selection held at its limit, each with the option that sets it.
+    """
+    clusters = ClusterDiagnostics(data, solution.reordered(ordering(solution.components, data)))
+    if n_empty := np.sum(clusters.rows < 1e-8):
+        remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
+        yield f"{n_empty} of the {fit.k} components emptied and hold no rows; {remedy}"
+    stray = _stray(clusters)
+    yield from _outliers(problem, fit, np.flatnonzero(stray))
+    tied = clusters.tied & (problem.options.resolution is not None) & clusters.is_decided_by_ties
+    if tied.any() and not problem.has_coarse_columns:
+        columns = np.flatnonzero(clusters.tied_columns.any(0))
+        yield (
+            f"{tied.sum()} of the {fit.k} clusters sit on tied or rounded values of columns "
+            f"({column_names(fit.columns, columns)}), which may decide the fit; give the steps of "
+            "the rounding as resolution, or leave the bounds to the data"
+        )
+    if fit.binding:
+        yield from _degenerate(clusters, fit, clusters.used & ~stray & ~tied)
+        yield from _distorted(clusters, fit, caps)
+
+
+def _stray(clusters: ClusterDiagnostics) -> np.ndarray:
+    """The components that are spent on a few far rows."""
+    few = max(clusters.data.p + 1, 5, clusters.rows.sum() / 100)
+    stray = clusters.used & ~clusters.filled & (clusters.rows < few + 0.5) & clusters.filled.any()
+    for j in np.flatnonzero(clusters.filled) if stray.any() else ():
+        white = (
+            (clusters.means - clusters.means[j]) @ clusters.axes[j] / np.sqrt(clusters.fitted[j])
+        )
+        stray &= np.linalg.norm(white, axis=1) > _FAR + math.sqrt(clusters.data.p)
+    return stray
+
+
+def warnings_of_codes(problem: Problem) -> Iterator[str]:
+    """For the tasks that cannot trim."""
+    for code in codes(problem.data):
+        yield f"{_describe_code(problem, *code)}; {_AS_MISSING}"
+
+
+def _rows(rows: np.ndarray) -> str:
+    return f"row{'s' * (len(rows) > 1)} {listed(rows)}"
+
+
+def _describe_code(problem: Problem, value: float, columns: np.ndarray, rows: np.ndarray) -> str:
+    return (
+        f"the value {value:g} in column{'s' * (len(columns) > 1)} "
+        f"{column_names(problem.columns, columns)} looks like a code for missing "
+        f"({_rows(rows)}, counting from 0)"
+    )
+
+
+def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
+    data, labels = problem.data, fit.labels
+    far = np.isin(labels, stray) & (data.weights > 0)
+    if len(gross := gross_rows(data)) <= 3 + len(labels) / 100:
+        far[gross] |= labels[gross] >= 0
+
+    def remedy(rows: np.ndarray) -> str:
+        share = (data.weights[rows].sum() + data.weights[labels < 0].sum()) / data.weights.sum()
+        unit = 10.0 ** (math.floor(math.log10(share)) - 1)
+        return f"or leave them out with trim={math.ceil(share / unit - 1e-9) * unit:.2g}"
+
+    for value, columns, rows in codes(data):
+        far[rows] = False
+        what = _describe_code(problem, value, columns, rows)
+        if (kept := rows[labels[rows] >= 0]).size:
+            yield f"{what}; {_AS_MISSING}, {remedy(kept)}"
+        elif problem.has_own_trim:
+            yield f"{what}, and is too large to fit; trim={fit.trim:.2g} was set to leave them out"
+    if far.any():
+        rows = np.flatnonzero(far)
+        spent = np.intersect1d(stray, labels[rows])
+        effect = f"taking up cluster {listed(spent)}" if len(spent) else "distorting a cluster"
+        yield (
+            f"{_rows(rows)} (counting from 0) {'lie' if len(rows) > 1 else 'lies'} far from all "
+            f"others, {effect}; correct such rows, {remedy(rows)}"
+        )
+
+
+def _degenerate(clusters: ClusterDiagnostics, fit: Fit, judged: np.ndarray) -> Iterator[str]:
+    data, labels, p = clusters.data, fit.labels, fit.p
+    sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
+    # Rounded measurements often cost a cluster a dimension or two, which is harmless.
+    spans = np.linalg.eigvalsh(clusters.solution.statistics.scatters)
+    thin = clusters.sparse | clusters.flat.any(1) | (spans[:, 0] < 1e-12 * spans[:, -1])
+    narrow = np.flatnonzero(judged & (sizes > 0) & thin)
+    if not len(narrow):
+        return
+    whole = _rank(data, np.arange(len(labels)))
+    ranks = {j: _rank(data, np.flatnonzero(labels == j)) for j in narrow}
+    if flat := [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]:
+        j = flat[0]
+        yield (
+            f"{len(flat)} of the {fit.k} clusters are degenerate, so that the constraints set "
+            f"their smallest variances: the {sizes[j]} rows of cluster {j} span {ranks[j]} of "
+            f"{p} dimensions; try a smaller k, fewer columns, or a model that shares its "
+            "covariances"
+        )
+
+
+def _distorted(
+    clusters: ClusterDiagnostics, fit: Fit, caps: Mapping[str, str] | None
+) -> Iterator[str]:
+    limits, needs = fit.model.constants, clusters.needed_ratios()
+    names = [name for name in fit.binding if needs.get(name, 0) > limits[name]]
+    names = [name for name in names if caps is None or name in caps]
+    judged = clusters.filled & ~clusters.tied & ~clusters.flat.any(1)
+    logs = np.log(clusters.fitted / clusters.free) * judged[:, None]
+    worst = np.unravel_index(np.abs(logs).argmax(), logs.shape)
+    if (
+        not names
+        or abs(logs[worst]) < math.log(HELD)
+        or clusters.cost_of_bounds(clusters.used) < clusters.least_gain
+    ):
+        return
+    held = ", ".join(f"{name} = {limits[name]:g}" for name in names)
+    effect = (
+        f"cluster {worst[0]} comes out {math.exp(abs(logs[worst]) / 2):.1f} times as "
+        f"{'wide' if logs[worst] > 0 else 'narrow'} as its {clusters.rows[worst[0]]:.0f} rows are"
+    )
+    wanted = ", ".join(f"{needs[name]:.2g}" for name in names)
+    options = ", ".join(dict.fromkeys(name if caps is None else caps[name] for name in names))
+    yield (
+        f"the {'fit is held at its bound' if caps is None else 'best model is held at its cap'} "
+        f"{held}; {effect}. If clusters that differ so much are plausible, raise {options}: "
+        f"they call for at least {wanted}"
+    )
+
+
+def _rank(data: Dataset, members: np.ndarray) -> int:
+    rows = data.filled(members[:: math.ceil(len(members) / 4096)])
+    differences = rows - rows[0]
+    spreads = np.abs(differences).max(0)
+    return int(np.linalg.matrix_rank(differences / np.where(spreads > 0, spreads, 1), rtol=1e-8))

@@ -1,0 +1,76 @@
+"""The searches that one call of `fit` or `sweep` makes, and the fits that come of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._results.assembly import assemble
+from .._results.fit import Fit
+from .._runtime.devices import chosen_devices, is_accelerated
+from .._runtime.population import Cell
+from .._runtime.progress import reporting
+from .._search.driver import search
+from .._search.effort import check_duration
+from .._search.plan import Plan
+from .._warnings import warn
+from .advice import (
+    collapse_message,
+    warnings_of_clusters,
+    warnings_of_rounding,
+    warnings_of_search,
+    warnings_of_time,
+)
+from .automatic_fit import Searched, as_given, automatic
+from .hit_counts import count_hits
+from .problem import Problem
+from .requests import Found, Request, Requests, answer
+
+# In a grid larger than this, the cells share the work of this many and seed one another.
+_FULL_CELLS = 16
+_FEWEST_STARTS = 16
+
+
+def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
+    cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
+    if not quiet:
+        warn(*problem.data_warnings())
+    n_starts, halving = options.n_starts, options.search == "race" and init is None
+    if options.search == "race":
+        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
+    plan = Plan(n_starts, init, effort=n_starts)
+    check_duration(problem.data, cells, options, plan)
+    # On an accelerator a narrow pilot would take as long as the whole search.
+    pilot = halving and k > 1 and not is_accelerated(chosen_devices(options.devices))
+    with reporting(options.progress) as report:
+
+        def solve(asked: Request) -> Found:
+            return search(asked.data, asked.cells, options, report, asked.plan)
+
+        data, solutions = answer(requests_of(problem, cells, plan, pilot), solve)
+        if halving and len(cells) == 1 and solutions[0] and not (quiet or options.clock.was_cut):
+            solutions = [answer(count_hits(data, solutions[0], Plan(n_starts), True), solve)]
+    fits = []
+    for cell, solution in zip(cells, solutions):
+        if solution is None:
+            raise ValueError(collapse_message(cell.model, k))
+        fits.append(assemble(data, problem.columns, options, solution))
+    if not quiet:
+        warn(
+            *warnings_of_time(options),
+            *warnings_of_search(fits),
+            *warnings_of_rounding(problem, fits[0]),
+        )
+        if len(fits) == 1 and solution is not None:
+            warn(*warnings_of_clusters(problem, data, solution, fits[0], None))
+    return fits
+
+
+def requests_of(
+    problem: Problem, cells: Sequence[Cell], plan: Plan, pilot: bool
+) -> Requests[Searched]:
+    if problem.automatic:
+        return automatic(problem.data, cells, plan, problem.may_round, pilot, problem.options.clock)
+    return as_given(problem.data, cells, plan)
+
+
+def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:
+    return min(n_starts, max(n_starts * full_cells // n_cells, _FEWEST_STARTS))

@@ -1,0 +1,197 @@
+"""One user's table with the options of a call: checked once, then searched as often as needed."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data.checks import (
+    RANK_TOLERANCE,
+    coarse_columns,
+    column_names,
+    correlation_spectrum,
+    degeneracies,
+)
+from .._data.dataset import SAMPLE, Dataset
+from .._data.gaps import warnings_of_gaps
+from .._data.options import Options, check_integer
+from .._data.preparation import prepare
+from .._data.roles import STILL_CLUSTERED, roles
+from .._data.validation import as_table, count_distinct
+from .._ecm.state import Statistics
+from .._models import catalogue
+from .._models.base import CovarianceModel
+from .._runtime.population import Cell
+from .given_starts import given_starts
+from .other_packages import choices_of_k
+
+DEFAULT_BOUND = 128
+# Beyond this, a covariance matrix cannot be told from a singular one in float64.
+LARGEST_SHAPE_BOUND = 2.0**40
+
+
+def check_options(options: dict[str, Any]) -> Options:
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in options.keys() - known:
+        raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
+    return Options(**options)
+
+
+def check_k(k: Any) -> int:
+    if k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1:
+        raise ValueError(
+            f"k must be an integer; to have it chosen, use cp.select(X{choices_of_k(k)}).best"
+        )
+    return check_integer("k", k, 1)
+
+
+def check_model(model: Any) -> CovarianceModel:
+    """The model with plain numbers for constants."""
+    if isinstance(model, list | tuple):
+        raise ValueError(f"that is a list of models; use cp.sweep(X, k, {model!r}), or pass one")
+    if not isinstance(model, CovarianceModel):
+        raise ValueError(
+            f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
+        )
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
+        raise ValueError("a model's constants must be single numbers; use sweep for a grid of them")
+    return jax.tree.map(float, model)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    data: Dataset
+    columns: tuple[str, ...] | None
+    options: Options
+    automatic: bool  # the user gave no bounds
+
+    @classmethod
+    def of(
+        cls, X: Any, options: Options, models: Sequence[Any], may_trim: bool = True
+    ) -> "Problem":
+        """`models` are as the user gave them."""
+        return cls.of_table(*as_table(X, options.takes_gaps), options, models, may_trim)
+
+    @classmethod
+    def of_table(
+        cls,
+        table: np.ndarray,
+        columns: tuple[str, ...] | None,
+        options: Options,
+        models: Sequence[Any],
+        may_trim: bool = True,
+    ) -> "Problem":
+        rescale = all(getattr(model, "is_scale_free", True) for model in models)
+        automatic = all(map(catalogue.is_automatic, models))
+        data = prepare(table, columns, options, rescale, automatic and may_trim)
+        return cls(data, columns, options, automatic)
+
+    @property
+    def may_round(self) -> bool:
+        """Whether the values are to count as rounded if ties would decide the fit."""
+        return self.automatic and self.options.finds_resolution
+
+    @property
+    def has_own_trim(self) -> bool:
+        """Whether more is trimmed than the user asked for, beyond completing a row."""
+        return self.data.trim >= self.options.trim + 0.999 / self.data.weights.sum() and (
+            self.data.trim > self.options.trim
+        )
+
+    @functools.cached_property
+    def _coarse_columns(self) -> np.ndarray:
+        if self.may_round or not self.options.finds_resolution:
+            return np.zeros(0, int)
+        return coarse_columns(*self.data.read(slice(SAMPLE)))
+
+    @property
+    def has_coarse_columns(self) -> bool:
+        """Whether `data_warnings` warns of ties, before any fit has shown them."""
+        return bool(self._coarse_columns.size)
+
+    def shape_bound(self) -> float:
+        """128 times the condition number of the tame rows, rounded up to a power of two.
+
+        Directions in which the data do not vary at all are left out of that number.
+        """
+        _, correlations, _ = correlation_spectrum(self.data.covariance)
+        rank = int(np.sum(correlations >= RANK_TOLERANCE))
+        values = np.linalg.eigvalsh(self.data.covariance)[::-1][:rank]
+        if not rank:
+            return float(DEFAULT_BOUND)
+        bound = DEFAULT_BOUND * values[0] / max(values[-1], values[0] / LARGEST_SHAPE_BOUND)
+        return min(2.0 ** math.ceil(math.log2(bound) - 1e-9), LARGEST_SHAPE_BOUND)
+
+    def largest_k(self, wanted: int) -> int:
+        """`wanted`, or the most components for which the likelihood has a maximum."""
+        if len(self.data.X) <= SAMPLE:  # its equal rows are merged already
+            return min(wanted, len(self.data) - 1)
+        return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
+
+    def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
+        k = check_k(k)
+        self.check_rows(k)
+        return [Cell(k, self.model(model, k)) for model in models]
+
+    def check_rows(self, k: int) -> None:
+        """Raise if the rows are too few for the likelihood of k components to have a maximum."""
+        distinct = self.largest_k(k) + 1
+        if k >= distinct:
+            raise ValueError(
+                f"k = {k} components need more than {k} distinct rows, but X has {distinct}; "
+                + (f"use k of at most {distinct - 1}" if distinct > 1 else "give more data")
+            )
+        kept = (1 - self.data.trim) * np.count_nonzero(self.data.weights)
+        if self.data.trim and np.ptp(self.data.weights) == 0 and kept < k + 0.5:
+            raise ValueError(f"trim leaves {kept:.0f} rows, too few for k = {k}; trim less")
+
+    def model(self, model: Any, k: int) -> CovarianceModel:
+        """A checked model. `None` stands for the default one, and a string for one by name."""
+        if (ours := catalogue.PEER_NAMES.get(str(getattr(model, "name", model)))) is not None:
+            raise ValueError(f"that is scikit-learn's name for the model; pass model={ours!r}")
+        if model is None or isinstance(model, str):
+            model = catalogue.Named(model or "VVV", {})
+        if isinstance(model, catalogue.Named):
+            model = catalogue.named(model.name, model.constants, DEFAULT_BOUND, self.shape_bound())
+        self.data.fixed.check_components(k)
+        model = check_model(model)
+        model.check_components(k)
+        return model
+
+    def data_warnings(self) -> Iterator[str]:
+        """What a warning should say of the data."""
+        data = self.data
+        yield from degeneracies(data.covariance, *data.read(slice(SAMPLE)), self.columns)
+        if self.columns and data.p > 1:
+            first = np.asarray(data.X[:SAMPLE], np.float64)
+            for j, role in roles(self.columns, [*first.T]):
+                if role.certain or role.named:
+                    yield f"column {self.columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
+        if data.has_gaps:
+            yield from warnings_of_gaps(data.X, data.weights, self.columns)
+        if data.n_unobserved:
+            yield (
+                f"nothing is observed in {data.n_unobserved} of the rows; they are left out of n, "
+                "and predicted by the weights alone"
+            )
+        if self.has_coarse_columns:
+            yield (
+                "columns with few distinct values or mostly one value "
+                f"({column_names(self.columns, self._coarse_columns)}): components may lock on to "
+                "identical values; give the steps of the rounding as resolution, or leave the "
+                "bounds to the data"
+            )
+        if (total := data.weights.sum()) <= 1 + 1e-9:
+            yield (
+                f"the sample weights sum to {total:.3g}, which the criteria take as the number of "
+                "rows; scale them to sum to the sample size"
+            )
+
+    def starts(self, k: int) -> Statistics | None:
+        """The user's `init` as a batch of statistics in working units."""
+        init = self.options.init
+        return None if init is None else given_starts(init, self.data, self.columns, k)

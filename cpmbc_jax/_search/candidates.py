@@ -1,0 +1,98 @@
+"""New candidates for a population: random starts, and the children of its leaders."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._ecm.extras import seeding_trim
+from .._ecm.rows import Observed
+from .._ecm.starts import draw_starts, roughly_filled
+from .._runtime.population import Population, namespace, padded, starting
+from .schedule import N_PARENTS
+from .split_merge import Targets, make_children, n_uniforms
+from .start_adjustments import adjusted
+
+# Starts are drawn from so many rows, or ten for each mean's parameter, to bound their memory.
+SEEDING_ROWS = 3072
+
+
+class Cells(NamedTuple):
+    """What the search needs to know of each cell."""
+
+    k: Any
+    shared: Any  # its model has shared axes or classes
+    n_children: Any  # in each generation, for as long as the cell gains
+    neighbours: Any  # (cells, 3, most): the nearest cells with k, k - 1 and k + 1 components
+    n_neighbours: Any  # (cells, 3)
+
+
+def uniforms(source: Any, number: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """The `number`th batch of random numbers from NumPy's generator, or from a key of JAX."""
+    if isinstance(source, np.random.Generator):
+        return source.random(shape)
+    return jax.random.uniform(jax.random.fold_in(source, number), shape, dtype)
+
+
+def _slots(counts: Any, like: Population) -> tuple[Any, Any, Any]:
+    """The cell of each new candidate, its number within that cell, and whether it is wanted."""
+    xp = namespace(like.objective)
+    ends = xp.cumsum(counts)
+    slots = xp.arange(ends[-1] if xp is np else like.size)
+    cell = xp.minimum(xp.searchsorted(ends, slots, side="right"), len(counts) - 1).astype("int32")
+    return cell, slots - (ends - counts)[cell], slots < ends[-1]
+
+
+def random_starts(
+    observed: Observed, cells: Cells, counts: Any, like: Population, source: Any, number: Any
+) -> Population:
+    """`counts` starts for each cell."""
+    (cell, _, wanted), (_, width, p) = _slots(counts, like), like.statistics.means.shape
+    if not len(cell):
+        return like.take(cell)
+    xp, rows = namespace(cell), slice(max(SEEDING_ROWS, 10 * width * (p + 1)))
+    largest, trim = (
+        cells.k.max() if xp is np else width,
+        seeding_trim(observed.trim, observed.extras),
+    )
+    numbers = uniforms(source, number, (len(cell), largest, p + 1), observed.X.dtype)
+    found = draw_starts(xp, observed.X[rows], observed.weights[rows], numbers, trim, cells.k[cell])
+    return adjusted(starting(cell, padded(found, width)), observed.extras).keeping(wanted)
+
+
+def children(
+    observed: Observed,
+    cells: Cells,
+    counts: Any,
+    ranked: Population,
+    source: Any,
+    number: Any,
+    turn: Any,
+) -> Population:
+    """`counts` children for each cell, of the `ranked` leaders.
+
+    A fifth of them have a parent in the neighbours of each kind. Each `turn` takes the next ones.
+    """
+    (cell, place, wanted), (_, width, p) = _slots(counts, ranked), ranked.statistics.means.shape
+    if not (len(cell) and ranked.size):
+        return ranked.take(cell[:0])
+    xp, size = namespace(cell), len(cell)
+    numbers = uniforms(source, number, (size, 2 + n_uniforms(width, p)), ranked.objective.dtype)
+    fifth = xp.maximum(counts[cell] // 5, 2)
+    kind, place = xp.minimum(place // fifth, 3), place % fifth
+    n_near = (kind < 3) * cells.n_neighbours[cell, kind % 3]
+    near = cells.neighbours[cell, kind % 3, (place + turn * fifth) % xp.maximum(n_near, 1)]
+    borrowed = (n_near > 0) & (ranked.span(near)[1] > 0)
+    first, count = ranked.span(xp.where(borrowed, near, cell))
+    # Each leader is half as likely to be the parent as the one before it.
+    rank = (-xp.log2(1 - numbers[:, 0])).astype("int32") % xp.clip(count, 1, N_PARENTS)
+    parents = xp.minimum(first + rank * ~borrowed, ranked.size - 1)
+    donors = parents[(numbers[:, 1] * counts.sum()).astype("int32")]
+    # The leader of a neighbour with the same k is offered once as it is.
+    unchanged = borrowed & (kind == 0) & (place < n_near)
+    targets = Targets(cell, cells.k[cell], unchanged, cells.shared[cell])
+    # Rows without weight come last, and are never drawn.
+    order, n_rows = xp.argsort(observed.weights == 0, stable=True), (observed.weights != 0).sum()
+    rows, chosen = roughly_filled(xp, observed.X, observed.weights)[order], ranked.take(parents)
+    young = make_children(chosen, ranked.take(donors), targets, rows, n_rows, numbers[:, 2:])
+    return adjusted(young, observed.extras, chosen).keeping(wanted & (count > 0))

@@ -1,0 +1,54 @@
+"""Making sure that the processes of a cluster were given the same call."""
+
+import dataclasses
+import hashlib
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from .._data.dataset import SAMPLE
+from .._runtime.cache import compiled_alike
+from .._runtime.runner import Runner
+from .plan import Plan
+
+# These enter by what the data and the plan made of them, or do not shape the work.
+_APART = ("sample_weight", "init", "devices", "dtype", "progress", "resolution", "fixed")
+
+
+def fingerprint(runner: Runner, plan: Plan) -> bytes:
+    """A digest of everything that shapes the work."""
+    data, names = runner.data, (field.name for field in dataclasses.fields(runner.options))
+    options = [getattr(runner.options, name) for name in names if name not in _APART]
+    call = [
+        type(runner),
+        runner.cells,
+        runner.dtype,
+        len(data),
+        [device.id for device in runner.devices],
+    ]
+    digest = hashlib.sha256(repr([call, options, plan._replace(init=None, known=())]).encode())
+    arrays = [
+        data.X[data.order[:SAMPLE]],
+        data.ordered_weights,
+        np.diag(data.covariance).astype("float32"),
+        *(data.rounding or ()),
+        *(part.astype("float32") for part in jax.tree.leaves(data.extras)),
+    ]
+    for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def check_same_call(runner: Runner, plan: Plan) -> None:
+    """Processes that differ in their input would wait for one another for ever."""
+    if len({device.process_index for device in runner.devices}) == 1:
+        return
+    digest = np.frombuffer(fingerprint(runner, plan), np.uint8)
+    with compiled_alike(runner.devices):
+        everyone = multihost_utils.process_allgather(digest)
+    if (everyone != everyone[0]).any():
+        raise ValueError(
+            "the processes were given different data or options; every process must make the "
+            "same call with the whole table, or pass devices=jax.local_devices() to work alone"
+        )

@@ -1,0 +1,85 @@
+"""The numbers of a search: how long its stages are, and how many candidates each keeps."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._ecm.loop import STRIDE
+from .._runtime.iterations import Stage
+
+SCREENING_TOL = 1e-7
+# Enough for solutions that only guide a search, or cannot win it.
+ROUGH_TOL, ROUGH_ITERATIONS = 1e-5, 48
+# Objectives per unit of weight that are closer than these are one optimum.
+SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
+MAX_GENERATIONS, MOST_PATIENCE = 20, 6
+N_PARENTS, MOST_LEADERS = 4, 32
+
+
+class Schedule(NamedTuple):
+    of_starts: list[Stage]  # inside JAX the two lists have one length
+    of_children: list[Stage]
+    n_leaders: Any  # of each cell, which outlive a generation
+    n_generations: Any  # of children, at most
+    patience: Any = 1  # the fewest generations without a gain that end a cell's search
+    turn: Any = 0  # where the cells begin among their neighbours
+    leading_share: Any = 0.0  # this share of a cell's candidates are leaders, if that is more
+    fills_slots: Any = np.False_  # the cells that still gain divide all free slots among them
+
+    def within(self, max_iter: Any, xp: Any = np) -> "Schedule":
+        """With no stage longer than `max_iter`, after the step that makes a start feasible."""
+        first, second = (
+            [stage._replace(n_iter=xp.minimum(stage.n_iter, max_iter + 1)) for stage in stages]
+            for stages in self[:2]
+        )
+        return self._replace(of_starts=first, of_children=second)
+
+
+def n_finalists(n_starts: int) -> int:
+    return int(np.clip(math.ceil(n_starts / 32), 3, MOST_LEADERS))
+
+
+def n_children(n_starts: int) -> int:
+    """For each generation."""
+    return max(n_starts // 4, 4)
+
+
+def halving(n_starts: int, effort: int, n_generations: Any, tol: float = SCREENING_TOL) -> Schedule:
+    """For a CPU: ever fewer candidates run for ever longer. Children are as for `effort` starts."""
+    finalists, survivors = n_finalists(n_starts), max(n_finalists(effort) // 4, 1)
+    of_starts = [
+        Stage(4, tol, max(n_starts // 4, 2 * finalists), cold=True),
+        Stage(5, tol, max(n_starts // 16, 2 * finalists)),
+        Stage(12, tol, finalists),
+        Stage(72, tol, accelerate=True),
+    ]
+    if tol >= ROUGH_TOL:  # a cell then needs only one fair solution
+        of_starts = [
+            Stage(4, tol, of_starts[0].keep // 2, cold=True),
+            Stage(5, tol, 2 * (finalists // 2)),
+            Stage(6, tol, finalists // 2),
+            Stage(ROUGH_ITERATIONS // 2, tol, accelerate=True),
+        ]
+    of_children = [
+        Stage(4, SCREENING_TOL, max(n_children(effort) // 3, 2), cold=True),
+        Stage(6, SCREENING_TOL, 3 * survivors, only_new=True),
+        Stage(9, SCREENING_TOL, survivors, only_new=True, only_promising=True),
+        Stage(48, tol, accelerate=True),
+    ]
+    return Schedule(of_starts, of_children, n_finalists(max(n_starts, effort)), n_generations)
+
+
+def constant_width(n_generations: int) -> Schedule:
+    """For an accelerator, where few candidates cost as much as many: one short stage for all.
+
+    A child may need several generations to overtake the leader, and so four stand for one.
+    """
+    stages = [Stage(2 * STRIDE, SCREENING_TOL, cold=None, accelerate=True)]
+    return Schedule(stages, stages, 3, 4 * min(n_generations + 1, 6) - 1, 4, 0, 1 / 8, np.True_)
+
+
+def exhaustive(max_iter: Any, tol: Any, n_leaders: int, cold: Any = True) -> Schedule:
+    """Every start runs plain iterations to the end, and there are no children."""
+    stages = [Stage(max_iter + 1, tol, cold=cold)]
+    return Schedule(stages, stages, n_leaders, 0)
