@@ -37,6 +37,7 @@ def test_custom_model(example):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "printed", "figures"),
     [

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from .._numerics.batching import FOREVER
 from .._numerics.lanes import broadcasting
 from . import mappings
 from .cache import kept
@@ -143,12 +144,12 @@ class Call(NamedTuple):
 
 
 def cast(tree: Any, dtype: Any) -> Any:
-    """The host's numbers in a kernel's types. A float too large for one is as good as infinite."""
+    """The host's numbers in a kernel's types. One that is too large is as good as infinite."""
 
     def one(a: Any) -> Any:
         if isinstance(a, jax.Array):
             return a
-        a = np.asarray(a)
+        a = np.asarray(min(a, FOREVER) if isinstance(a, int) else a)
         return a.astype({"f": dtype, "i": np.int32}.get(a.dtype.kind, a.dtype), copy=False)
 
     with np.errstate(over="ignore"):

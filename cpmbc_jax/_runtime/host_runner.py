@@ -84,11 +84,11 @@ class HostRunner(Runner):
         self, step: Callable[..., Any], population: Population, *rest: Any, sizes: Any
     ) -> tuple[Population, Any]:
         def advance(population: Population, stage: Stage) -> Population:
-            which = population.moving
             if not (stage.cold or population.waiting.any()) and self.options.clock.ends_search():
-                which &= population.objective == population.records(self.n_cells)[population.cell]
+                best = population.records(self.n_cells)[population.cell]
+                population = population.marking(population.objective < best)
             n_rows = sizes.n_rows // 2 if stage.on_half else sizes.n_rows
-            return self._converge(population, which, stage, n_rows, exact=False)
+            return self._converge(population, population.moving, stage, n_rows, exact=False)
 
         return step(advance, self._sample, population, *rest)
 

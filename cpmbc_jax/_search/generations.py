@@ -102,10 +102,10 @@ def generation(
     def halve(state: tuple[Population, Tally], stage: Stage) -> tuple[Population, Tally]:
         before, tally = state[0].restarted(), state[1]
         after = advance(before, stage)
-        failed = before.moving & (after.status >= Status.COLLAPSED.value)
-        collapsed = after.sizes(of_starts & failed & ~after.sound, len(counts))
+        collapsed = before.moving & (after.status == Status.COLLAPSED.value)
+        failed = collapsed | (before.moving & after.stalled)
         tally = tally._replace(
-            n_collapsed=tally.n_collapsed + collapsed,
+            n_collapsed=tally.n_collapsed + after.sizes(of_starts & collapsed, len(counts)),
             n_run=tally.n_run + before.moving.sum(dtype="int32"),
             n_iter=tally.n_iter + (after.n_iter - before.n_iter).sum(dtype="int32"),
             n_failed=tally.n_failed + failed.sum(dtype="int32"),

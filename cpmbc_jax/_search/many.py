@@ -14,7 +14,7 @@ from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
 from .._ecm.rows import Observed
 from .._models.base import CovarianceModel
-from .._numerics.batching import Target
+from .._numerics.batching import FOREVER, Target
 from .._runtime import devices
 from .._runtime.compilation import Call, cast
 from .._runtime.devices import Placement
@@ -150,10 +150,11 @@ def _run(
 
     if init is None:
         usual = "float32" if devices.is_accelerated(place.devices) else "float64"
+        limits = min(options.max_iter, FOREVER - 1), float(options.tol)
         seed = np.random.default_rng([options.seed, 1]).integers(2**31)
         n_generations = 0 if options.clock.ends_search() else MAX_GENERATIONS
         counts = np.array([entry.cell.k for entry in filled]), n_starts * real
-        arguments = (n_generations, seed, (options.max_iter, float(options.tol)), tables, counts)
+        arguments = (n_generations, seed, limits, tables, counts)
         finalists, n_collapsed = call(_screen, np.dtype(options.dtype or usual).name, *arguments)
     else:
         each = (starting(np.zeros(len(init.counts), np.int32), entry.init) for entry in filled)
@@ -173,7 +174,7 @@ def _screen(
 ) -> tuple[Population, Array]:
     """For each table, the candidates worth finishing and the number of starts that collapsed."""
     most = setting.shape[0]
-    schedule = halving(most, most, n_generations).within(limits[0], jnp)
+    schedule = halving(most, most, n_generations).within(limits[0], jnp.minimum)
     if setting.exhaustive:
         schedule = exhaustive(limits[0], limits[1], n_finalists(most))
 

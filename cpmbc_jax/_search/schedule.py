@@ -27,10 +27,10 @@ class Schedule(NamedTuple):
     leading_share: Any = 0.0  # this share of a cell's candidates are leaders, if that is more
     fills_slots: Any = np.False_  # the cells that still gain divide all free slots among them
 
-    def within(self, max_iter: Any, xp: Any = np) -> "Schedule":
+    def within(self, max_iter: Any, minimum: Any = min) -> "Schedule":
         """With no stage longer than `max_iter`, after the step that makes a start feasible."""
         first, second = (
-            [stage._replace(n_iter=xp.minimum(stage.n_iter, max_iter + 1)) for stage in stages]
+            [stage._replace(n_iter=minimum(stage.n_iter, max_iter + 1)) for stage in stages]
             for stages in self[:2]
         )
         return self._replace(of_starts=first, of_children=second)

@@ -75,9 +75,7 @@ def _cells(runner: Runner, plan: Plan, n_children: int) -> Cells:
     near, counts = grid.neighbours(runner.cells, having, lenders, runner.data.p)
     # There is room for two children of the neighbours of each kind, and one of the cell's own.
     least = (2 * (counts > 0) * np.arange(1, 4)).max(1) + 1
-    wanted = np.isin(everyone, having) * (
-        n_children if plan.seeding else np.maximum(n_children, least)
-    )
+    wanted = np.isin(everyone, having) * np.maximum(n_children, least * (not plan.seeding))
     shared = np.array([model.rotation not in "IV" for _, model in runner.cells])
     return Cells(runner.ks, shared, wanted, near, counts)
 

@@ -80,7 +80,7 @@ def fit(
 def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
     """Fit each model with `k` components; the options are those of `fit`.
 
-    The models share their starts and seed one another, and none ends below a model nested in it.
+    The models seed one another, and none ends below a model nested in it.
     Up to 16 models get `n_starts` starts each, and more divide that much work among them.
     Models given by name, whose bounds follow the data, are searched apart from explicit ones.
     """

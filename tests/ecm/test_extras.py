@@ -68,6 +68,7 @@ def test_em_never_goes_downhill_and_holds_what_is_fixed():
     assert 0.02 < 1 - mixture.weights.sum() < 0.15
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences():
     def value(rows, weights, c, volume, means, shares):
         options = {"missing": "marginalize", "noise": volume}
@@ -84,6 +85,7 @@ def test_gradients_match_central_differences():
         assert np.sum(gradient * step) == pytest.approx(np.subtract(*ends) / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tables_in_a_batch_are_solved_as_they_are_alone():
     def one(rows, start):
         options = {"missing": "marginalize", "noise": True, "fixed": {"weights": "equal"}}

@@ -102,6 +102,7 @@ def test_constrain(model):
         assert_same(found[i], one(scatters[i]), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -137,6 +138,7 @@ def test_a_conditional_step_is_that_of_solve_and_has_its_own_derivative(model):
     assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step",
     [cp.solve, cp.ecm_step, functools.partial(cp.ecm_step, conditional=True)],

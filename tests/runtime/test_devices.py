@@ -82,6 +82,7 @@ for sharding, trim in (("starts", 0), ("rows", 0.1)):
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_single_device_optimum():
     expected = [cp.fit(IRIS, 3, RATIO, n_starts=64, trim=trim).log_likelihood for trim in (0, 0.1)]
     assert printed_values("-c", FOUR_DEVICES, JAX_NUM_CPU_DEVICES="4") == pytest.approx(
@@ -161,6 +162,7 @@ assert {place.devices for place in used} == {(jax.devices()[2],), (jax.devices()
 """
 
 
+@pytest.mark.slow
 def test_the_accelerators_plan_on_four_devices_and_the_default_one():
     expected = cp.fit(IRIS, 3, RATIO, trim=0.1).log_likelihood
     environment = {"JAX_NUM_CPU_DEVICES": "4", "CPMBC_PLAN": "accelerator"}

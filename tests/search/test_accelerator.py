@@ -68,6 +68,7 @@ def test_float32_holds_on_nearly_collinear_raw_columns(calls):
     assert np.mean(fit.labels == truth) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "n_forms"), [(1e4, 2), (4e5, 3)])
 def test_tight_distant_clusters_take_the_cheapest_form_that_resolves_them(gap, n_forms, calls):
     X, truth = blobs(150, gap=gap)
@@ -75,6 +76,7 @@ def test_tight_distant_clusters_take_the_cheapest_form_that_resolves_them(gap, n
     assert screening_forms(calls) == FORMS[:n_forms]
 
 
+@pytest.mark.slow
 def test_collapsed_starts_are_counted():
     X = np.where((np.arange(150) < 40)[:, None], IRIS[0], IRIS)
     with pytest.warns(cp.FitWarning) as caught:
@@ -84,6 +86,7 @@ def test_collapsed_starts_are_counted():
         quietly(cp.fit, IRIS * [1, 1, 1, 0], 3, cp.EigenRatio(np.inf), n_starts=64)
 
 
+@pytest.mark.slow
 def test_a_selection_equals_the_cpus(monkeypatch, calls):
     options = {"c_max": 4, "c_shw_max": 16, "n_starts": 32, "memory_budget": 1 << 20}
     selection = quietly(cp.select, IRIS, 3, **options)
@@ -101,6 +104,7 @@ def test_a_selection_equals_the_cpus(monkeypatch, calls):
     assert np.mean([fit.bic < theirs[fit.k, fit.model] + 0.01 for fit in selection.fits]) > 0.95
 
 
+@pytest.mark.slow
 def test_models_of_several_kinds_share_a_population():
     fits = cp.sweep(IRIS, 3, [RATIO, cp.GroupedProportional(2)], n_starts=32)
     assert [fit.log_likelihood for fit in fits] == pytest.approx([-180.185, -192.114], abs=1e-3)

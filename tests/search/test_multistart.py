@@ -38,6 +38,7 @@ def test_mapped_over_keys_data_constants_and_weights_with_a_gradient():
         assert slopes[i, j] == pytest.approx(float(ends[0] - ends[1]) / 2e-4, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_many_rows_and_trimming_in_float32():
     X, truth = blobs(3600)
     rows = np.vstack([X, np.random.default_rng(0).normal(size=(30, 4)) * 500]).astype(np.float32)

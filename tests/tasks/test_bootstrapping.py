@@ -47,6 +47,7 @@ def test_intervals_of_separate_clusters_are_the_textbooks():
         fit.bootstrap(200)
 
 
+@pytest.mark.slow
 def test_trim_curves_bend_where_the_outliers_end():
     rows = np.vstack([X, np.random.default_rng(0).uniform(-60, 60, (10, 4))])
     trims = np.arange(4, 17, 3) / 160

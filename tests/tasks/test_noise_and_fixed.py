@@ -77,6 +77,7 @@ def test_equal_weights_give_trimmed_k_means():
         np.testing.assert_array_equal(cell.weights, np.full(cell.k, 1 / cell.k))
 
 
+@pytest.mark.slow
 def test_all_three_at_once_in_a_batch_and_in_a_file(tmp_path):
     fixed = {"means": [FREE, [8, 0, 0, 0], FREE], "weights": [0.14, np.nan, np.nan]}
     rows, options = (
