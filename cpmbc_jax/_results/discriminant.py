@@ -180,4 +180,4 @@ def with_comparison(ranked: Sequence[Discriminant]) -> Discriminant:
         | {name: getattr(rule, name) for name in (*names, "converged")}
         for rule in ranked
     )
-    return dataclasses.replace(ranked[0], columns=None, _compared=compared)
+    return dataclasses.replace(ranked[0], _compared=compared)

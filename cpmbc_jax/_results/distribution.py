@@ -33,7 +33,7 @@ class Distribution:
     if TYPE_CHECKING:
         columns: tuple[str, ...] | None
     else:
-        columns: dataclasses.InitVar[Any]  # only `column_keys` is stored; see the property below
+        columns: dataclasses.InitVar[Any] = None  # only `column_keys` is stored; see `_names`
     working_density: Density  # for the layers above: the mixture in the units of the search
     missing: str = "error"  # or "marginalize", and then new rows may have gaps too
     # For the layers above: what frames are matched by. These may be integers, unlike `columns`.

@@ -99,7 +99,7 @@ class DeviceRunner(Runner):
         if not population.size:
             return population
         # Few sizes mean few compilations.
-        step = 1 << max(population.size.bit_length() - 3, 2)
+        step = 1 << max(population.size.bit_length() - 4, 2)
         size, dtype = step * math.ceil(population.size / step), self._blocks[0][0].means.dtype.name
         found = self._arranged(self._home, dtype, np.resize(population.statistics, size))
         statistics, components = take(jax.device_get(found), slice(population.size))

@@ -82,9 +82,8 @@ def _on_devices(runner: Runner, plan: Plan) -> Effort:
         batch = size // n_cells - n_leaders - 2
         return Effort(steps, len(runner.data), plan.n_starts, batch, 0, n_slots=size)
     steps = schedule.constant_width(plan.generations - 1 if plan.effort else 0)
-    effort = Effort(
-        steps, runner.sample, plan.n_starts, 0, size // n_cells, stretch=4, n_slots=size
-    )
+    stretch = 12 if options.time_limit is None else 4
+    effort = Effort(steps, runner.sample, plan.n_starts, 0, size // n_cells, 0, stretch, size)
     fits = n_cells == 1 >= len(plan.known) and plan.n_starts + len(plan.known) <= size
     if fits and options.time_limit is None:
         return effort._replace(stretch=FOREVER, n_returned=MOST_LEADERS)
