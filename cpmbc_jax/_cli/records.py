@@ -54,6 +54,8 @@ def of_fitted(fitted: Any) -> dict[str, Any]:
     arrays = {name: getattr(fitted, name, None) for name in _ARRAYS}
     record |= {name: array.tolist() for name, array in arrays.items() if array is not None}
     if hasattr(fitted, "optima"):
+        # Whether the values come to count as rounded can depend on the seed, so the key stays.
+        record.setdefault("resolution", None)
         record["optima"] = [optimum._asdict() for optimum in fitted.optima]
     return record
 

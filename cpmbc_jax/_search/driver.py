@@ -17,6 +17,7 @@ from .plan import Plan, contenders, given_starts, places_of, unchanged
 from .same_call import check_same_call
 from .schedule import ROUGH_ITERATIONS, ROUGH_TOL
 from .screening import finalists, screen
+from .solutions import Optimum as Optimum  # pickles of the first release look for it here
 from .solutions import Solution, solution_of
 
 
