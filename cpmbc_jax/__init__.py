@@ -12,11 +12,12 @@ __version__ = "0.1.0"
 _forks.watch_forks()
 
 _EXPORTS = {
+    "_ecm.densities": ("log_density", "log_joint", "sample"),
     "_ecm.loop": ("Status",),
-    "_ecm.solve": ("solve",),
+    "_ecm.solve": ("SolveInfo", "solve"),
     "_ecm.starts": ("random_starts",),
     "_ecm.state": ("Mixture", "Statistics"),
-    "_ecm.steps": ("constrain", "e_step", "ecm_step", "log_density", "m_step"),
+    "_ecm.steps": ("constrain", "e_step", "ecm_step", "m_step"),
     "_models.base": ("CovarianceModel",),
     "_models.eigenratio": ("EigenRatio",),
     "_models.grouped": ("GroupedCPC", "GroupedProportional"),

@@ -1,7 +1,11 @@
 """The lazily loaded names, for editors and type checkers."""
 
 from . import plots as plots
+from ._ecm.densities import log_density as log_density
+from ._ecm.densities import log_joint as log_joint
+from ._ecm.densities import sample as sample
 from ._ecm.loop import Status as Status
+from ._ecm.solve import SolveInfo as SolveInfo
 from ._ecm.solve import solve as solve
 from ._ecm.starts import random_starts as random_starts
 from ._ecm.state import Mixture as Mixture
@@ -9,7 +13,6 @@ from ._ecm.state import Statistics as Statistics
 from ._ecm.steps import constrain as constrain
 from ._ecm.steps import e_step as e_step
 from ._ecm.steps import ecm_step as ecm_step
-from ._ecm.steps import log_density as log_density
 from ._ecm.steps import m_step as m_step
 from ._models.base import CovarianceModel as CovarianceModel
 from ._models.eigenratio import EigenRatio as EigenRatio

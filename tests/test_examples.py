@@ -37,6 +37,44 @@ def test_custom_model(example):
     )
 
 
+def test_annealing(example):
+    found = example("annealing")
+    best = float(found["annealed"].max())
+    assert best >= found["plain"].max() - 0.01
+    assert np.mean(found["annealed"] > best - 0.1) > np.mean(found["plain"] > best - 0.1)
+
+
+def test_online_em(example):
+    found = example("online_em")
+    truth, mixture, order = found["truth"], found["mixture"], found["order"]
+    assert np.allclose(mixture.weights[order], truth.weights, atol=0.01)
+    assert np.allclose(mixture.means[order], truth.means, atol=0.03)
+    assert np.allclose(mixture.covariances[order], truth.covariances, atol=0.05)
+
+
+def test_known_covariances(example):
+    selection = example("known_covariances")["selection"]
+    assert (selection.best.model.name, selection.best.k) == ("KnownErrors", 3)
+    assert np.allclose(selection.best.covariances, np.diag([0.25, 1, 0.04]))
+    assert set(selection.table.name) == {"KnownErrors", "EII", "EEI", "VVV"}
+
+
+@pytest.mark.slow
+def test_network_through_a_fit(example):
+    found = example("network_through_a_fit")
+    assert found["fit"].converged
+    assert found["fit"].compare(found["groups"]).ari > 0.9 > 0.3 > found["before"]
+
+
+@pytest.mark.parametrize(
+    "name", ["annealing", "online_em", "known_covariances", "network_through_a_fit"]
+)
+def test_the_examples_of_new_methods_are_short_and_use_public_names(name):
+    text = (ROOT / "examples" / f"{name}.py").read_text()
+    assert len(text.splitlines()) < 60
+    assert "._" not in text
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "printed", "figures"),

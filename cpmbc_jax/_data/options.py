@@ -8,19 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._ecm.arguments import is_classification, is_marginalized
+from .._ecm.arguments import check_integer, is_classification, is_marginalized
 from .clock import Clock
 
 DEFAULT_TOL = 1e-10
 
 # Called with a stage's description and the share of it that is done.
 Reporter = Callable[[str, float], None]
-
-
-def check_integer(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
-    return int(value)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
@@ -103,3 +97,10 @@ class Options:
     def best_so_far(self) -> dict[Any, tuple[int, float]]:
         """For progress, the best deviance of the call's searches, after the rows that it is for."""
         return {}
+
+
+def check_options(options: dict[str, Any]) -> Options:
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in options.keys() - known:
+        raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
+    return Options(**options)

@@ -1,9 +1,12 @@
 """Working units, and passes over many rows that keep their temporaries small."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+
+from .._numerics.moments import merged_moments, weighted_moments
 
 _CHUNK_ENTRIES = 1 << 19
 
@@ -32,12 +35,8 @@ class Units(NamedTuple):
 def moments(
     X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean and covariance of some complete rows, in two passes."""
-    parts = [rows[part] for part in chunks(len(rows), X.shape[1])]
-    total = weights[rows].sum()
-    mean = sum(weights[part] / total @ units.convert(X[part]) for part in parts)
-    covariance = np.zeros((X.shape[1], X.shape[1]))
-    for part in parts:
-        deviations = units.convert(X[part]) - mean
-        covariance += (weights[part] / total * deviations.T) @ deviations
-    return np.asarray(mean), covariance
+    """The weighted mean and covariance of some complete rows."""
+    parts = (rows[part] for part in chunks(len(rows), X.shape[1]))
+    each = (weighted_moments(units.convert(X[part]), weights[part, None]) for part in parts)
+    _, (mean,), (covariance,) = functools.reduce(merged_moments, each)
+    return mean, covariance

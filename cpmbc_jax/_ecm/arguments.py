@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import numbers
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -48,6 +49,8 @@ def jitted(*static: str) -> Callable[[Function], Function]:
                     del options["noise"]
                 if options.get("fixed") is not None:
                     options["fixed"] = _as_arrays(options["fixed"])
+                if options.get("active") is not None:
+                    _check_known_active(dict(zip(names, arguments)) | options)
                 placed = [prepared(*pair) for pair in zip(names, arguments)]
                 named = {name: prepared(name, value) for name, value in options.items()}
                 return call(*placed, *arguments[len(names) :], **named)
@@ -72,6 +75,31 @@ def _traceable(argument: Any) -> Any:
     if hasattr(type(argument), "mixture"):
         raise ValueError("the pure level takes a Mixture, and not a result; pass fit.mixture")
     return np.asarray(argument) if hasattr(type(argument), "to_numpy") else argument
+
+
+def _check_known_active(given: dict[str, Any]) -> None:
+    """`jit` would hide this value, which a traced one can only report by a failed result."""
+    active, k = given["active"], given.get("k")
+    if isinstance(active, jax.core.Tracer) or np.ndim(active) or not isinstance(k, int):
+        return
+    if np.asarray(active).dtype.kind in "iu" and not 1 <= active <= k:
+        raise ValueError(f"active must be from 1 to k = {k}, not {active}; k is the most it may be")
+    if isinstance(model := given.get("model"), CovarianceModel):
+        model.check_components(active)
+
+
+def checked_active(active: Any, k: int) -> tuple[Array, Array]:
+    """The number of components that are used, within its limits, and whether it was within them."""
+    active = checked_scalar("active", k if active is None else active)
+    if not jnp.issubdtype(active.dtype, jnp.integer):
+        raise ValueError(f"active must be an integer, not of type {active.dtype}")
+    return jnp.clip(active, 1, k).astype(jnp.int32), (active >= 1) & (active <= k)
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
 
 
 def fixed_parts(fixed: Any) -> tuple[Any, Any, bool]:

@@ -85,6 +85,19 @@ def differentiable_expect(
     return expect(others._replace(x=rows.x), for_densities(components), scheme, sound)
 
 
+def derivative_bytes(rows: Rows, components: Components, linearized: bool = False) -> int:
+    """About the working memory of one derivative of `differentiable_expect`.
+
+    A `linearized` one is applied many times, by a Krylov method that stores its directions.
+    """
+    (k, p), length = components.means.shape, rows.x.shape[-1]
+    if not isinstance(length, int):  # a symbolic number of rows
+        return 1
+    per_row = 4 * p if rows.extras.gaps is None else 8 * p * p
+    entries = k * (per_row * length + (192 if linearized else 16) * p * p) + 2 * rows.x.size
+    return entries * rows.x.dtype.itemsize
+
+
 def is_valid(components: Components) -> Array:
     return all_finite(components) & (components.spectrum.eigenvalues > 0).all()
 

@@ -12,11 +12,19 @@ from jaxtyping import Array, Bool
 
 from .._models.base import CovarianceModel, Manner, positive
 from .._models.derivative import linearize
-from .._numerics.derivatives import as_arrays, constant_unless, is_zero, sparse_jvp, with_derivative
+from .._numerics.derivatives import (
+    CONSTANT,
+    as_arrays,
+    constant_unless,
+    is_zero,
+    sparse_jvp,
+    with_derivative,
+)
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import einsum, matmul, transpose
 from .._numerics.rotations import variances_along
-from .expectation import differentiable_expect
+from .._numerics.tiled_derivatives import in_tiles
+from .expectation import derivative_bytes, differentiable_expect
 from .loop import State, Status, rescaled
 from .maximization import Held, held_by, ready
 from .rows import Rows
@@ -55,8 +63,14 @@ def fixed_point(
 def _point_rule(
     classification: bool, problem: _Problem, point: _Point, change: _Problem
 ) -> tuple[_Point, _Point]:
+    linear = functools.partial(_point_change, classification)
+    size = derivative_bytes(problem.rows, point.components, linearized=True)
+    return point, in_tiles(linear, (problem, point), change, point, size)
+
+
+def _point_change(classification: bool, inputs: tuple, change: _Problem) -> _Point:
     """Solve t = E(M(t)), linearized, for the change of the statistics t."""
-    (rows, model, held, sound), (source, components), d_rows = problem, point, change.rows
+    ((rows, model, held, sound), (source, components)), d_rows = inputs, change.rows
     d_model, d_held = as_arrays((model, held), (change.model, change.held))
 
     def e_step(rows: Rows, components: Components) -> Statistics:
@@ -77,7 +91,7 @@ def _point_rule(
     pushed = sparse_jvp(e_step, (rows, components), (d_rows, moved))[1]
     units = lax.stop_gradient((components, counts.sum()))
     d_statistics = _resolvent(lambda d: d_expect(d_maximize(d, *same)), pushed, *units)
-    return point, _Point(d_statistics, d_maximize(d_statistics, d_model, d_held))
+    return _Point(d_statistics, d_maximize(d_statistics, d_model, d_held))
 
 
 def _objective_rule(
@@ -89,7 +103,14 @@ def _objective_rule(
     and so takes the true change.
     """
     (problem, point), (d_problem, d_point) = inputs, changes
-    d_components = d_point.components
+    changes = d_problem, CONSTANT if problem.model.is_built_in else d_point.components
+    linear = functools.partial(_objective_change, classification)
+    size = derivative_bytes(problem.rows, point.components)
+    return value, in_tiles(linear, inputs, changes, value, size)
+
+
+def _objective_change(classification: bool, inputs: tuple, changes: tuple) -> Array:
+    (problem, point), (d_problem, d_components) = inputs, changes
     if problem.model.is_built_in:
         d_components = _feasible_change(problem, d_problem, point)
 
@@ -97,7 +118,7 @@ def _objective_rule(
         return differentiable_expect(rows, components, classification, problem.sound)[1]
 
     change = sparse_jvp(objective, (problem.rows, point.components), (d_problem.rows, d_components))
-    return value, change[1]
+    return change[1]
 
 
 def _feasible_change(problem: _Problem, change: _Problem, point: _Point) -> Components:

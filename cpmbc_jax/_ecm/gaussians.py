@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import einsum, epsilon, over_lanes, transpose
+from .._numerics.lanes import einsum, epsilon, namespace, over_lanes, product, transpose
 from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
 
@@ -48,9 +48,15 @@ def _times(matrix: Float[Array, "p p"], x: Float[Array, "k p ..."]) -> Float[Arr
 def log_heights(components: Components) -> Float[Array, "k ..."]:
     """The logarithm of each weight times its density at the mean."""
     weights, _, (values, _) = components
-    logs = jnp.log(jnp.where(weights > 0, weights, 1))
-    logs -= (jnp.log(values).sum(1) + values.shape[1] * math.log(2 * math.pi)) / 2
-    return jnp.where(weights > 0, logs, IMPOSSIBLE)
+    xp = namespace(weights, values)
+    logs = xp.log(xp.where(weights > 0, weights, 1))
+    logs -= (xp.log(values).sum(1) + values.shape[1] * math.log(2 * math.pi)) / 2
+    return xp.where(weights > 0, logs, IMPOSSIBLE)
+
+
+def rows_from_normals(means: Any, roots: Any, labels: Any, normals: Any) -> Any:
+    """Rows of the components `labels`, whose covariances are roots · roots′. For NumPy or JAX."""
+    return means[labels] + (roots[labels] * normals[:, None]).sum(2)
 
 
 def from_moments(counts: Array, first: Array, second: Array) -> Statistics:
@@ -133,20 +139,24 @@ class Pooled(Expanded):
 
 
 class Centred:
-    """Log-densities and moments from each row's difference to each mean."""
+    """Log-densities and moments from each row's difference to each mean.
+
+    The log-densities of exact values also work on NumPy's arrays, as results use them.
+    """
 
     def __init__(self, components: Components) -> None:
         _, self.means, (values, rotations) = components
-        whitening = transpose(rotations) / jnp.sqrt(values)[:, :, None]
-        self.whitening = jnp.moveaxis(whitening, (1, 2), (-2, -1))
+        self.xp = xp = namespace(self.means, values, rotations)
+        whitening = rotations.swapaxes(1, 2) / xp.sqrt(values)[:, :, None]
+        self.whitening = xp.moveaxis(whitening, (1, 2), (-2, -1))
         self.heights = log_heights(components)
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> _Differences:
-        return x - jnp.moveaxis(self.means, 1, -1)[..., None], rounding_variance
+        return x - self.xp.moveaxis(self.means, 1, -1)[..., None], rounding_variance
 
     def log_joint(self, features: _Differences) -> PerRow:
         differences, rounding_variance = features
-        squares = jnp.square(einsum("...ab,...bn->...an", self.whitening, differences)).sum(-2)
+        squares = self.xp.square(product(self.whitening, differences)).sum(-2)
         if rounding_variance is not None:
             squares += einsum(
                 "...b,bn->...n", jnp.square(self.whitening).sum(-2), rounding_variance

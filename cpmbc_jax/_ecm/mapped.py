@@ -10,11 +10,19 @@ from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel
 from .._numerics.batching import Batch, Target, batchable
-from .._numerics.derivatives import differentiated_as
+from .._numerics.derivatives import sparse_jvp, with_derivative
 from .._numerics.lanes import epsilon
 from .._numerics.rotations import departure_from_orthogonal
 from .._numerics.spectrum import Spectrum
-from .expectation import WIDEST_EXPANDED, Scheme, differentiable_expect, expect, for_densities
+from .._numerics.tiled_derivatives import in_tiles
+from .expectation import (
+    WIDEST_EXPANDED,
+    Scheme,
+    derivative_bytes,
+    differentiable_expect,
+    expect,
+    for_densities,
+)
 from .loop import Controls, Method, State, begin, pending, run
 from .rows import Observed, as_rows, rows_of_tile, tile_with_gaps
 from .state import Components, Statistics
@@ -85,7 +93,14 @@ def expectation(
 
         return batch.map(width, tile)
 
-    return differentiated_as(plain, batchable(single, tiled, Target()))(observed, components)
+    def rule(inputs: tuple, value: tuple, changes: tuple) -> tuple[tuple, tuple]:
+        size = derivative_bytes(as_rows(inputs[0]), inputs[1])
+        return value, in_tiles(
+            lambda *both: sparse_jvp(plain, *both)[1], inputs, changes, value, size
+        )
+
+    value = batchable(single, tiled, Target())(observed, components)
+    return with_derivative(rule, (observed, components), value)
 
 
 def settle(observed: Observed, start: Start, method: Method, target: Target) -> State:

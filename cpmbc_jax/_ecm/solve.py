@@ -32,13 +32,15 @@ _MAX_ITER = 2000
 
 @serializable
 class SolveInfo(NamedTuple):
+    """How a run of `solve` or `multistart` ended."""
+
     log_likelihood: Float[Array, ""]  # of the returned mixture; -inf if no iterate was sound
     n_iter: Int[Array, ""]
     converged: Bool[Array, ""]
     status: Int[Array, ""]  # a `Status`
 
 
-@jitted("likelihood", "missing")
+@jitted("likelihood", "missing", "accelerate")
 def solve(
     X: Float[ArrayLike, "n p"],
     start: Mixture,
@@ -53,6 +55,7 @@ def solve(
     missing: str = "error",
     noise: Any = False,
     fixed: Any = None,
+    accelerate: bool = False,
 ) -> tuple[Mixture, SolveInfo]:
     """Make `start` feasible and run exact ECM steps, which never lower the objective.
 
@@ -65,13 +68,17 @@ def solve(
     After a collapse the mixture is the last sound one. The derivatives are those of the fixed
     point, so `start` has none.
 
+    With `accelerate`, every third step is extrapolated (SQUAREM), and kept only if the objective
+    does not fall. Overlapping groups then need far fewer iterations. The fixed points and the
+    derivatives are the same, though a start may end at another one. It is static.
+
     With `noise`, the weight of the uniform component is what the mixture's weights lack of 1. A
     start that leaves it none gives it a tenth.
     """
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
     k = len(checked_components(start, observed.X, "start").weights)
     observed = with_fixed(observed, fixed, k)
-    return solve_observed(observed, start, model, likelihood, max_iter, tol)
+    return solve_observed(observed, start, model, likelihood, max_iter, tol, accelerate)
 
 
 def solve_observed(
@@ -81,11 +88,13 @@ def solve_observed(
     likelihood: str,
     max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike | None = None,
+    accelerate: bool = False,
 ) -> tuple[Mixture, SolveInfo]:
     """`solve`, for data that are checked already."""
     weights, means, spectrum = checked_components(start, observed.X, "start")
     model = checked_model(model, len(weights), observed.X.dtype)
     method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.X)
+    controls = controls._replace(accelerate=True if accelerate else None)
     weights = starting_weights(jnp, weights, observed.extras)
     means = _with_fixed_means(means, observed)
 

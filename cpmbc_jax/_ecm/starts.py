@@ -13,8 +13,8 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._numerics.lanes import epsilon
 from .._numerics.spectrum import Spectrum, decompose
-from .arguments import checked_key, checked_table, jitted
-from .state import Components, Mixture, Statistics, to_mixture
+from .arguments import checked_active, checked_key, checked_table, jitted
+from .state import Components, Mixture, Statistics, check_shapes, to_mixture
 
 _KINDS = 4
 
@@ -93,14 +93,33 @@ def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
 
 
 @jitted("k", "n_starts")
-def random_starts(key: PRNGKeyArray, X: Float[ArrayLike, "n p"], k: int, n_starts: int) -> Mixture:
-    """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible."""
+def random_starts(
+    key: PRNGKeyArray,
+    X: Float[ArrayLike, "n p"],
+    k: int,
+    n_starts: int,
+    sample_weight: Float[ArrayLike, " n"] | None = None,
+    *,
+    active: ArrayLike | None = None,
+) -> Mixture:
+    """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible.
+
+    Rows are drawn in proportion to `sample_weight`, and those of weight zero have no effect. Only
+    the first `active` components have weight. That number may be traced, while `k` is static.
+    """
     key, X = checked_key(key), checked_table(X)
     if k < 1 or n_starts < 1:
         raise ValueError(f"k and n_starts must be positive, not {k} and {n_starts}")
+    shares = (
+        jnp.ones_like(X[:, 0]) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
+    )
+    check_shapes(X=(X, "np"), sample_weight=(shares, "n"))
+    active, valid = checked_active(active, k)
     uniforms = jax.random.uniform(key, (n_starts, k, X.shape[1] + 1), X.dtype)
     with jax.default_matmul_precision("highest"):
-        weights, means, scatters = draw_starts(jnp, X, jnp.ones_like(X[:, 0]), uniforms)
+        used = jnp.full(n_starts, active)
+        weights, means, scatters = draw_starts(jnp, X, shares, uniforms, used=used)
+    weights = jnp.where(valid & (shares >= 0).all(), weights, jnp.nan)
     values, rotations = jax.vmap(decompose)(scatters)
     values = jnp.maximum(values, epsilon(X) * values[..., :1])
     return to_mixture(Components(weights, means, Spectrum(values, rotations)))

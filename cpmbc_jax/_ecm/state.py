@@ -1,13 +1,19 @@
-"""What the two steps hand to each other. Device code keeps its lanes on the last axes."""
+"""What the two steps hand to each other. Device code keeps its lanes on the last axes.
 
-from typing import NamedTuple, TypeVar
+The methods of the public tuples compute with NumPy if none of their arrays is JAX's. JAX may be
+set to round to float32, and the host level would have to compile.
+"""
+
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.lanes import einsum
-from .._numerics.spectrum import Spectrum
+from .._numerics.derivatives import constant_unless_finite
+from .._numerics.lanes import broadcasting, floating_alike, namespace, product
+from .._numerics.moments import merged_moments, weighted_moments
+from .._numerics.spectrum import Spectrum, decompose_definite
 
 Class = TypeVar("Class", bound=type)
 
@@ -18,6 +24,17 @@ def serializable(cls: Class) -> Class:
     return cls
 
 
+def check_shapes(**arrays: tuple[Any, str]) -> None:
+    """Each array comes with a letter for each axis. Axes with the same letter must be as long."""
+    sizes: dict[str, int] = {}
+    for name, (array, axes) in arrays.items():
+        wanted = ", ".join(str(sizes.get(axis, axis)) for axis in axes) + "," * (len(axes) == 1)
+        lengths = (sizes.setdefault(axis, size) for axis, size in zip(axes, array.shape))
+        if array.ndim != len(axes) or tuple(lengths) != array.shape:
+            remedy = "; use jax.vmap for a batch" * (array.ndim > len(axes))
+            raise ValueError(f"{name} must have shape ({wanted}), not {array.shape}{remedy}")
+
+
 @serializable
 class Statistics(NamedTuple):
     """What the M-step needs to know about the data."""
@@ -25,6 +42,38 @@ class Statistics(NamedTuple):
     counts: Float[Array, " k"]
     means: Float[Array, "k p"]
     scatters: Float[Array, "k p p"]  # sample covariances, with divisor `counts`
+
+    @classmethod
+    @broadcasting
+    def from_responsibilities(
+        cls, X: Float[ArrayLike, "n p"], responsibilities: Float[ArrayLike, "n k"]
+    ) -> "Statistics":
+        """The statistics of the rows, each counted in each component by its responsibility.
+
+        Multiply a row's responsibilities by its sample weight. A row whose responsibilities are
+        all zero has no effect, whatever it holds.
+        """
+        rows, shares = floating_alike(X=X, responsibilities=responsibilities)
+        check_shapes(X=(rows, "np"), responsibilities=(shares, "nk"))
+        used = namespace(rows).where((shares != 0).any(1, keepdims=True), rows, 0)
+        return cls(*weighted_moments(*constant_unless_finite((used, shares), (rows, shares))))
+
+    @broadcasting
+    def merge(self, other: "Statistics", decay: ArrayLike = 1.0) -> "Statistics":
+        """The statistics of both sets of rows, with this one's counts multiplied by `decay`."""
+        if not isinstance(other, Statistics):
+            raise ValueError(
+                f"other must be a Statistics, not of type {type(other).__name__}; pass the first "
+                "of the two results of e_step"
+            )
+        names = [*self._fields, *(f"other.{name}" for name in self._fields), "decay"]
+        arrays = floating_alike(**dict(zip(names, (*self, *other, decay))))
+        check_shapes(**dict(zip(names, zip(arrays, ("k", "kp", "kpp") * 2 + ("",)))))
+        judged = [arrays[0], arrays[3], arrays[6]]
+        for counts, *rest in (arrays[:3], arrays[3:6]):
+            judged += [namespace(counts).where(counts != 0, a.T, 0) for a in rest]
+        arrays = constant_unless_finite(judged, arrays)
+        return Statistics(*merged_moments((arrays[6] * arrays[0], *arrays[1:3]), arrays[3:6]))
 
 
 @serializable
@@ -44,12 +93,35 @@ class Mixture(NamedTuple):
     @property
     def covariances(self) -> Float[Array, "*batch k p p"]:
         scaled = self.rotations * (self.volumes[..., None] * self.shapes)[..., None, :]
-        # NumPy arrays must stay out of JAX, which may be set to round them to float32.
-        if isinstance(scaled, Array):
-            product = einsum("...ab,...cb->...ac", scaled, self.rotations)
-        else:
-            product = scaled @ self.rotations.swapaxes(-1, -2)
-        return (product + product.swapaxes(-1, -2)) / 2
+        found = product(scaled, self.rotations.swapaxes(-1, -2))
+        return (found + found.swapaxes(-1, -2)) / 2
+
+    @classmethod
+    @broadcasting
+    def from_covariances(
+        cls,
+        weights: Float[ArrayLike, " k"],
+        means: Float[ArrayLike, "k p"],
+        covariances: Float[ArrayLike, "k p p"],
+    ) -> "Mixture":
+        """The mixture with these parameters.
+
+        A covariance that is not symmetric and positive definite raises a `ValueError`. If it is
+        traced, its volume and shape are NaN, and `solve` reports `Status.COLLAPSED`.
+        """
+        given = floating_alike(weights=weights, means=means, covariances=covariances)
+        check_shapes(weights=(given[0], "k"), means=(given[1], "kp"), covariances=(given[2], "kpp"))
+        spectrum, definite = decompose_definite(given[2])
+        if not isinstance(definite, jax.core.Tracer) and not definite.all():
+            raise ValueError(
+                f"covariances[{np.argmin(definite)}] is not a symmetric, positive definite matrix "
+                f"in {given[2].dtype}; check it, or add a small number to its diagonal"
+            )
+        found, xp = to_mixture(Components(*given[:2], spectrum)), namespace(definite)
+        return found._replace(
+            volumes=xp.where(definite, found.volumes, xp.nan),
+            shapes=xp.where(definite[:, None], found.shapes, xp.nan),
+        )
 
 
 class Components(NamedTuple):
@@ -68,6 +140,6 @@ def to_components(mixture: Mixture) -> Components:
 def to_mixture(components: Components) -> Mixture:
     """For NumPy or JAX arrays, with any batch axes first."""
     weights, means, (values, rotations) = components
-    xp = jnp if isinstance(values, Array) else values.__array_namespace__()
+    xp = namespace(values)
     volumes = xp.exp(xp.log(values).mean(-1))
     return Mixture(weights, means, volumes, values / volumes[..., None], rotations)

@@ -23,35 +23,11 @@ from .arguments import (
     is_classification,
     jitted,
 )
-from .expectation import for_densities, is_valid, posterior, with_noise
 from .extras import TRACE
-from .gaussians import Centred
 from .mapped import expectation
-from .marginals import RowByRow
 from .maximization import Held, best_components
-from .rows import Observed, as_rows, by_pattern
+from .rows import Observed, by_pattern
 from .state import Mixture, Statistics, to_mixture
-
-
-@jitted("missing")
-def log_density(
-    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
-) -> Float[Array, " n"]:
-    """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
-    observed = checked_rows(X, None, missing=missing, noise=noise)
-    components, rows = checked_components(mixture, observed.X), as_rows(observed)
-    sound = is_valid(components)
-    components, extras = constant_unless(sound, (components, rows.extras))
-    components = for_densities(components)
-
-    def scores(x: Array) -> Array:
-        x, gaps = constant_unless(sound, x), None if extras.gaps is None else jnp.isnan(x)
-        form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
-        joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
-        return posterior(with_noise(joint, components.weights, extras, gaps), False)[-1]
-
-    found = jax.lax.map(scores, rows.x).ravel()[: observed.X.shape[0]]
-    return jnp.where(jnp.isnan(observed.weights), jnp.nan, found)
 
 
 @jitted("likelihood", "missing")

@@ -7,6 +7,9 @@ import re
 from collections.abc import Collection
 from typing import Any
 
+import jax
+import numpy as np
+
 from .base import CovarianceModel
 from .eigenratio import EigenRatio
 from .grouped import GroupedCPC, GroupedProportional
@@ -22,6 +25,22 @@ class Named:
 
     name: str
     constants: dict[str, float]
+
+
+def check_model(model: Any) -> CovarianceModel:
+    """The model with plain numbers for constants."""
+    if isinstance(model, list | tuple):
+        raise ValueError(f"that is a list of models; use cp.sweep(X, k, {model!r}), or pass one")
+    if not isinstance(model, CovarianceModel):
+        raise ValueError(
+            f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
+        )
+    if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
+        raise ValueError(
+            "a model's constants must be single numbers; use sweep for a grid of them, or hold "
+            "several numbers in a tuple, and name that field in the class's static"
+        )
+    return jax.tree.map(float, model)
 
 
 def powers_of_two(largest: float) -> list[float]:
@@ -84,6 +103,10 @@ def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> C
     within a component by `c_shape`.
     """
     model: Any
+    if name in PEER_NAMES:
+        raise ValueError(
+            f"that is scikit-learn's name for the model; pass model={PEER_NAMES[name]!r}"
+        )
     if match := re.fullmatch(r"(\d+)-(CPC|PROP)", name.upper()):
         family = GroupedCPC if match[2] == "CPC" else GroupedProportional
         model = family(int(match[1]), c, c_shape)

@@ -99,9 +99,11 @@ class Batch:
         def sweep(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             count, state = carry
             moving = waiting(count, state)
-            lanes = _first(moving, per_group * length).reshape(-1, length)
+            lanes = marked_first(moving, per_group * length).reshape(-1, length)
             busy = (_count(per_group) * length < moving.sum(1, keepdims=True)).ravel()
-            units = _first(busy, n_units * math.ceil(len(busy) / n_units)).reshape(-1, n_units)
+            units = marked_first(busy, n_units * math.ceil(len(busy) / n_units)).reshape(
+                -1, n_units
+            )
 
             def tile(number: Array, state: Any) -> Any:
                 groups, members = units[number] // per_group, _rows(lanes, units[number])
@@ -175,7 +177,7 @@ def _rows(a: Array, index: Array) -> Array:
     return jnp.take(a, index, 0, mode="clip")
 
 
-def _first(mask: Array, size: int) -> Array:
+def marked_first(mask: Array, size: int) -> Array:
     """Indices along the last axis, those of `mask` first, padded with one past the end."""
     n = mask.shape[-1]
     order = lax.sort_key_val(~mask, jnp.broadcast_to(_count(n), mask.shape))[1]

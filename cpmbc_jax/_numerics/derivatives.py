@@ -16,14 +16,14 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree import unflatten
 from jaxtyping import Array, ArrayLike
 
-from .lanes import broadcasting
+from .lanes import broadcasting, namespace
 
 Tree = TypeVar("Tree")
 # From the inputs, the value and the changes of the inputs, to the value and its change.
 Rule = Callable[[Any, Any, Any], tuple[Any, Any]]
 
 # The change of an input that JAX knows to be constant.
-_ZERO = object()
+CONSTANT = object()
 
 
 def with_derivative(rule: Rule, inputs: Any, value: Tree) -> Tree:
@@ -36,7 +36,9 @@ def with_derivative(rule: Rule, inputs: Any, value: Tree) -> Tree:
 
     @broadcasting
     def flat_rule(leaves: list, values: list, changes: list) -> tuple[list, list]:
-        marked = unflatten(structure, [_ZERO if change is None else change for change in changes])
+        marked = unflatten(
+            structure, [CONSTANT if change is None else change for change in changes]
+        )
         value, change = rule(unflatten(structure, leaves), unflatten(form, values), marked)
         return jax.tree.leaves(value), jax.tree.leaves(change)
 
@@ -76,12 +78,12 @@ batching.primitive_batchers[_identity] = _batched
 
 def is_zero(changes: Any) -> bool:
     """Whether JAX knows, while it traces, that none of these values changes."""
-    return all(change is _ZERO for change in jax.tree.leaves(changes))
+    return all(change is CONSTANT for change in jax.tree.leaves(changes))
 
 
 def as_arrays(inputs: Tree, changes: Tree) -> Tree:
     """The changes, with arrays of zeros for the inputs that are constant."""
-    return jax.tree.map(lambda a, t: zero_from_primal(a) if t is _ZERO else t, inputs, changes)
+    return jax.tree.map(lambda a, t: zero_from_primal(a) if t is CONSTANT else t, inputs, changes)
 
 
 def sparse_jvp(
@@ -89,7 +91,7 @@ def sparse_jvp(
 ) -> tuple[Any, Any]:
     """`jax.jvp`, which spends nothing on the inputs that are constant."""
     leaves, structure = jax.tree.flatten(inputs)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(changes)) if t is not _ZERO}
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(changes)) if t is not CONSTANT}
 
     def of_moving(some: dict[int, Array]) -> Any:
         return function(*unflatten(structure, [some.get(i, a) for i, a in enumerate(leaves)]))
@@ -118,6 +120,12 @@ def constant_unless(sound: ArrayLike, tree: Tree) -> Tree:
         return jnp.where(sound, a, lax.stop_gradient(a)) if is_float else a
 
     return jax.tree.map(one, tree)
+
+
+def constant_unless_finite(judged: Any, tree: Tree) -> Tree:
+    """`constant_unless` all of `judged` is finite. NumPy's arrays stay what they are."""
+    is_jax = namespace(*jax.tree.leaves(tree)) is jnp
+    return constant_unless(all_finite(judged), tree) if is_jax else tree
 
 
 def all_finite(tree: Any) -> Array:

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -38,6 +39,36 @@ def broadcasting(function: Function) -> Function:
             return function(*arguments, **options)
 
     return allowed  # type: ignore[return-value]
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def product(a: Any, b: Any) -> Any:
+    """The matrix product over the last two axes, for NumPy or JAX."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def floating_alike(**arrays: Any) -> list[Any]:
+    """The arguments as arrays of one library, in float32 or else float64.
+
+    Integers and plain numbers take the type of the others.
+    """
+    xp, found = namespace(*jax.tree.leaves(arrays)), []
+    for name, given in arrays.items():
+        try:
+            found.append(xp.asarray(given.to_numpy() if hasattr(given, "to_numpy") else given))
+            if found[-1].dtype.kind not in "biufV":  # bfloat16 is of the last kind
+                raise TypeError
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must be an array of numbers, not this {type(given).__name__}; check the "
+                "order of the arguments"
+            ) from None
+    sizes = [a.itemsize for a in found if a.ndim and jnp.issubdtype(a.dtype, jnp.floating)]
+    return [a.astype(np.float32 if max(sizes, default=8) < 8 else float) for a in found]
 
 
 def floating(x: ArrayLike) -> Array:

@@ -1,14 +1,19 @@
 """Covariance matrices held as eigenvalues and axes."""
 
-from typing import NamedTuple
+import contextlib
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .derivatives import with_derivative
-from .lanes import diagonal, epsilon, identity_like, matmul, transpose
+from .lanes import diagonal, epsilon, identity_like, matmul, namespace, transpose
 from .rotations import variances_along
+
+# The asymmetry that rounding may have left in a covariance, in units of correlation.
+_ASYMMETRY = 1e-3
 
 
 class Spectrum(NamedTuple):
@@ -39,6 +44,46 @@ def decompose(matrices: Float[Array, "k p p"]) -> Spectrum:
     values, rotations = jnp.linalg.eigh(lax.stop_gradient(matrices))
     spectrum = Spectrum(values[:, ::-1], rotations[:, :, ::-1])
     return with_derivative(_decomposition_rule, matrices, spectrum)
+
+
+def from_roots(roots: Any) -> Spectrum:
+    """The spectrum of roots · roots′, for NumPy or JAX. Small eigenvalues keep their digits."""
+    rotations, spreads, _ = namespace(roots).linalg.svd(roots)
+    return Spectrum(spreads**2, rotations)
+
+
+def decompose_definite(matrices: Any) -> tuple[Spectrum, Any]:
+    """As `decompose`, for NumPy or JAX, and which matrices are symmetric and positive definite.
+
+    The others count as the identity.
+    """
+    xp, p = namespace(matrices), matrices.shape[-1]
+    constant = matrices if xp is np else lax.stop_gradient(matrices)
+    mirrored, identity = constant.swapaxes(1, 2), xp.eye(p, dtype=matrices.dtype)
+    with np.errstate(invalid="ignore"):
+        roots = _cholesky((constant + mirrored) / 2)
+        spreads = xp.sqrt(xp.diagonal(constant, 0, 1, 2))
+        symmetric = (
+            xp.abs(constant - mirrored) <= _ASYMMETRY * spreads[:, None] * spreads[..., None]
+        )
+    regular = xp.diagonal(roots, 0, 1, 2) > (4 * p * epsilon(matrices)) ** 0.5 * spreads
+    definite = symmetric.all((1, 2)) & regular.all(1)
+    spectrum = from_roots(xp.where(definite[:, None, None], roots, identity))
+    if xp is not np:
+        matrices = jnp.where(definite[:, None, None], matrices, identity)
+        spectrum = with_derivative(_decomposition_rule, matrices, spectrum)
+    return spectrum, definite
+
+
+def _cholesky(matrices: Any) -> Any:
+    """NaN for a matrix that has no factor."""
+    if namespace(matrices) is jnp:
+        return jnp.linalg.cholesky(matrices)
+    roots = np.full_like(matrices, np.nan)
+    for root, matrix in zip(roots, matrices):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root[:] = np.linalg.cholesky(matrix)
+    return roots
 
 
 def _decomposition_rule(_: Array, spectrum: Spectrum, change: Array) -> tuple[Spectrum, Spectrum]:

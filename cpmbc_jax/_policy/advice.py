@@ -10,8 +10,8 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._data.outliers_and_codes import codes, gross_rows
 from .._models.base import CovarianceModel
-from .._results.assembly import ordering
 from .._results.fit import Fit
+from .._results.fit_fields import ordering
 from .._results.summaries import describe_model, describe_rounding
 from .._search.solutions import Solution
 from .._text import listed

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -24,16 +26,16 @@ def on_all_rows(
     """All the rows, with the rounding that the sample showed, and the fits, winner first."""
     problem, sample, criterion = rounds.problem, rounds.data, rounds.criterion
     data = dataclasses.replace(problem.data, rounding=sample.rounding)
-    known = _contenders(data, sample, sampled)
+    known = _contenders(data, sample, sampled, rounds.explicit)
     rounds.stage = "on all the rows: "
     cells, plan = [one.cell for one in known], rounds.plan._replace(known=known)
     solutions = [one for one in (yield Request(data, cells, plan)) if one is not None]
-    if problem.automatic:
-        fine = [one for one in solutions if not one.rough]
+    if fine := [one for one in solutions if not one.rough and rounds.may_widen(one)]:
         floors = [rounds.floors.get(one.cell, one.cell.model) for one in fine]
         plan = rounds.plan._replace(coarse=False)
         solutions += yield from widened(data, fine, floors, plan, any_gain=True)
-    solutions += [under(one, tightest(one)) for one in solutions if not one.rough]
+    ours = [one for one in solutions if one.cell.model not in rounds.explicit]
+    solutions += [under(one, tightest(one)) for one in ours if not one.rough]
 
     def whole(solution: Solution) -> ScoredFit:
         fit = assemble(data, problem.columns, problem.options, solution)
@@ -49,11 +51,14 @@ def on_all_rows(
     return data, [ordered[0], *sorted([*ordered[1:], *rest], key=lambda one: one.value)]
 
 
-def _contenders(data: Dataset, sample: Dataset, sampled: list[ScoredFit]) -> list[Solution]:
+def _contenders(
+    data: Dataset, sample: Dataset, sampled: list[ScoredFit], explicit: Collection[Any]
+) -> list[Solution]:
     """The best on the sample and those that more rows may favour, one for each name and k."""
-    loosest: dict[tuple[int, str], ScoredFit] = {}
+    loosest: dict[tuple[int, Any], ScoredFit] = {}
     for one in sorted(sampled, key=lambda one: -one.solution.objective):
-        loosest.setdefault((one.fit.k, one.fit.model.name), one)
+        model = one.fit.model
+        loosest.setdefault((one.fit.k, model if model in explicit else model.name), one)
     sound = [one for one in loosest.values() if math.isfinite(one.discounted)] or sampled[:1]
     values = np.array([one.discounted for one in sound])
     counts = np.array([one.fit.n_parameters for one in sound])

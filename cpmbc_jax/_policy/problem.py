@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._data.checks import (
@@ -18,10 +17,11 @@ from .._data.checks import (
 )
 from .._data.dataset import SAMPLE, Dataset
 from .._data.gaps import warnings_of_gaps
-from .._data.options import Options, check_integer
+from .._data.options import Options
 from .._data.preparation import prepare
 from .._data.roles import STILL_CLUSTERED, roles
 from .._data.validation import as_table, count_distinct
+from .._ecm.arguments import check_integer
 from .._ecm.state import Statistics
 from .._models import catalogue
 from .._models.base import CovarianceModel
@@ -34,32 +34,12 @@ DEFAULT_BOUND = 128
 LARGEST_SHAPE_BOUND = 2.0**40
 
 
-def check_options(options: dict[str, Any]) -> Options:
-    known = [field.name for field in dataclasses.fields(Options)]
-    for name in options.keys() - known:
-        raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
-    return Options(**options)
-
-
 def check_k(k: Any) -> int:
     if k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1:
         raise ValueError(
             f"k must be an integer; to have it chosen, use cp.select(X{choices_of_k(k)}).best"
         )
     return check_integer("k", k, 1)
-
-
-def check_model(model: Any) -> CovarianceModel:
-    """The model with plain numbers for constants."""
-    if isinstance(model, list | tuple):
-        raise ValueError(f"that is a list of models; use cp.sweep(X, k, {model!r}), or pass one")
-    if not isinstance(model, CovarianceModel):
-        raise ValueError(
-            f"unknown model {model!r}; pass one such as EigenRatio(128), or a name such as 'VEV'"
-        )
-    if any(np.ndim(leaf) for leaf in jax.tree.leaves(model)):
-        raise ValueError("a model's constants must be single numbers; use sweep for a grid of them")
-    return jax.tree.map(float, model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,14 +131,12 @@ class Problem:
 
     def model(self, model: Any, k: int) -> CovarianceModel:
         """A checked model. `None` stands for the default one, and a string for one by name."""
-        if (ours := catalogue.PEER_NAMES.get(str(getattr(model, "name", model)))) is not None:
-            raise ValueError(f"that is scikit-learn's name for the model; pass model={ours!r}")
         if model is None or isinstance(model, str):
             model = catalogue.Named(model or "VVV", {})
         if isinstance(model, catalogue.Named):
             model = catalogue.named(model.name, model.constants, DEFAULT_BOUND, self.shape_bound())
         self.data.fixed.check_components(k)
-        model = check_model(model)
+        model = catalogue.check_model(model)
         model.check_components(k)
         return model
 

@@ -1,7 +1,7 @@
 """The rounds of a selection: a survey of the grid, and then more effort for fewer cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +44,17 @@ _EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.2, 5)
 
 class SelectionRounds:
     def __init__(
-        self, problem: Problem, data: Dataset, cells: Sequence[Cell], survey: Plan, criterion: str
+        self,
+        problem: Problem,
+        data: Dataset,
+        cells: Sequence[Cell],
+        survey: Plan,
+        criterion: str,
+        widening: bool,
+        explicit: Collection[CovarianceModel],
     ) -> None:
+        """With `widening` the bounds follow the data, except those of the `explicit` models."""
+        self.widening, self.explicit = widening, explicit
         self.problem, self.cells, self.survey, self.criterion = problem, cells, survey, criterion
         self.data, self.stage = data, ""  # the data get their rounding, once that counts
         self.plan = Plan(0, width=survey.width, competing=True, coarse=survey.coarse)
@@ -95,6 +104,9 @@ class SelectionRounds:
                 others[i] = assembled(moved._replace(rough=True, n_starts=0))
         return [assembled(best), *sorted(others, key=lambda one: one.value)]
 
+    def may_widen(self, solution: Solution) -> bool:
+        return self.widening and solution.cell.model not in self.explicit
+
     def _grid(self, known: list[Solution]) -> Requests[list[Solution]]:
         options = self.problem.options
         self.stage = "" if self.data.rounding is None else "with the values rounded: "
@@ -127,10 +139,11 @@ class SelectionRounds:
 
     def _widened(self, found: list[Solution], some: list[Solution]) -> Requests[list[Solution]]:
         """`found`, with `some` carried to the bounds that they call for. The grid's cells stay."""
-        if not self.problem.automatic:
+        if not (
+            some := [one for one in some if self.may_widen(one) and _is_loosest(one.cell.model)]
+        ):
             return found
         self.stage = "widening the bounds: "
-        some = [one for one in some if _is_loosest(one.cell.model)]
         floors = [self.floors.get(one.cell, one.cell.model) for one in some]
         plan = self._quick._replace(coarse=False)
         moved = yield from widened(self.data, some, floors, plan, any_gain=True)

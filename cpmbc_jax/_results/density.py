@@ -1,6 +1,5 @@
 """Densities of rows under a finished mixture, in NumPy, so that prediction compiles nothing."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from .._data.dataset import Dataset
 from .._data.gaps import Completion, Patterns
 from .._data.region import Region
 from .._data.units import Units, chunks
+from .._ecm.gaussians import Centred
 
 
 class Scores(NamedTuple):
@@ -43,28 +43,25 @@ class Density(NamedTuple):
 
     @property
     def whitening(self) -> np.ndarray:
-        values, rotations = self.components.spectrum
-        return (rotations / np.sqrt(values)[:, None]).swapaxes(1, 2)
+        return Centred(self.components).whitening
 
     def log_joint(self, X: np.ndarray) -> Iterator[np.ndarray]:
         """log(weight · density) in the user's units, shape (k, rows), a chunk at a time.
 
         Any noise comes after the components. Rows with gaps have their marginal densities.
         """
-        weights, means, (values, _) = self.components
-        (k, p), whitening = means.shape, self.whitening
+        form, empty = Centred(self.components), self.components.weights[:, None] == 0
         with np.errstate(divide="ignore"):
-            heights = np.log(weights) - (np.log(values).sum(1) + p * math.log(2 * math.pi)) / 2
             noise = np.log(self.noise_weight)
-        for part in chunks(len(X), k * p):
+        for part in chunks(len(X), self.components.means.size):
             rows = self.units.convert(X[part])
-            differences = np.ascontiguousarray(rows.T) - means[:, :, None]
-            missing, joint = np.isnan(rows), np.repeat(heights[:, None], len(rows), 1)
-            if has_gaps := missing.any():
-                joint += _complete(differences, whitening)
-            white = whitening @ differences
+            features: Any = form.features(np.ascontiguousarray(rows.T), None)  # type: ignore[arg-type]
+            has_gaps = (missing := np.isnan(rows)).any()
+            rises = _complete(features[0], form.whitening) if has_gaps else 0
             with np.errstate(over="ignore"):
-                joint -= np.minimum(np.einsum("kpn,kpn->kn", white, white), 1e300) / 2
+                joint = np.where(
+                    empty, -np.inf, np.maximum(form.log_joint(features), -5e299) + rises
+                )
             if self.region is not None:
                 joint = np.vstack([joint, noise - ~missing @ self.region.log_widths])
             yield joint - (

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._data.options import Options, check_integer
+from .._data.options import Options
+from .._ecm.arguments import check_integer
 from .._exported import exported
 from .._models.base import CovarianceModel
 from .._runtime.m_steps import Maximized

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.frames import refilled
-from .._data.options import check_integer
 from .._data.region import Region
-from .._data.units import Units
+from .._data.units import Units, chunks
 from .._data.validation import matching_table
+from .._ecm.arguments import check_integer
+from .._ecm.gaussians import rows_from_normals
 from .._ecm.state import Components, Mixture, to_mixture
 from .._exported import exported
-from .._numerics.spectrum import Spectrum
+from .._numerics.spectrum import Spectrum, from_roots
 from .._text import listed
 from . import sections
 from .density import Density
@@ -74,13 +75,10 @@ class Distribution:
             self.working_density.units.scale,
         )
         if np.ptp(scale) == 0:
-            values, rotations = values * scale**2, rotations.copy()
+            spectrum = Spectrum(values * scale**2, rotations.copy())
         else:
-            rotations, roots, _ = np.linalg.svd(
-                scale[:, None] * rotations * np.sqrt(values)[:, None]
-            )
-            values = roots**2
-        parameters: Any = (self.weights, self.means, Spectrum(values, rotations))
+            spectrum = from_roots(scale[:, None] * rotations * np.sqrt(values)[:, None])
+        parameters: Any = (self.weights, self.means, spectrum)
         return to_mixture(Components(*parameters))
 
     @property
@@ -113,10 +111,11 @@ class Distribution:
             weights = np.append(weights, self.working_density.noise_weight)
         labels = rng.choice(len(weights), check_integer("n", n, 0), p=weights / weights.sum())
         rows, noise = rng.normal(size=(n, self.p)), labels == self.k
+        roots, labels[noise] = rotations * np.sqrt(values)[:, None], -1
+        for part in chunks(n, self.p**2):
+            rows[part] = rows_from_normals(means, roots, labels[part], rows[part])
         if region is not None:
-            rows[noise], labels[noise] = region.sample(rng, noise.sum()), -1
-        for j in range(self.k):
-            rows[labels == j] = means[j] + (rows[labels == j] * np.sqrt(values[j])) @ rotations[j].T
+            rows[noise] = region.sample(rng, noise.sum())
         centre, scale = self.working_density.units
         return (centre + scale * rows, labels) if return_labels else centre + scale * rows
 

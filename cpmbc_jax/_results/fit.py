@@ -9,15 +9,22 @@ import numpy as np
 from .._data.checksum import Checksum
 from .._data.fixed import Fixed
 from .._data.gaps import unobserved_rows
-from .._data.options import check_integer
+from .._data.options import check_options
+from .._data.preparation import prepare
 from .._data.rounding import Rounding
-from .._data.validation import as_weights
+from .._data.validation import as_table, as_weights
+from .._ecm.arguments import check_integer
+from .._ecm.state import Mixture
 from .._exported import exported
+from .._models.base import CovarianceModel
+from .._models.catalogue import check_model
 from .._search.solutions import Optimum
 from .._text import counted
 from .agreement import Agreement, compare
 from .base import Fitted
 from .clusters import Clusters
+from .fit_fields import all_fields, compact
+from .given_mixture import given_solution
 from .influence import Sample, Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
 from .modes import groups_of
@@ -70,6 +77,39 @@ class Fit(Fitted):
             if name in self.__dataclass_fields__ and (read := vars(self).get("_read")):
                 vars(self).update(read(), _read=None)
             return object.__getattribute__(self, name)
+
+    @classmethod
+    def from_mixture(
+        cls, X: Any, mixture: Mixture, model: CovarianceModel, **options: Any
+    ) -> "Fit":
+        """The result for a mixture that was found elsewhere, such as by `solve`.
+
+        Nothing is refitted, and the components keep their order. Components of weight zero at the
+        end, as `active` leaves them, are dropped.
+
+        Args:
+            X: The rows that it was fitted to.
+            mixture: The parameters, in the units of X.
+            model: The model that it was fitted under, with its constants.
+            options: Those of `fit` that it was fitted with, such as `sample_weight`, `likelihood`,
+                `trim`, `missing`, `noise` and `fixed`.
+
+        Raises:
+            ValueError: If the mixture does not suit the data, or is infeasible for the model. One
+                that further iterations would move gets `converged=False` and a `FitWarning`.
+        """
+        if isinstance(model, str) or model is None:
+            raise ValueError(
+                f"model must have its constants, which {model!r} does not; pass the one that the "
+                'mixture was fitted with, such as Parsimonious.named("VEV", c=128)'
+            )
+        checked, model = check_options(options), check_model(model)
+        if checked.init is not None:
+            raise ValueError("nothing is fitted here, so that init has no meaning; use cp.fit")
+        table, columns = as_table(X, checked.takes_gaps)
+        data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
+        solution = given_solution(data, checked, mixture, model)
+        return cls(**all_fields(data, columns, checked, solution, reorder=False))
 
     @property
     def labels(self) -> np.ndarray:
@@ -267,7 +307,3 @@ def smallest_share(fit: Fit) -> float:
     weights = None if fit._rows is None else fit._rows[1]
     sizes = np.bincount(fit.labels + 1, weights, fit.k + 1)[1:]
     return float(sizes.min() / (sizes.sum() or 1))
-
-
-def compact(labels: Any, k: int) -> np.ndarray:
-    return np.asarray(labels, np.min_scalar_type(-k))

@@ -7,7 +7,7 @@ import numpy as np
 from .._data.region import Region
 from .._data.units import Units
 from .._ecm.state import Components
-from .._numerics.spectrum import Spectrum
+from .._numerics.spectrum import from_roots
 from .density import Density
 
 _LOG2_POINTS = 14
@@ -28,11 +28,10 @@ def section(density: Density, kept: list[int], given: dict[int, float]) -> Densi
         weights = density.probabilities(row)[0, : len(weights)]
         offsets = (units.convert(row) - density.components.means)[:, known, None]
         means = means + (lower[:, m:, :m] @ np.linalg.solve(lower[:, :m, :m], offsets))[:, :, 0]
-    axes, spreads, _ = np.linalg.svd(lower[:, m:, m:])
     if region is not None:
         logs = region.log_widths[kept]
         region = Region(region.middle[kept], np.diag(np.exp(logs)), logs)
-    components = Components(weights, means, Spectrum(spreads**2, axes))  # type: ignore[arg-type]
+    components = Components(weights, means, from_roots(lower[:, m:, m:]))
     return Density(components, Units(units.centre[kept], units.scale[kept]), region)
 
 

@@ -26,7 +26,7 @@ def describe_model(model: CovarianceModel) -> str:
     constants = ", ".join(
         f"{name}={constant_text(value)}" for name, value in model.constants.items()
     )
-    return f"{model.name} ({constants})"
+    return f"{model.name} ({constants})" if constants else model.name
 
 
 def describe_meaning(model: CovarianceModel, k: int, p: int) -> str | None:

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec
 from .._ecm.expectation import WIDEST_EXPANDED
 from .._ecm.loop import Status
 from .._ecm.rows import Observed
+from .._models.padding import for_width
 from .._numerics.batching import Target
 from . import devices
 from .compilation import WHOLE, Call, cast, is_compiled
@@ -57,7 +58,7 @@ class DeviceRunner(Runner):
             self._forms = quick[data.p > WIDEST_EXPANDED :] + self._forms
         self.dtype = self._forms[0][0]
 
-        models = [model for _, model in self.cells]
+        models = [for_width(model, k, self.width, data.p) for k, model in self.cells]
         if len(set(map(jax.tree.structure, models))) > 1:
             models = [model.for_shared_kernel(self.width, data.p) for model in models]
         leaves, structures = zip(*map(jax.tree.flatten, models))

@@ -18,6 +18,7 @@ from jax.sharding import PartitionSpec
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import Method, Status
 from .._ecm.rows import Observed
+from .._models.padding import for_width
 from . import devices
 from .cache import path_of
 from .compilation import WHOLE, Call, cast, is_compiled, once
@@ -175,6 +176,7 @@ class HostRunner(Runner):
             for index, (k, model) in enumerate(self.cells):
                 # A second size repays its compilation only where it runs for long.
                 width = half if k <= half and (not exact or n_rows > BLOCK) else self.width
+                model = for_width(model, k, width, self.data.p)
                 if not (self._is_special and model.rotation == "I"):
                     model = model.for_shared_kernel(width, self.data.p)
                 leaves, structure = jax.tree.flatten(model)

@@ -13,7 +13,8 @@ from .._ecm.mapped import Start, settle
 from .._ecm.rows import Observed
 from .._models.base import CovarianceModel
 from .._numerics.batching import FOREVER, Target
-from .population import Population, namespace, pick
+from .._numerics.lanes import namespace
+from .population import Population, pick
 
 
 class Stage(NamedTuple):

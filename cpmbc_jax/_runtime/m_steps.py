@@ -11,6 +11,7 @@ from .._ecm.maximization import stand_in
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
 from .._models.maximize import FINE, Effort, descend
+from .._models.padding import for_width
 from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
 from .compilation import in_float64
@@ -42,6 +43,7 @@ def maximize_batch(
     width, size = padded_components(k), max(n_statistics, n_starts)
     lanes = int(np.clip(20_000 // (width * p * p), 1, 16))
     statistics, starts = padded((statistics, starts), width)
+    model = for_width(model, k, width, p)
     searched = jax.tree.map(lambda c: np.full(lanes, c, float), model.for_shared_kernel(width, p))
 
     def tile(first: int) -> Maximized:

@@ -13,6 +13,7 @@ import numpy as np
 from .._ecm.loop import Status
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
+from .._numerics.lanes import namespace
 from .._numerics.spectrum import Spectrum
 
 Tree = TypeVar("Tree")
@@ -162,11 +163,6 @@ class Population(NamedTuple):
         if namespace(order) is np:
             return self.take(order[kept])._replace(hits=hits[kept])
         return self.take(order)._replace(hits=hits).marking(~kept)
-
-
-def namespace(array: Any) -> Any:
-    """`jax.numpy` or `numpy`, whichever the array belongs to."""
-    return jnp if isinstance(array, jax.Array) else np
 
 
 def cold_axes(means: Any) -> Spectrum:

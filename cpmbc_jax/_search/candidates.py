@@ -8,7 +8,8 @@ import numpy as np
 from .._ecm.extras import seeding_trim
 from .._ecm.rows import Observed
 from .._ecm.starts import draw_starts, roughly_filled
-from .._runtime.population import Population, namespace, padded, starting
+from .._numerics.lanes import namespace
+from .._runtime.population import Population, padded, starting
 from .schedule import N_PARENTS
 from .split_merge import Targets, make_children, n_uniforms
 from .start_adjustments import adjusted

@@ -16,8 +16,9 @@ from jax import lax
 from .._ecm.loop import Status
 from .._ecm.rows import Observed
 from .._numerics.batching import varying_together
+from .._numerics.lanes import namespace
 from .._runtime.iterations import Advance, Stage
-from .._runtime.population import Population, namespace
+from .._runtime.population import Population
 from .candidates import Cells, children, random_starts
 from .schedule import MOST_LEADERS, MOST_PATIENCE, N_PARENTS, SAME_SCREENED, Schedule
 

@@ -22,7 +22,7 @@ def _bounds(cells: Sequence[Cell], p: int) -> np.ndarray:
 def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
     """For each cell, the first one that poses the very same problem."""
     first: dict[tuple, int] = {}
-    keys = ((k, model.implied_bounds(k, p) or index) for index, (k, model) in enumerate(cells))
+    keys = ((k, model.implied_bounds(k, p) or model) for k, model in cells)
     return np.array([first.setdefault(key, index) for index, key in enumerate(keys)])
 
 

@@ -7,8 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._data.options import check_integer
-from .._ecm.arguments import checked_key, checked_model, checked_rows, jitted, with_fixed
+from .._ecm.arguments import (
+    check_integer,
+    checked_active,
+    checked_key,
+    checked_model,
+    checked_rows,
+    jitted,
+    with_fixed,
+)
 from .._ecm.loop import State, Status
 from .._ecm.rows import Observed
 from .._ecm.solve import SolveInfo, solution, solving, until_converged
@@ -42,16 +49,27 @@ def multistart(
     missing: str = "error",
     noise: Any = False,
     fixed: Any = None,
+    active: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Search as `fit` does, with two generations of children, and `solve` the few best.
 
     The result is that of the best, with the derivative of its fixed point. `max_iter`, `tol` and
     the `n_iter` of the result belong to that last stage. `k` and `n_starts` are static.
+
+    Only the first `active` components are used, and the others have weight zero. That number may
+    be traced, so that it can be an axis of a grid. One that the model or the labels do not allow
+    then gives `Status.COLLAPSED`.
     """
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
     observed = with_fixed(observed, fixed, k)
     model = checked_model(model, k, observed.X.dtype)
+    if active is not None and observed.extras.is_ordered:
+        raise ValueError("fixed means or weights are for all k components; leave active out")
+    n_used, valid = checked_active(active, k)
+    valid &= n_used >= getattr(model, "n_classes", 1)
+    if observed.labels is not None:
+        valid &= (jnp.where(observed.weights == 0, -1, observed.labels) < n_used).all()
     method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.X)
     for_rows, for_search = jax.random.split(checked_key(key))
 
@@ -63,12 +81,17 @@ def multistart(
             rows = jax.random.choice(for_rows, rows, (SEEDING_ROWS,), p=weights / weights.sum())
             sample = sample._replace(X=rows, weights=jnp.ones_like(rows[:, 0]))
         schedule = halving(n_starts, n_starts, _N_GENERATIONS)
-        best, _ = search_cell(for_search, iterations, sample, schedule, (n_starts, k), k, n_starts)
+        sizes = ((n_starts, k), n_used, n_starts)
+        best, _ = search_cell(for_search, iterations, sample, schedule, *sizes)
         best = best.take(slice(max(schedule.n_leaders // 4, 2)))
         # If every start collapsed, one of them runs all the same, and reports how it ends.
         best = best._replace(status=best.status.at[0].set(Status.MAX_ITER.value))
         states = iterations._replace(method=method).run(best, controls)
         sound = best.moving & (states.status != Status.COLLAPSED.value)
-        return take(states, jnp.where(sound, states.objective, -jnp.inf).argmax())
+        state = take(states, jnp.where(sound, states.objective, -jnp.inf).argmax())
+        return state._replace(
+            status=jnp.where(valid, state.status, Status.COLLAPSED.value),
+            objective=jnp.where(valid, state.objective, -jnp.inf),
+        )
 
     return solution(observed, model, method, run)

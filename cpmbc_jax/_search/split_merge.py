@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.state import Statistics
+from .._numerics.lanes import namespace
 from .._numerics.spectrum import Spectrum
-from .._runtime.population import Population, cold_axes, namespace, pick, starting, take
+from .._runtime.population import Population, cold_axes, pick, starting, take
 
 _N_ROWS_TRIED = 32
 _N_CHOICES = 9

@@ -3,7 +3,8 @@
 from typing import Any
 
 from .._ecm.extras import FIRST_NOISE, Extras
-from .._runtime.population import Population, namespace, starting, take
+from .._numerics.lanes import namespace
+from .._runtime.population import Population, starting, take
 
 # From less than this, a child's noise would be slow to take up rows that it is left.
 _LEAST_NOISE = 0.02

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.dataset import Dataset
-from .._data.options import Options, Reporter, check_integer
+from .._data.options import Options, Reporter, check_options
+from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
 from .._policy.common_model import check_comparable, common_model
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem, check_options
+from .._policy.problem import Problem
 from .._results.assembly import assemble
 from .._results.fit import Fit
 from .._runtime.population import Cell

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._data.options import DEFAULT_TOL, Options, Reporter
+from .._data.options import DEFAULT_TOL, Options, Reporter, check_options
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
 from .._policy.fit_steps import fit_problem
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem, check_options
+from .._policy.problem import Problem
 from .._results.fit import Fit
 
 

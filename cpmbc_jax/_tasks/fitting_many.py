@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from .._data.collection import as_collection, blaming
-from .._data.options import Options, Reporter
+from .._data.options import Options, Reporter, check_options
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._policy.advice import (
@@ -19,7 +19,7 @@ from .._policy.advice import (
 from .._policy.automatic_fit import Searched
 from .._policy.fit_steps import requests_of
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem, check_k, check_options
+from .._policy.problem import Problem, check_k
 from .._policy.requests import Found, Request, Requests, answer_all
 from .._results.assembly import assemble
 from .._results.fit import Fit

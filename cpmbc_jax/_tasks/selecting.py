@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.options import Options, check_choice, check_integer
+from .._data.options import Options, check_choice, check_options
+from .._ecm.arguments import check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
@@ -15,7 +16,7 @@ from .._policy.advice import warnings_of_clusters, warnings_of_rounding, warning
 from .._policy.fit_steps import starts_per_cell
 from .._policy.large_tables import on_all_rows
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import DEFAULT_BOUND, Problem, check_options
+from .._policy.problem import DEFAULT_BOUND, Problem
 from .._policy.requests import Found, Request, answer
 from .._policy.selection_rounds import SelectionRounds
 from .._results.selection import Selection, criteria_of
@@ -44,6 +45,7 @@ def select(
     criterion: str = "bic",
     c_max: float | None = None,
     c_shw_max: float | None = None,
+    models: Sequence[CovarianceModel | str] | None = None,
     **fit_options: Any,
 ) -> Selection:
     """Fit a grid of models, and rank them by a criterion.
@@ -59,6 +61,9 @@ def select(
             by clusters that few rows or ties hold up. With one, the criterion alone decides.
         c_shw_max: The largest bound on the shape within a component. By default it follows the
             units of the data; 128 gives the procedure of the 2022 paper, with a `c_max` of 128.
+        models: Compare just these, in place of a family, and refine no constants. Explicit models,
+            your own among them, are fitted as they are, and then the criterion alone decides.
+            Names get their bounds from the caps, or else from the data.
         fit_options: Those of `fit`, except `init`. All cells get a few starts, and the best of
             them the rest of the effort. With a `tol`, every cell is searched and held to it.
     """
@@ -77,11 +82,16 @@ def select(
         )
     if options.init is not None:
         raise ValueError("init suits a single k; use it with fit or sweep")
-    problem = Problem.of(X, options, [catalogue.Named("VVV", given)])
+    listed = _checked_list(models, family)
+    explicit = {model for model in listed if not isinstance(model, str)}
+    problem = Problem.of(X, options, [catalogue.Named("VVV", given), *explicit])
     ks = _values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
     c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
-    cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
+    if listed:
+        family, cells = "given", _given_cells(listed, ks, c_max, c_shape)
+    else:
+        cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
     warn(*problem.data_warnings())
 
     survey = _survey(options, len(cells), ks[-1], "tol" in fit_options, family)
@@ -89,7 +99,7 @@ def select(
     data, n_seen = problem.data, sample_size(problem.data, ks[-1])
     large = survey.rough and len(data) > 2 * n_seen
     sample = data.part(slice(n_seen)) if large else data
-    rounds = SelectionRounds(problem, sample, cells, survey, criterion)
+    rounds = SelectionRounds(problem, sample, cells, survey, criterion, not given, explicit)
     with reporting(options.progress) as report:
 
         def solve(asked: Request) -> Found:
@@ -117,7 +127,7 @@ def select(
     best, caps = selection.best, {}
     for name, value in best.model.constants.items():
         shape = name in ("c_shw", "c_sh")
-        if value >= (c_shape if shape else c_max):
+        if best.model not in explicit and value >= (c_shape if shape else c_max):
             caps[name] = "c_shw_max" if shape else "c_max"
     warn(
         *warnings_of_time(options),
@@ -166,6 +176,36 @@ def _models(family: str, k: int, p: int, c_max: float, c_shape: float) -> Sequen
     if family == "grouped":
         return catalogue.classical_and_grouped(k, p, c_max, c_shape)
     return catalogue.corners(c_max, c_shape, c_max)
+
+
+def _checked_list(models: Any, family: str) -> list[Any]:
+    if models is None:
+        return []
+    if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
+        raise ValueError('models must be a list of at least one model, such as ["VVV", "EEE"]')
+    if family != "parsimonious":
+        raise ValueError("models takes the place of family; give one of the two")
+    return [model if isinstance(model, str) else catalogue.check_model(model) for model in models]
+
+
+def _given_cells(models: list[Any], ks: list[int], c_max: float, c_shape: float) -> list[Cell]:
+    """Each model with each k for which it has a member."""
+    cells = []
+    for model in models:
+        model = catalogue.named(model, {}, c_max, c_shape) if isinstance(model, str) else model
+        own = [Cell(k, model) for k in ks if _has_member(model, k)]
+        if not own:
+            model.check_components(ks[-1])
+        cells += own
+    return sorted(dict.fromkeys(cells), key=lambda cell: cell.k)
+
+
+def _has_member(model: CovarianceModel, k: int) -> bool:
+    try:
+        model.check_components(k)
+    except ValueError:
+        return False
+    return True
 
 
 def _warnings_of_grid(selection: Selection, ks: list[int]) -> Iterator[str]:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from .._data.options import check_integer
+from .._ecm.arguments import check_integer
 from .._ecm.state import Components, Mixture, Statistics, to_mixture
 from .._models.base import CovarianceModel
+from .._models.catalogue import check_model
 from .._models.eigenratio import EigenRatio
-from .._policy.problem import check_model
 from .._results.standard_form import tidy
 from .._search.known_groups import best_for_groups
 

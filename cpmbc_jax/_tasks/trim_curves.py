@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.options import check_integer
+from .._data.options import check_options
 from .._data.preparation import whole_rows
+from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
 from .._policy.common_model import check_comparable, common_model
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem, check_options
+from .._policy.problem import Problem
 from .._results.assembly import assemble
 from .._runtime.population import Cell
 from .._runtime.progress import reporting

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._data.options import check_integer
+from .._data.options import check_options
+from .._ecm.arguments import check_integer
 from .._ecm.solve import solve
 from .._ecm.state import to_mixture
 from .._ecm.steps import log_density
 from .._models.base import CovarianceModel
 from .._policy.fit_steps import fit_problem
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem, check_options
+from .._policy.problem import Problem
 from .._results.comparison import frame_of
 from .._results.fit import Fit
 from .._runtime.compilation import default_options, in_float64

@@ -32,6 +32,13 @@ VARIANCES = np.diagonal(STATISTICS.scatters, 0, 1, 2)
 WEIGHTS, KEY = RNG.uniform(0.5, 2, 48), jax.random.key(0)
 SCATTERED = np.where(np.arange(48)[:, None] < 5, RNG.uniform(-7, 9, (48, 3)), X)
 LABELS = np.where(np.arange(48) % 4 == 1, GROUPS, -1)
+SHARES = RNG.uniform(size=(48, 3))
+OTHERS = group_statistics(X, np.arange(48) // 16)
+TIED = {
+    "weights": START.weights,
+    "means": START.means,
+    "covariances": np.stack([np.eye(3), np.diag([2.0, 2, 1]), STATISTICS.scatters[0]]),
+}
 FIXED = {
     "means": np.where([[1], [0], [0]], START.means + 0.1, np.nan),
     "weights": np.array([np.nan, 0.25, np.nan]),
@@ -96,11 +103,21 @@ def cases():
 
     solved = {"start": START, **LIMITS}
     searched = {"key": KEY, "k": 3, "n_starts": 8, "model": RATIO, **LIMITS}
+    drawn = {"key": KEY, "X": X, "k": 3, "n_starts": 4}
     stepped = {"mixture": NOISY, "model": RATIO}
     given = {"variances": VARIANCES, "counts": STATISTICS.counts}
     yield from [
         case(cp.optimal_truncation, "", quick=True, values=VARIANCES, c=4.0, weights=WEIGHTS[:3]),
         case(cp.random_starts, "", key=KEY, X=X, k=3, n_starts=4),
+        case(cp.random_starts, "options", **drawn, sample_weight=WEIGHTS, active=2),
+        case(cp.sample, "", quick=True, key=KEY, mixture=SKEWED, n=5),
+        case(cp.log_joint, "", quick=True, mixture=SKEWED, X=X, noise=True),
+        case(cp.log_joint, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
+        case(cp.Mixture.from_covariances, "", quick=True, **TIED),
+        case(cp.Statistics.from_responsibilities, "", quick=True, X=X, responsibilities=SHARES),
+        case(cp.Statistics.merge, "", quick=True, self=STATISTICS, other=OTHERS, decay=0.7),
+        case(cp.solve, "accelerated", X=X, model=RATIO, accelerate=True, **solved),
+        case(cp.multistart, "active", log_likelihood, X=X, active=2, **searched),
         case(cp.Mixture.covariances.fget, "", quick=True, self=SKEWED),
         case(cp.log_density, "", quick=True, mixture=SKEWED, X=X, noise=True),
         case(cp.log_density, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
@@ -150,11 +167,10 @@ def test_no_function_option_or_family_is_left_out():
     functions = [f for name, f in public.items() if name not in HOST_LEVEL and callable(f)]
     functions = [f for f in functions if not inspect.isclass(f)]
     for kind in (cp.Mixture, cp.Statistics):
-        members = (m for name, m in vars(kind).items() if not name.startswith("_"))
-        members = (getattr(m, "fget", getattr(m, "__func__", m)) for m in members)
-        functions += filter(inspect.isfunction, members)
+        members = (getattr(kind, name) for name in vars(kind) if not name.startswith("_"))
+        functions += filter(inspect.isroutine, (getattr(m, "fget", m) for m in members))
     for function in functions:
-        used = {name for case in CASES if case.function is function for name in case.arguments}
+        used = {name for case in CASES if case.function == function for name in case.arguments}
         assert used == set(inspect.signature(function).parameters), function.__name__
     families = {f for f in public.values() if inspect.isclass(f) and hasattr(f, "eigenvalues")}
     for function in (cp.m_step, cp.solve):

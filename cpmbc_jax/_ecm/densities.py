@@ -1,0 +1,88 @@
+"""A mixture as a distribution, at the pure level: its densities, and random rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from .._numerics.derivatives import constant_unless
+from .._numerics.lanes import floating, identity_like, transpose
+from .arguments import check_integer, checked_components, checked_key, checked_rows, jitted
+from .expectation import for_densities, is_valid, posterior, with_noise
+from .gaussians import Centred, PerRow, rows_from_normals
+from .marginals import RowByRow
+from .rows import as_rows
+from .state import Mixture
+
+
+@jitted("missing")
+def log_density(
+    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
+) -> Float[Array, " n"]:
+    """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
+    return _by_row(lambda joint: posterior(joint, False)[-1][None], mixture, X, missing, noise)[
+        :, 0
+    ]
+
+
+@jitted("missing")
+def log_joint(
+    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
+) -> Float[Array, "n k"]:
+    """The logarithm of each component's weight times its density, at each row.
+
+    Its softmax along the last axis gives the responsibilities, and its logsumexp `log_density`. A
+    component of weight zero has -inf. With `noise`, the uniform component has a last column.
+    """
+    joint = _by_row(lambda joint: joint, mixture, X, missing, noise)
+    empty = jnp.pad(jnp.asarray(mixture.weights) == 0, (0, joint.shape[1] - len(mixture.weights)))
+    return jnp.where(empty, -jnp.inf, joint)
+
+
+def _by_row(
+    read: Callable[[PerRow], PerRow], mixture: Mixture, X: ArrayLike, missing: str, noise: Any
+) -> Array:
+    """What `read` makes of the weighted log-densities, a tile of rows at a time."""
+    observed = checked_rows(X, None, missing=missing, noise=noise)
+    components, rows = checked_components(mixture, observed.X), as_rows(observed)
+    sound = is_valid(components)
+    components, extras = constant_unless(sound, (components, rows.extras))
+    components = for_densities(components)
+
+    def tile(x: Array) -> Array:
+        x, gaps = constant_unless(sound, x), None if extras.gaps is None else jnp.isnan(x)
+        form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
+        joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
+        return read(with_noise(joint, components.weights, extras, gaps)).T
+
+    found = jax.lax.map(tile, rows.x)
+    found = found.reshape(-1, found.shape[-1])[: observed.X.shape[0]]
+    unusable = jnp.isnan(observed.weights)[:, None] | ~(components.weights >= 0).all()
+    return jnp.where(unusable, jnp.nan, found)
+
+
+@jitted("n")
+def sample(
+    key: PRNGKeyArray, mixture: Mixture, n: int
+) -> tuple[Float[Array, "n p"], Int[Array, " n"]]:
+    """`n` random rows, and the component that each came from. `n` is static.
+
+    The rows have derivatives by the means and the covariances, and none by the weights. The weights
+    count in proportion, so that no rows are drawn from any noise. An invalid mixture gives NaN.
+    """
+    (for_labels, for_rows), n = jax.random.split(checked_key(key)), check_integer("n", n, 0)
+    like = jnp.atleast_1d(floating(getattr(mixture, "means", 0.0)))
+    components = checked_components(mixture, like)
+    sound = is_valid(components) & (components.weights >= 0).all() & components.weights.any()
+    weights, means, (values, rotations) = constant_unless(sound, components)
+    labels = jax.random.choice(for_labels, len(weights), (n,), p=jax.lax.stop_gradient(weights))
+    roots = rotations * jnp.sqrt(values)[:, None]
+    roots = jnp.where(weights[:, None, None] > 0, roots, identity_like(roots))
+    # Unlike the axes, the Cholesky factor changes smoothly where eigenvalues tie.
+    upper = jnp.linalg.qr(transpose(roots))[1]
+    lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
+    normals = jax.random.normal(for_rows, (n, means.shape[1]), means.dtype)
+    rows = rows_from_normals(means, lower, labels, normals)
+    return jnp.where(sound, rows, jnp.nan), labels.astype(jnp.int32)
