@@ -1,6 +1,10 @@
-"""How far the float32 runs of `solve` that say `converged` still move in float64."""
+"""How far the float32 runs of `solve` that say `converged` still move in float64.
+
+With --accelerate, the runs use SQUAREM.
+"""
 
 import functools
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +14,7 @@ from common import five_gaussians, standardized
 
 import cpmbc_jax as cp
 
-N_STARTS = 64
+N_STARTS, ACCELERATE = 64, "--accelerate" in sys.argv
 
 
 def overlapping(n: int, p: int, shares: list[float], gap: float, seed: int) -> np.ndarray:
@@ -31,7 +35,8 @@ def tables() -> Iterator[tuple[str, np.ndarray, int]]:
 
 @functools.partial(jax.jit, static_argnames="max_iter")
 def solve_each(X: Any, starts: Any, model: Any, max_iter: int = 2000) -> Any:
-    return jax.vmap(lambda start: cp.solve(X, start, model, max_iter=max_iter))(starts)
+    options = {"max_iter": max_iter, "accelerate": ACCELERATE and X.dtype == "float32"}
+    return jax.vmap(lambda start: cp.solve(X, start, model, **options))(starts)
 
 
 def main() -> None:

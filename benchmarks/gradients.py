@@ -1,15 +1,29 @@
-"""The cost of a gradient against that of its solve, on standardized olive with k = 7."""
+"""The cost of a gradient: against that of its solve, and for the best of a batch of solves."""
 
 from typing import Any
 
 import jax
-from common import standardized, timed
+from common import five_gaussians, standardized, timed
 
 import cpmbc_jax as cp
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+def best_of_a_batch(n_starts: int) -> None:
+    X = five_gaussians(5000)
+    starts = cp.random_starts(jax.random.key(0), X, 5, n_starts)
+
+    def best(X: Any, starts: Any) -> Any:
+        solved = jax.vmap(lambda start: cp.solve(X, start, cp.EigenRatio(8), max_iter=30))
+        return solved(starts)[1].log_likelihood.max()
+
+    for name, function in (("value", best), ("gradient", jax.grad(best))):
+        compiled = jax.jit(function).lower(X, starts).compile()
+        seconds = timed(lambda f=compiled: jax.block_until_ready(f(X, starts)), 3)[0]
+        megabytes = compiled.memory_analysis().temp_size_in_bytes / 1e6
+        print(f"best of {n_starts} solves, {name}: {seconds:.2f} s, {megabytes:.0f} MB", flush=True)
+
+
+def one_solve() -> None:
     X = standardized("olive")
     start = jax.tree.map(lambda a: a[0], cp.random_starts(jax.random.key(0), X, 7, 1))
 
@@ -31,4 +45,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    one_solve()
+    best_of_a_batch(256)
+    best_of_a_batch(1024)
