@@ -74,7 +74,10 @@ def _traceable(argument: Any) -> Any:
         )
     if hasattr(type(argument), "mixture"):
         raise ValueError("the pure level takes a Mixture, and not a result; pass fit.mixture")
-    return np.asarray(argument) if hasattr(type(argument), "to_numpy") else argument
+    argument = np.asarray(argument) if hasattr(type(argument), "to_numpy") else argument
+    # JAX 0.9 remembers the precision in which it first traced a NumPy array, and then fails inside
+    # or outside `enable_x64`. A view is a new array to it.
+    return jax.tree.map(lambda a: a.view() if type(a) is np.ndarray else a, argument)
 
 
 def _check_known_active(given: dict[str, Any]) -> None:

@@ -57,7 +57,9 @@ def fixed_point(
     point = _Point(state.source, state.components)
     point = with_derivative(functools.partial(_point_rule, classification), problem, point)
     objective_rule = functools.partial(_objective_rule, classification)
-    return point.components, with_derivative(objective_rule, (problem, point), state.objective)
+    objective = with_derivative(objective_rule, (problem, point), state.objective)
+    # A second derivative in reverse mode runs the rule forwards, where a failed lane gives NaN.
+    return constant_unless(sound, (point.components, objective))
 
 
 def _point_rule(

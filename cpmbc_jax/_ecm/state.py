@@ -73,7 +73,8 @@ class Statistics(NamedTuple):
         for counts, *rest in (arrays[:3], arrays[3:6]):
             judged += [namespace(counts).where(counts != 0, a.T, 0) for a in rest]
         arrays = constant_unless_finite(judged, arrays)
-        return Statistics(*merged_moments((arrays[6] * arrays[0], *arrays[1:3]), arrays[3:6]))
+        counts, means, scatters, *others, decay = arrays
+        return Statistics(*merged_moments((decay * counts, means, scatters), Statistics(*others)))
 
 
 @serializable
@@ -117,7 +118,7 @@ class Mixture(NamedTuple):
                 f"covariances[{np.argmin(definite)}] is not a symmetric, positive definite matrix "
                 f"in {given[2].dtype}; check it, or add a small number to its diagonal"
             )
-        found, xp = to_mixture(Components(*given[:2], spectrum)), namespace(definite)
+        found, xp = to_mixture(Components(given[0], given[1], spectrum)), namespace(definite)
         return found._replace(
             volumes=xp.where(definite, found.volumes, xp.nan),
             shapes=xp.where(definite[:, None], found.shapes, xp.nan),

@@ -12,9 +12,9 @@ import optax
 
 from .._data.options import check_options
 from .._ecm.arguments import check_integer
+from .._ecm.densities import log_density
 from .._ecm.solve import solve
 from .._ecm.state import to_mixture
-from .._ecm.steps import log_density
 from .._models.base import CovarianceModel
 from .._policy.fit_steps import fit_problem
 from .._policy.other_packages import refusing_foreign_arguments

@@ -113,3 +113,11 @@ def test_a_leaf_of_the_wrong_shape(leaf):
 def test_a_slip_gets_its_remedy(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_one_numpy_mixture_serves_in_both_precisions():
+    mixture, kept = jax.tree.map(np.array, SMALL_START), []
+    for dtype in ("float64", "float32", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            kept.append(jax.jit(lambda X: cp.log_density(mixture, X)))
+            assert kept[-1](SMALL).dtype == dtype

@@ -97,6 +97,12 @@ def log_likelihood(result):
     return result[1].log_likelihood
 
 
+def in_order(result):
+    """Many starts reach one optimum, and rounding decides whose order of components is returned."""
+    mixture, info = result
+    return jax.tree.map(lambda a: a[mixture.means[:, 0].argsort()], mixture), info
+
+
 def cases():
     def case(function, name, read=lambda result: result, quick=False, **arguments):
         return Case(f"{function.__name__} {name}".strip(), function, arguments, read, quick)
@@ -138,7 +144,7 @@ def cases():
         case(cp.solve, "options", model=RATIO, fixed=FIXED, **solved, **ROW_OPTIONS),
         case(cp.solve, "hard", log_likelihood, model=RATIO, **solved, **HARD_OPTIONS),
         case(cp.multistart, "options", log_likelihood, fixed=FIXED, **searched, **ROW_OPTIONS),
-        case(cp.multistart, "hard", **searched, **HARD_OPTIONS),
+        case(cp.multistart, "hard", in_order, **searched, **HARD_OPTIONS),
         case(cp.m_step, "subclass", statistics=STATISTICS, model=RidgeOnClasses(2, 1.1, 4)),
     ]
     for name, model in MODELS.items():
