@@ -11,7 +11,7 @@ from typing import Any
 import cpmbc_jax as cp
 
 from .. import _text
-from .._tables.columns import choose, parse_codes, parse_list, resolve
+from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
 from .._tables.output import write_rows
 from .._tables.reading import locate, read_table
 from .._tables.table import Hints, Table
@@ -47,7 +47,7 @@ def execute(arguments: Namespace) -> None:
     command = {"fit": _fit, "select": _select, "test": _test, "classify": _classify}[
         arguments.command
     ]
-    result, text, extra = command(arguments, frame(chosen.X, chosen), chosen.labels)
+    result, text, extra = command(arguments, frame(chosen.X, chosen), chosen)
     fitted = getattr(result, "best", result)
     merged = fitted.merged() if hasattr(fitted, "merged") else None
     if merged is not None:
@@ -71,26 +71,28 @@ def execute(arguments: Namespace) -> None:
         folder.draw(Path(arguments.out), result, chosen.X)
 
 
-def _fit(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
-    model, options = model_of(arguments), search_options(arguments)
+def _fit(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
+    model, options = model_of(arguments), search_options(arguments, chosen.weights)
     fit = cp.fit(X, arguments.k, model, likelihood=arguments.likelihood, **options)
     return fit, *described(fit, arguments, "the fit")
 
 
-def _select(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
+def _select(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     choices = {n: getattr(arguments, n) for n in ("family", "criterion", "c_max", "c_shw_max")}
-    selection = cp.select(X, arguments.max_components, **choices, **search_options(arguments))
+    selection = cp.select(
+        X, arguments.max_components, **choices, **search_options(arguments, chosen.weights)
+    )
     if arguments.json:
         return selection, "", records.of_selection(selection)
     return selection, selection.summary(), {}
 
 
-def _test(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any]]:
+def _test(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     if not 1 / (max(arguments.replicates, 1) + 1) <= arguments.level < 1:
         raise ValueError("--level must be below 1 and at least 1 / (replicates + 1); raise either")
     if arguments.max_components < 2:
         raise ValueError("there is nothing to test below 2 components; raise -k")
-    model, options, tests = model_of(arguments), search_options(arguments), []
+    model, options, tests = model_of(arguments), search_options(arguments, chosen.weights), []
     for k in range(1, arguments.max_components):
         test = cp.bootstrap_test(X, k, model, arguments.replicates, **options)
         tests.append({"k": k, "statistic": test.statistic, "p_value": test.p_value})
@@ -109,9 +111,10 @@ def _test(arguments: Namespace, X: Any, _: Any) -> tuple[Any, str, dict[str, Any
     return fit, text, {"tests": tests}
 
 
-def _classify(arguments: Namespace, X: Any, labels: Any) -> tuple[Any, str, dict[str, Any]]:
+def _classify(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     options: Any = {"standardize": arguments.standardize, "progress": sys.stderr.isatty()}
-    rule = cp.discriminant(X, labels, model_of(arguments), missing=arguments.missing, **options)
+    options |= {"missing": arguments.missing, "sample_weight": chosen.weights}
+    rule = cp.discriminant(X, chosen.labels, model_of(arguments), **options)
     text, extra = rule.summary() + "\n", {}
     if len(rule.table) > 1:
         text += f"\nChosen by BIC among {len(rule.table)} models."

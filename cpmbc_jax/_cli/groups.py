@@ -24,12 +24,14 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
     members = defaultdict(list)
     for row, name in enumerate(chosen.groups):
         members[name].append(row)
+    weights = chosen.weights
+    own = None if weights is None else {name: weights[rows] for name, rows in members.items()}
     fits = cp.fit_many(
         {name: frame(chosen.X[rows], chosen) for name, rows in members.items()},
         arguments.k,
         model_of(arguments),
         likelihood=arguments.likelihood,
-        **search_options(arguments),
+        **search_options(arguments, own),
     )
     fitted = {name: fit for name, fit in fits.items() if fit is not None}
     extras: dict[str, dict[str, Any]] = {name: {} for name in fits}

@@ -56,6 +56,7 @@ def model_of(arguments: Namespace) -> Any:
     return Named(implied if arguments.model is None else arguments.model, constants)
 
 
-def search_options(arguments: Namespace) -> dict[str, Any]:
+def search_options(arguments: Namespace, weights: Any) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
-    return options | {"n_starts": arguments.starts, "progress": sys.stderr.isatty()}
+    options |= {"n_starts": arguments.starts, "sample_weight": weights}
+    return options | {"progress": sys.stderr.isatty()}

@@ -52,7 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> None:
     """The `cpmbc` program."""
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        # Windows would give a file or a pipe its code page, which lacks most letters.
+        encoding = None if stream is sys.stderr or stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     try:
         status = main()
         sys.stdout.flush()

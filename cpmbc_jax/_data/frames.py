@@ -31,15 +31,33 @@ def names_of(frame: Any) -> list[Any]:
 
 
 def column_of(frame: Any, name: Any) -> np.ndarray:
-    if not _is_records(frame):
-        return frame[name].to_numpy(**({"zero_copy_only": False} if _is_arrow(frame) else {}))
-    masked = np.ma.is_masked(values := frame[name]) and values.dtype.kind in "fiub"
-    return values.astype(np.float64).filled(np.nan) if masked else np.asarray(values)
+    values = unmasked(frame[name])
+    return values.to_numpy() if hasattr(values, "to_numpy") else np.asarray(values)
+
+
+def unmasked(values: Any, labels: bool = False) -> Any:
+    """NumPy's masked arrays and Arrow's arrays as plain ones. Anything else stays as it is.
+
+    What is masked or null becomes NaN, or None among `labels` and other values that are no numbers.
+    """
+    if hasattr(values, "null_count") and hasattr(values, "to_pylist"):
+        # Arrow's own conversion takes the null of a dictionary for one of its values.
+        values = values.cast(values.type.value_type) if hasattr(values.type, "ordered") else values
+        if labels and values.null_count:
+            return np.fromiter(values.to_pylist(), object, len(values))
+        return values.to_numpy(zero_copy_only=False)
+    if not np.ma.isMaskedArray(values) or values.dtype.names:
+        return values
+    if not np.ma.is_masked(values):
+        return values.data
+    if values.dtype.kind in "fiub" and not labels:
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    return np.where(values.mask, None, values.data.astype(object))  # type: ignore[call-overload]
 
 
 def for_scikit_learn(X: Any, columns: Sequence[Any] | None = None) -> Any:
     """It takes neither Arrow's tables, nor records, nor a series, nor "7" for the column 7."""
-    X = X.to_frame() if is_series(X) else X
+    X = X.to_frame() if is_series(X) else unmasked(X)
     if not is_frame(X):
         return X
     names = names_of(X)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .frames import unmasked
 from .validation import is_missing
 
 
@@ -15,7 +16,7 @@ def object_array(items: Any) -> np.ndarray:
 
 def encode(y: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels, sorted if they can be, and each row's index into them or -1."""
-    if hasattr(y, "to_numpy"):
+    if hasattr(y := unmasked(y, labels=True), "to_numpy"):
         # A list keeps nullable integers from becoming floats.
         y = y.to_list() if hasattr(y, "to_list") else y.to_numpy()
     values = object_array(y) if isinstance(y, list | tuple) else np.asarray(y)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .checks import column_names
-from .frames import as_new_rows, column_of, is_frame, is_series, key_of, names_of
+from .frames import as_new_rows, column_of, is_frame, is_series, key_of, names_of, unmasked
 from .gaps import comparable
 from .refusals import refuse_other_things
 from .units import chunks
@@ -33,10 +33,8 @@ def as_table(X: Any, gaps: bool = False) -> tuple[np.ndarray, tuple[Any, ...] | 
             raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop them")
         parts = [_numeric_column(name, column_of(X, name)) for name in names]
         X = np.stack(parts, 1) if parts else np.zeros((len(X), 0))
-    if np.ma.isMaskedArray(X):
-        X = np.ma.filled(X.astype(float), np.nan)
     try:
-        array = np.asarray(X)
+        array = np.asarray(unmasked(X))
     except ValueError as error:
         raise ValueError(f"X must be a table whose rows have equal lengths: {error}") from None
     if not array.ndim:
@@ -118,7 +116,7 @@ def as_weights(sample_weight: Any, n: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(n)
     try:
-        weights = np.array(sample_weight, np.float64)
+        weights = np.array(unmasked(sample_weight), np.float64)
     except (TypeError, ValueError):
         raise ValueError("sample_weight must hold numbers") from None
     if weights.shape != (n,):

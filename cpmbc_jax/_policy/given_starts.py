@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset
-from .._data.frames import by_names
+from .._data.frames import by_names, unmasked
+from .._data.validation import is_missing
 from .._ecm.extras import starting_weights
 from .._ecm.state import Mixture, Statistics
 
@@ -18,7 +19,7 @@ def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int
         found = _of_mixture(jax.tree.map(lambda a: np.asarray(a, np.float64), init), data, k)
     elif isinstance(init, str):
         raise ValueError(f"drop init={init!r}, since many starts of several kinds are tried")
-    elif (given := np.asarray(by_names(init, columns))).shape == (len(data.X),):
+    elif (given := np.asarray(unmasked(by_names(init, columns)))).shape == (len(data.X),):
         found = _of_labels(given, data, k)
     elif given.shape == (k, data.p) and given.dtype.kind in "fiu":
         found = _of_means(given, data)
@@ -31,7 +32,9 @@ def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int
 
 
 def _of_labels(labels: np.ndarray, data: Dataset, k: int) -> Statistics:
-    left_out = labels == -1 if labels.dtype.kind in "if" else np.zeros(len(labels), bool)
+    left_out = (labels == -1) | np.isnan(labels) if labels.dtype.kind in "if" else None
+    if left_out is None:
+        left_out = np.fromiter(map(is_missing, labels), bool, len(labels))
     names, found = np.unique(labels[~left_out], return_inverse=True)
     if len(names) != k:
         raise ValueError(f"init has {len(names)} distinct labels, but k is {k}")

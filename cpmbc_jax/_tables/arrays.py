@@ -1,9 +1,8 @@
-"""Formats that hold an array: npy, npz, AnnData's h5ad, and FCS. None is ever unpickled."""
+"""NumPy's npy and npz files, which are never unpickled."""
 
 import io
-import math
 import re
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from .table import (
     Hints,
     Refusal,
     Table,
-    check_size,
     check_width,
-    library,
     of_typed,
     one_of,
     reading,
@@ -33,17 +30,21 @@ def read_npy(file: BinaryIO, _: Hints) -> Table:
         return _of_array(np.load(file.name, "r") if on_disk else np.load(file), {})
 
 
-def _of_array(array: np.ndarray, others: dict[str, Column], prefix: str = "") -> Table:
-    """`others` go with the rows, and can serve as labels."""
+def columns_of(array: np.ndarray, prefix: str = "") -> list[tuple[str, Column]]:
+    """Each with its name. Without a `prefix` only records have names."""
     if array.ndim not in (1, 2):
         raise Refusal(f"the array has shape {array.shape}; save one of shape (rows, columns)")
     if array.dtype.names:
-        names, columns = list(array.dtype.names), [array[name] for name in array.dtype.names]
-    else:
-        array = array[:, None] if array.ndim == 1 else array
-        check_width(array.shape[1])
-        names, columns = [prefix and f"{prefix}_{j + 1}" for j in range(array.shape[1])], [*array.T]
-    return of_typed([*names, *others], [*map(typed, columns), *others.values()])
+        return [(name, typed(array[name])) for name in array.dtype.names]
+    array = array[:, None] if array.ndim == 1 else array
+    check_width(array.shape[1])
+    return [(prefix and f"{prefix}_{j}", typed(column)) for j, column in enumerate(array.T, 1)]
+
+
+def _of_array(array: np.ndarray, others: dict[str, Column]) -> Table:
+    """`others` go with the rows, and can serve as labels."""
+    found = [*columns_of(array), *others.items()]
+    return of_typed([name for name, _ in found], [column for _, column in found])
 
 
 def read_npz(file: BinaryIO, hints: Hints) -> Table:
@@ -74,73 +75,4 @@ def read_npz(file: BinaryIO, hints: Hints) -> Table:
         )
         table.notes += [f"read the array {chosen!r}"] * (len(arrays) > 1)
     table.notes += [f"passed over {name!r}, which holds Python objects" for name in pickled]
-    return table
-
-
-def read_h5ad(file: BinaryIO, hints: Hints) -> Table:
-    h5py = library("h5py", "h5ad")
-    with reading("h5ad"), h5py.File(file) as store:
-        if "obs" not in store:
-            raise Refusal("this HDF5 file is not AnnData's h5ad; save its table as npy or CSV")
-        embeddings = {name: store["obsm"][name] for name in store.get("obsm", ())}
-        matrices = embeddings | ({"X": store["X"]} if "X" in store else {})
-        likely = ["X_pca"] if "X_pca" in embeddings else [*(embeddings or matrices)]
-        wanted = f"X_{hints.sheet}" if f"X_{hints.sheet}" in matrices else hints.sheet
-        chosen = one_of("embedding", [*matrices], likely, wanted)
-        values, others = _matrix(matrices[chosen]), _annotations(store["obs"])
-        table = _of_array(values, {n: (c, "annotation") for n, c in others.items()}, chosen)
-        if chosen == "X" and (genes := next(iter(_annotations(store["var"]).values()))).size:
-            columns = zip(table.columns, map(table.roles.get, table.names))
-            table = of_typed([*genes, *others], [*columns])
-    rest = ", ".join(name for name in matrices if name != chosen)
-    table.notes.append(f"read {chosen}" + f"; --embedding chooses among {rest}" * bool(rest))
-    return table
-
-
-def _matrix(node: Any) -> np.ndarray:
-    from scipy import sparse
-
-    if "column-order" in node.attrs:
-        return np.column_stack([*_annotations(node).values()][1:])
-    shape = tuple(node.attrs["shape"]) if "shape" in node.attrs else node.shape
-    check_width(shape[-1])
-    check_size(8 * math.prod(map(int, shape)), binary=True)
-    if hasattr(node, "dtype"):
-        return node[()]
-    kind = sparse.csr_array if node.attrs["encoding-type"] == "csr_matrix" else sparse.csc_array
-    matrix = kind(tuple(node[part][()] for part in ("data", "indices", "indptr")), shape)
-    matrix.check_format()
-    return matrix.toarray()
-
-
-def _annotations(frame: Any) -> dict[str, np.ndarray]:
-    """The index of an AnnData frame, and then its columns."""
-    if hasattr(frame, "dtype"):
-        return {name: typed(frame[name])[0] for name in frame.dtype.names}
-    found = {}
-    for name in (frame.attrs["_index"], *frame.attrs["column-order"]):
-        node = frame[name]
-        if hasattr(node, "dtype"):
-            values = node[()]
-        elif "codes" in node:
-            levels = node["categories"]
-            levels = levels if hasattr(levels, "dtype") else levels["values"]
-            values = np.append(levels[()].astype(object), "")[node["codes"][()]]
-        else:
-            values = np.where(node["mask"][()], "", node["values"][()].astype(object))
-        found["cell" if name == "_index" else name] = typed(values)[0]
-    return found
-
-
-def read_fcs(file: BinaryIO, _: Hints) -> Table:
-    flowio = library("flowio", "FCS")
-    with reading("FCS"):
-        data = flowio.FlowData(file)
-        # Old instruments write empty values, and the library then runs keywords together.
-        words = {key.rpartition("\\")[2]: value for key, value in data.text.items()}
-        names = [words.get(f"p{j + 1}n", "") for j in range(data.channel_count)]
-        events = np.reshape(np.asarray(data.events), (-1, len(names)))
-    roles = ("time" if name.lower() == "time" else None for name in names)
-    table = of_typed(names, [*zip(events.T, roles)])
-    table.notes.append("the values are as stored, and neither compensated nor transformed")
     return table

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._text import listed
 from . import numerals
 from .measurements import measurements, values_of
-from .table import Table
+from .table import ROW_NAMES, Table
 
 
 class Chosen(NamedTuple):
@@ -19,6 +20,7 @@ class Chosen(NamedTuple):
     labels: np.ndarray | None  # for those rows; None where a label is missing
     groups: np.ndarray | None = None  # for those rows, the text of the column to fit by
     messages: Sequence[str] = ()  # about the choice of the columns, for warnings
+    weights: np.ndarray | None = None  # of those rows, if the file has any
 
 
 def resolve(table: Table, wanted: str) -> str:
@@ -75,23 +77,18 @@ def choose(
         used, why, messages = {name: values_of(table, columns[name]) for name in wanted}, {}, []
     names = list(used)
     left_out = {n: (why | held).get(n, "not chosen") for n in columns if n not in used}
+    left_out = {n: why for n, why in left_out.items() if table.roles.get(n) != ROW_NAMES}
     if not names:
-        raise ValueError(
-            "; ".join(
-                ["no column of measurements is left", *(messages or ["name some with --columns"])]
-            )
-        )
+        found = listed([f"{name} ({why})" for name, why in left_out.items()])
+        remedies = messages or ["name some with --columns"]
+        raise ValueError("; ".join([f"no column of measurements is left among {found}", *remedies]))
     X = np.stack([used.pop(name) for name in names], 1)
 
     if np.isinf(X).any():
         row, j = np.argwhere(np.isinf(X))[0]
         hint = ", or pass --header if it names the columns" if row == 0 and table.unnamed else ""
         entry = columns[names[j]][row]
-        what = (
-            "a formula that was never calculated"
-            if isinstance(entry, numerals.Uncalculated)
-            else "not a finite number"
-        )
+        what = numerals.why_no_number(entry)
         raise ValueError(
             f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(entry)[:60]}' is {what}; "
             f"mend it, name it in --na-values, or leave the column out with --columns{hint}"
@@ -113,7 +110,8 @@ def choose(
     labels = None if label is None else _labels(columns[label][rows])
     groups = None if groups is None else groups[rows]
     X = X if len(rows) == len(X) else X[rows]
-    return Chosen(X, names, rows, left_out, labels, groups, messages)
+    weights = None if table.weights is None else table.weights[rows]
+    return Chosen(X, names, rows, left_out, labels, groups, messages, weights)
 
 
 def _group_names(column: np.ndarray) -> np.ndarray:

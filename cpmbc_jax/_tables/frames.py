@@ -1,7 +1,7 @@
-"""Formats whose columns have names and types: parquet, Feather, SPSS, Stata and R data."""
+"""Formats whose columns have names and types: parquet, Feather, SPSS and Stata."""
 
 import io
-from collections.abc import Collection
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,18 +9,26 @@ import numpy as np
 from .._data.frames import names_of
 from .table import (
     CATEGORIES,
+    DATES,
+    INDEX,
+    LABELLED,
+    NESTED,
+    TEXT,
     Column,
     Hints,
     Table,
     check_size,
     check_width,
+    labelled,
     library,
+    not_understood,
     of_typed,
-    one_of,
     reading,
     text,
     typed,
 )
+
+_SPSS_DATES = re.compile(r"[AEJS]?DATE|[DM]?TIME|YMDHMS|QYR|MOYR|WKYR|WKDAY|MONTH")
 
 
 def read_parquet(file: BinaryIO, _: Hints) -> Table:
@@ -50,103 +58,101 @@ def _check_shape(n_rows: int, n_columns: int) -> None:
 
 
 def _of_arrow(frame: Any) -> Table:
+    described = (frame.schema.pandas_metadata or {}).get("columns", [])
+    about = {one.get("field_name", one["name"]): one for one in described}
+    columns, own = [], names_of(frame)
+    for field, column in zip(frame.schema, frame.columns):
+        values, role = _arrow_column(field, column, about.get(field.name, {}))
+        columns.append((values, role if field.name in own else INDEX))
+    return of_typed(frame.column_names, columns)
+
+
+def _arrow_column(field: Any, column: Any, about: dict[str, Any]) -> Column:
+    """`about` is what pandas has said of it. Parquet keeps only the values of some of its types."""
+    import pandas as pd
     import pyarrow as pa
 
-    def spelled(column: Any) -> np.ndarray:
-        """Arrow spells most dates that are beyond Python's range. The others are left empty."""
-        try:
-            values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
-            return np.array([*map(text, values.to_pylist())], object)
-        except (OverflowError, ValueError, NotImplementedError):
-            return np.full(len(column), "", object)
-
-    def convert(column: Any) -> Column:
-        kind = column.type
-        if pa.types.is_floating(kind) or pa.types.is_integer(kind):
-            return column.to_numpy(), None
-        if pa.types.is_decimal(kind):
-            return column.cast(pa.float64(), safe=False).to_numpy(), None
-        if pa.types.is_temporal(kind):
-            return spelled(column), "dates"
-        if pa.types.is_nested(kind):
-            return spelled(column), "nested values"
-        return spelled(column), CATEGORIES if pa.types.is_dictionary(kind) else "text"
-
-    table = of_typed(frame.column_names, [convert(column) for column in frame.columns])
-    own = names_of(frame)
-    table.roles |= {
-        name: "index" for name, given in zip(table.names, frame.column_names) if given not in own
-    }
-    return table
+    kind = column.type
+    extension = text((field.metadata or {}).get(b"ARROW:extension:name"))
+    if isinstance(kind, pa.BaseExtensionType):
+        extension, kind = kind.extension_name, kind.storage_type
+        column = pa.chunked_array([chunk.storage for chunk in column.chunks], kind)
+    if about.get("numpy_type", "").startswith("period["):
+        ordinals = column.fill_null(pd.NaT.value).to_numpy()
+        periods = pd.PeriodIndex.from_ordinals(
+            ordinals, freq=pd.PeriodDtype(about["numpy_type"]).freq
+        )
+        return np.where(periods.isna(), "", periods.astype(str).to_numpy(object)), DATES
+    if pa.types.is_dictionary(kind) or about.get("pandas_type") == "categorical":
+        return _spelled(column), CATEGORIES
+    if pa.types.is_decimal(kind):
+        column = column.cast(kind := pa.float64(), safe=False)
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+        return column.to_numpy(), not_understood(f"the type {extension}") if extension else None
+    role = DATES if pa.types.is_temporal(kind) else NESTED if pa.types.is_nested(kind) else TEXT
+    return _spelled(column), role
 
 
-def _of_frame(frame: Any, coded: Collection[Any] = ()) -> Table:
-    """From pandas. The `coded` columns hold numbers that stand for categories."""
+def _spelled(column: Any) -> np.ndarray:
+    """Arrow spells most dates that are beyond Python's range. The others are left empty."""
+    import pyarrow as pa
+
+    try:
+        values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
+        return np.array([*map(text, values.to_pylist())], object)
+    except (OverflowError, ValueError, NotImplementedError):
+        return np.full(len(column), "", object)
+
+
+def _pandas_column(column: Any) -> Column:
     import pandas as pd
 
-    def convert(name: Any, column: Any) -> Column:
-        kinds = pd.api.types
-        if kinds.is_numeric_dtype(column) and not kinds.is_bool_dtype(column):
-            values = column.to_numpy(np.float64, na_value=np.nan)
-            return values, CATEGORIES if name in coded else None
-        values, role = typed(column.astype(object).where(column.notna(), None).to_numpy())
-        if kinds.infer_dtype(column).startswith(("date", "time")):
-            return values, "dates"
-        return values, CATEGORIES if isinstance(column.dtype, pd.CategoricalDtype) else role
-
-    check_width(frame.shape[1])
-    return of_typed(frame.columns, [convert(*item) for item in frame.items()])
+    kinds = pd.api.types
+    if kinds.is_numeric_dtype(column):
+        return column.to_numpy(np.float64, na_value=np.nan), None
+    values, role = typed(column.astype(object).where(column.notna(), None).to_numpy())
+    return values, DATES if kinds.infer_dtype(column).startswith(("date", "time")) else role
 
 
 def read_spss(file: BinaryIO, _: Hints) -> Table:
     pyreadstat = library("pyreadstat", "SPSS")
     with reading("SPSS"):
         frame, about = pyreadstat.read_sav(file)
-    coded = [
-        name
-        for name, labels in about.variable_value_labels.items()
-        if about.variable_measure.get(name) not in ("scale", "ordinal")
-        and frame[name].dropna().isin(list(labels)).all()
-    ]
-    return _of_frame(frame, coded)
+
+    def convert(name: str) -> Column:
+        (values, role), level = _pandas_column(frame[name]), about.variable_measure.get(name)
+        if _SPSS_DATES.match(about.original_variable_types.get(name) or ""):
+            return values, DATES
+        if role or level in ("scale", "ordinal"):
+            return values, role
+        if level == "nominal":
+            return values, CATEGORIES
+        return labelled(values, about.variable_value_labels.get(name, ()))
+
+    check_width(frame.shape[1])
+    return of_typed(frame.columns, [*map(convert, frame.columns)])
 
 
 def read_stata(file: BinaryIO, _: Hints) -> Table:
     import pandas as pd
 
     content = file.read()
-    with reading("Stata"):
-        frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+
+    def has_labels(name: str) -> bool:
+        """pandas does not say which set of labels is a variable's, but applies it on request."""
         try:
-            labelled = pd.read_stata(io.BytesIO(content)).select_dtypes("category")
-        except ValueError:  # pandas refuses labels that repeat
-            labelled = {}
-    coded = [n for n, c in labelled.items() if all(isinstance(v, str) for v in c.dropna().unique())]
-    return _of_frame(frame, coded)
+            shown = pd.read_stata(io.BytesIO(content), columns=[name])[name]
+        except ValueError:  # it refuses labels that repeat
+            return True
+        return all(isinstance(value, str) for value in shown.dropna().unique())
 
+    def convert(name: str) -> Column:
+        values, role = _pandas_column(frame[name])
+        covered = not role and any(labelled(values, codes)[1] for codes in label_sets)
+        return values, LABELLED if covered and has_labels(name) else role
 
-def read_r(file: BinaryIO, hints: Hints) -> Table:
-    import pandas as pd
-
-    rdata, single = library("rdata", "R data"), file.read(1) == b"X"
-    file.seek(0)
-
-    def as_dates(values: Any, _: Any) -> Any:
-        return pd.to_datetime(np.asarray(values, float), unit="D", errors="coerce")
-
-    def as_times(values: Any, _: Any) -> Any:
-        return pd.to_datetime(np.asarray(values, float), unit="s", errors="coerce")
-
-    with reading("R data"):
-        parsed = rdata.parser.parse_data(file.read(), extension=".rds" if single else ".rda")
-        classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": as_dates, "POSIXct": as_times}
-        found = rdata.conversion.convert(parsed, classes, default_encoding="utf8")
-    objects = {"data": found} if single else found
-    tables = [name for name, one in objects.items() if getattr(one, "ndim", 0) == 2]
-    chosen = one_of("object", [*objects], tables, hints.sheet)
-    with reading("a data frame or a matrix"):
-        one = objects[chosen]
-        frame = one.to_pandas() if hasattr(one, "to_pandas") else pd.DataFrame(one)
-    table = _of_frame(frame.rename(columns=lambda name: name if isinstance(name, str) else ""))
-    table.notes += [f"read the object {chosen!r}"] * (len(objects) > 1)
-    return table
+    with reading("Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as source:
+        frame, label_sets = source.read(convert_categoricals=False), source.value_labels().values()
+        check_width(frame.shape[1])
+        columns = [*map(convert, frame.columns)]
+    return of_typed(frame.columns, columns)

@@ -7,11 +7,30 @@ from collections import Counter
 import numpy as np
 
 from .delimited import WHITESPACE, Row
-from .numerals import Measured, decimal_mark, is_missing, is_number, number, split_unit
+from .numerals import (
+    Measured,
+    decimal_mark,
+    is_missing,
+    is_number,
+    mostly_numbers,
+    number,
+    split_unit,
+)
 from .table import Hints, Table, check_width, named
 
 _LONGEST_PREAMBLE = 30
-_TOTALS = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+# The names of rows that summarize the others. Those of the second kind may also name a case, as SD
+# does a state, and so count only beside one of the first.
+_SUMMARY = re.compile(
+    r"(grand |overall )?(totals?|sum|means?|averages?|avg|median)|(standard|std?)\.? ?dev\w*"
+    r"|summe|gesamt|mittelwert|moyenne|somme|promedio|suma",
+    re.I,
+)
+_STATISTIC = re.compile(
+    r"s\.? ?[de]|sem|std|stabw|(standard|std)\.? ?(err|abw)\w*|écart.type|var(iance)?|range"
+    r"|%? ?(cv|rsd) ?%?|min(imum)?|max(imum)?|mode|count|n|iqr|q[13]|\d\d?%|skew(ness)?|kurtosis",
+    re.I,
+)
 
 
 def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) -> Table:
@@ -22,7 +41,7 @@ def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) ->
     grid[:] = [entries for _, entries in body]
     # Only columns of numbers have a say, and not a list such as 1,2 among words.
     spaced = grid[:: -(-grid.size // 50_000)].T
-    voters = [entry for column in spaced if _mostly_numbers([*column]) for entry in column]
+    voters = [entry for column in spaced if mostly_numbers([*column]) for entry in column]
     decimal = hints.decimal or decimal_mark(voters, point_is_usual=delimiter != ";")
     if decimal == ",":
         notes.append("read with decimal commas")
@@ -67,7 +86,7 @@ def find_table(
         raise ValueError("the file has no rows")
     sample = [entries for _, entries in rows[min(len(rows) // 2, _LONGEST_PREAMBLE) :][:200]]
     width = Counter(map(len, sample)).most_common(1)[0][0]
-    numeric = [j for j in range(width) if _mostly_numbers([c[j] for c in sample if len(c) > j])]
+    numeric = [j for j in range(width) if mostly_numbers([c[j] for c in sample if len(c) > j])]
     if not numeric:
         raise ValueError("no column holds numbers; check the file, or pass --delimiter")
 
@@ -102,9 +121,9 @@ def find_table(
         notes.append(f"skipped what stands above the data on line {', '.join(skipped)}")
 
     body = rows[first:]
-    if len(body) > 2 and _TOTALS.fullmatch(word := next(c for c in body[-1][1] if c)):  # noqa: SIM102
-        if all(word not in entries for _, entries in body[:-1]):
-            notes.append(f"skipped the row {word!r} on line {body.pop()[0]}")
+    for line, entries in body[(end := len(body) - _n_summary_rows(body)) :]:
+        notes.append(f"skipped the row {next(filter(None, entries))!r} on line {line}")
+    del body[end:]
     if not body:
         raise ValueError("the file has a header but no rows of data")
     names = None if heading is None else list(rows[heading][1])
@@ -117,6 +136,20 @@ def find_table(
     if names is not None:
         _even_out(rows[heading or 0][0], names, width, aligned)
     return names, body
+
+
+def _n_summary_rows(body: list[Row]) -> int:
+    """At the end of the table. A word that a row of data has too is a value, and no such name."""
+    words: list[str] = []
+    for _, entries in body[:1:-1]:
+        word = next(filter(None, entries))
+        if not any(kind.fullmatch(word.rstrip(":. ")) for kind in (_SUMMARY, _STATISTIC)):
+            break
+        words.append(word)
+    while words and any(words[-1] in entries for _, entries in body[: -len(words)]):
+        words.pop()
+    certain = any(_SUMMARY.fullmatch(word.rstrip(":. ")) for word in words)
+    return len(words) if certain and len(set(words)) == len(words) else 0
 
 
 def _without_comments(rows: list[Row], notes: list[str]) -> list[Row]:
@@ -132,11 +165,6 @@ def _without_comments(rows: list[Row], notes: list[str]) -> list[Row]:
     if comments:
         notes.append(f"skipped {len(comments)} comment lines, the first on line {min(comments)}")
     return [row for row in rows if row[0] not in comments]
-
-
-def _mostly_numbers(entries: list[str]) -> bool:
-    present = [entry for entry in entries if not is_missing(entry)]
-    return 2 * sum(map(is_number, present)) > len(present)
 
 
 def _has_numeric_header(rows: list[Row], numeric: list[int]) -> bool:

@@ -29,7 +29,7 @@ _WITH_UNIT = re.compile(
     r"(.{0,40}?\d) ?([^\W\d]{1,12}|[°‰]\w?|[\"″′]$)((?:[/·*^ -]?[\w°²³]){0,10})"
 )
 _NO_UNITS = re.compile(
-    r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]m|st|nd|rd|th|[ex_]", re.I
+    r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]m|st|nd|rd|th|[ex_]|[⁰¹²³⁴-⁹₀-₉].*", re.I
 )
 _LONGEST_NUMBER = 400
 
@@ -67,6 +67,9 @@ def number(entry: str, decimal: str) -> float | None:
     if len(entry) > _LONGEST_NUMBER:
         return None
     entry = entry.digits if isinstance(entry, Measured) else entry
+    # Normalizing would make digits of exponents and of the marks of footnotes.
+    if not entry.isascii() and any(unicodedata.category(sign) == "No" for sign in entry):
+        return None
     text = unicodedata.normalize("NFKC", entry).translate(_SIGNS)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
@@ -103,7 +106,36 @@ def numbers(entries: Sequence[str], decimal: str) -> np.ndarray:
         found = np.nan if is_missing(entry) else number(entry, decimal)
         return np.inf if found is None else found
 
-    return np.array([value(entry) for entry in entries], float)
+    values = np.array([value(entry) for entry in entries], float)
+    percent = np.array([entry.endswith("%") for entry in entries]) & np.isfinite(values)
+    others = np.flatnonzero(~percent & np.isfinite(values) & (values != 0))
+    if percent.any() and len(others):
+        # A spreadsheet stores 45% as 0.45.
+        stored = any(isinstance(entries[i], Typed) for i in others.tolist())
+        values[percent & (stored or np.abs(values[others]).max() <= 1)] = np.inf
+    return values
+
+
+def why_no_number(entry: object) -> str:
+    """For an entry that `numbers` has made infinite."""
+    if isinstance(entry, Uncalculated):
+        return "a formula that was never calculated"
+    if isinstance(entry, str) and entry.endswith("%") and is_number(entry):
+        return "a percentage written as text, among numbers that may be fractions of 1"
+    return "not a finite number"
+
+
+def with_point(entry: str) -> str:
+    """An entry that is a number with a decimal comma, written with a decimal point."""
+    if isinstance(entry, Typed) or number(entry, ",") is None:
+        return entry
+    digits = entry.digits if isinstance(entry, Measured) else entry
+    return entry.replace(digits, digits.replace(".", "").replace(",", "."), 1)
+
+
+def mostly_numbers(entries: Sequence[str]) -> bool:
+    present = [entry for entry in entries if not is_missing(entry)]
+    return 2 * sum(map(is_number, present)) > len(present)
 
 
 def decimal_mark(entries: Sequence[str], point_is_usual: bool) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from .._atomic import replacing
-from .numerals import is_number
+from .numerals import is_number, mostly_numbers, with_point
 from .table import FORMULA_STARTS, Table
 
 
@@ -27,6 +27,13 @@ def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
         write_rows(stream, rows)
 
 
+def _with_points(table: Table) -> Iterator[np.ndarray]:
+    """Its columns. The numbers that are added to them have decimal points, and so must theirs."""
+    for column in table.columns:
+        commas = table.decimal == "," and mostly_numbers(column.tolist())
+        yield np.array([*map(with_point, column)], object) if commas else column
+
+
 def labelled_rows(
     table: Table, used: np.ndarray, names: list[str], labels: np.ndarray, chances: np.ndarray
 ) -> Iterator[Sequence[Any]]:
@@ -36,7 +43,7 @@ def labelled_rows(
     yield [*table.names, *names]
     places = np.full(len(table.lines), -1)
     places[used] = np.arange(len(used))
-    for at, *entries in zip(places, *table.columns):
+    for at, *entries in zip(places, *_with_points(table)):
         if at < 0:
             yield [*entries, *[""] * len(names)]
         else:
@@ -47,7 +54,7 @@ def replaced_rows(
     table: Table, used: np.ndarray, names: list[str], values: np.ndarray
 ) -> Iterator[Sequence[Any]]:
     """The header, and every input row, with `values` in the columns and rows that were used."""
-    columns = dict(zip(table.names, table.columns))
+    columns = dict(zip(table.names, _with_points(table)))
     for name, new in zip(names, values.T):
         columns[name] = columns[name].astype(object)
         columns[name][used] = [f"{value:.15g}" for value in new]

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any, AnyStr, BinaryIO
 
-from . import arff, arrays, frames, limits, workbooks
+from . import anndata, arff, arrays, fcs, frames, limits, r_data, workbooks
 from .bundled import BUNDLED, bundled_path
 from .delimited import decode, split_rows
 from .layout import table_of
@@ -25,13 +25,13 @@ _HEAD, _PIECE, _DEEPEST = 512, 1 << 20, 3
 # How each format begins, its reader, and whether it is as compact as the numbers that it holds.
 _FORMATS: list[tuple[bytes, Reader, bool]] = [
     (rb"\x93NUMPY", arrays.read_npy, True),
-    (rb"\x89HDF\r\n", arrays.read_h5ad, True),
-    (rb"FCS\d\.\d    ", arrays.read_fcs, True),
+    (rb"\x89HDF\r\n", anndata.read_h5ad, True),
+    (rb"FCS\d\.\d    ", fcs.read_fcs, True),
     (rb"PAR1[\0-\x1f]", frames.read_parquet, True),
     (rb"ARROW1\0\0", frames.read_feather, True),
     (rb"\$FL[23]@", frames.read_spss, False),
     (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0", frames.read_stata, False),
-    (rb"RD[XA][23]\n|X\n\0\0\0", frames.read_r, False),
+    (rb"RD[XA][23]\n|X\n\0\0\0", r_data.read_r, False),
     (rb"\xd0\xcf\x11\xe0", workbooks.read_xls, False),
 ]
 _PACKINGS: dict[bytes, Callable[..., Any]] = {

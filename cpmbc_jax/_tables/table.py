@@ -3,21 +3,33 @@
 import contextlib
 import dataclasses
 import importlib
+import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._text import listed
+from .._warnings import warn
 from . import limits
 
 # A spreadsheet runs an entry that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-CATEGORIES = "categories"
+# What a file can say of a column. The readers pass that on, and `measurements` decides.
+TEXT, CATEGORIES, LABELLED = "text", "categories", "labelled codes"
+DATES, INDEX, NESTED = "dates", "index", "nested values"
+ROW_NAMES = "row names"  # they go with the rows to the output, and are not counted as left out
+_NOT_UNDERSTOOD = ", which is not understood"
+# The libraries' warnings that do not concern the values.
+_HARMLESS = re.compile(
+    r"no (default )?style|extension is not supported|header or footer|print area|OLE2|file size",
+    re.I,
+)
+_MOST_WARNINGS = 3
 
-# Its values, and what they are if they are no measurements.
+# Its values, with NaN or "" for those that are missing, and what they are if no measurements.
 Column = tuple[np.ndarray, str | None]
 
 
@@ -43,6 +55,7 @@ class Table:
     # The columns that the file itself says are no measurements, each with what it is.
     roles: dict[str, str] = dataclasses.field(default_factory=dict)
     absent: tuple[str, ...] = ()  # the user's own codes for a missing value
+    weights: np.ndarray | None = None  # of the rows, where the file gives them
 
 
 class Refusal(ValueError):
@@ -81,8 +94,23 @@ def typed(values: np.ndarray) -> Column:
     if values.dtype.kind in "fiub":
         return values, None
     if values.dtype.kind in "mM":
-        return values.astype(str).astype(object), "dates"
-    return np.array([text(value) for value in values], object), "text"
+        return values.astype(str).astype(object), DATES
+    return np.array([text(value) for value in values], object), TEXT
+
+
+def labelled(values: np.ndarray, codes: Collection[float]) -> Column:
+    """Numbers of which these `codes` have labels. A measurement may have a few, such as for 99."""
+    present = values[~np.isnan(values)]
+    return values, LABELLED if len(present) and np.isin(present, [*codes]).all() else None
+
+
+def not_understood(kind: str) -> str:
+    """What a column is whose type the reader does not know."""
+    return kind + _NOT_UNDERSTOOD
+
+
+def is_understood(role: str) -> bool:
+    return not role.endswith(_NOT_UNDERSTOOD)
 
 
 def of_typed(names: Sequence[Any], columns: Sequence[Column]) -> Table:
@@ -131,12 +159,25 @@ def library(name: str, kind: str) -> Any:
 
 @contextlib.contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """The libraries raise many types for a damaged file, and warn about harmless styles."""
+    """The libraries raise many types for a damaged file, and warn where they have guessed."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             yield
     except (Refusal, MemoryError):
         raise
     except Exception as error:
-        raise ValueError(f"the file cannot be read as {kind} ({error}); save it again") from None
+        raise ValueError(
+            f"the file cannot be read as {kind} ({error}); if it is damaged or incomplete, copy it "
+            "again, and otherwise export the table as CSV"
+        ) from None
+    for_programmers = DeprecationWarning | PendingDeprecationWarning | FutureWarning | ImportWarning
+    said = (str(w.message) for w in caught if not isinstance(w.message, for_programmers))
+    pass_on(kind, said)
+
+
+def pass_on(kind: str, said: Iterable[str]) -> None:
+    """Warn of what a library has said while reading."""
+    messages = dict.fromkeys(" ".join(one.split()) for one in said if not _HARMLESS.search(one))
+    for message in [*messages][:_MOST_WARNINGS]:
+        warn(f"the reader of {kind} files says: {message[:300]}; check the values that were read")

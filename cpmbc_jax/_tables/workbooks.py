@@ -1,6 +1,7 @@
 """Spreadsheets. An entry that holds a number stays that number, whatever the others look like."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
@@ -8,7 +9,10 @@ from typing import Any, BinaryIO
 from .delimited import Row
 from .layout import table_of
 from .numerals import Typed, Uncalculated, is_number
-from .table import Hints, Table, check_width, library, one_of, reading, text
+from .table import Hints, Table, check_width, library, one_of, pass_on, reading, text
+
+# The first row, the row after the last, and the same of the columns, all from 0.
+_Range = tuple[int, int, int, int]
 
 
 def read_xlsx(file: BinaryIO, hints: Hints) -> Table:
@@ -21,11 +25,23 @@ def read_xlsx(file: BinaryIO, hints: Hints) -> Table:
         books = [openpyxl.load_workbook(file, read_only=True, data_only=view) for view in views]
         titles = [sheet.title for sheet in books[0].worksheets]
         sheets = {
-            title: _rows(_xlsx_entries(*(book[title] for book in books)))
+            title: _rows(
+                _xlsx_entries(*(book[title] for book in books)),
+                _merged_ranges(archive.read(books[0][title]._worksheet_path)),
+            )
             for title in titles
             if hints.sheet in (None, title)
         }
     return _chosen(sheets, titles, hints)
+
+
+def _merged_ranges(page: bytes) -> Iterator[_Range]:
+    """openpyxl gives them only if it holds the whole workbook, with every merged cell."""
+    from openpyxl.utils import range_boundaries
+
+    for name in re.findall(rb"""mergeCell [^>]*ref=["']([A-Z]+\d+:[A-Z]+\d+)""", page):
+        left, top, right, bottom = range_boundaries(name.decode())
+        yield top - 1, bottom, left - 1, right
 
 
 def _xlsx_entries(results: Any, formulas: Any = None) -> Iterable[Iterable[Any]]:
@@ -52,6 +68,8 @@ def _xlsx_entries(results: Any, formulas: Any = None) -> Iterable[Iterable[Any]]
 def read_xls(file: BinaryIO, hints: Hints) -> Table:
     xlrd = library("xlrd", "xls")
 
+    log = io.StringIO()
+
     def values(sheet: Any, number: int) -> Iterator[Any]:
         for entry in sheet.row(number):
             if entry.ctype == xlrd.XL_CELL_DATE:
@@ -62,11 +80,12 @@ def read_xls(file: BinaryIO, hints: Hints) -> Table:
                 yield bool(entry.value) if entry.ctype == xlrd.XL_CELL_BOOLEAN else entry.value
 
     with reading("xls, which it resembles, as an encrypted workbook does"):
-        book = xlrd.open_workbook(file_contents=file.read(), logfile=io.StringIO())
+        book = xlrd.open_workbook(file_contents=file.read(), logfile=log, formatting_info=True)
         sheets = {
-            sheet.name: _rows(values(sheet, number) for number in range(sheet.nrows))
+            sheet.name: _rows((values(sheet, i) for i in range(sheet.nrows)), sheet.merged_cells)
             for sheet in book.sheets()
         }
+    pass_on("xls", log.getvalue().splitlines())
     return _chosen(sheets, [*sheets], hints)
 
 
@@ -76,9 +95,21 @@ def _entry(value: Any) -> str:
     return value if isinstance(value, Uncalculated) else text(value)
 
 
-def _rows(values: Iterable[Iterable[Any]]) -> list[Row]:
-    rows = enumerate(([*map(_entry, row)] for row in values), 1)
-    return [(line, entries) for line, entries in rows if any(entries)]
+def _rows(values: Iterable[Iterable[Any]], merged: Iterable[_Range]) -> list[Row]:
+    """A merged cell's value holds for its whole range, in the rows that hold something else.
+
+    A title thus stays one entry, and a record that is two rows high stays one record.
+    """
+    rows = [[*map(_entry, row)] for row in values]
+    filled = [sum(map(bool, row)) for row in rows]
+    widest = max(map(len, rows), default=0)
+    for top, bottom, left, right in merged:
+        if top < len(rows) and left < len(rows[top]) and (value := rows[top][left]):
+            for i in range(top, min(bottom, len(rows))):
+                if filled[i] > (i == top):
+                    rows[i] += [""] * (widest - len(rows[i]))
+                    rows[i][left:right] = [value] * (min(right, widest) - left)
+    return [(line, entries) for line, entries in enumerate(rows, 1) if any(entries)]
 
 
 def _chosen(sheets: dict[str, list[Row]], titles: list[str], hints: Hints) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame, names_of
+from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame, names_of, unmasked
 from .._data.gaps import unobserved_rows
 from .._data.preparation import whole_rows
 from .._data.refusals import refuse_other_things
@@ -54,7 +54,7 @@ class Estimator(BaseEstimator):
     def _validated(self, X: Any, *y: Any, **options: Any) -> Any:
         """NaN is left to our own check, whose message names the option that allows it."""
         refuse_other_things(X)
-        data = (for_scikit_learn(X), *y)
+        data = (for_scikit_learn(X), *map(unmasked, y))
         return validate_data(
             self, *data, dtype=np.float64, ensure_all_finite="allow-nan", **options
         )

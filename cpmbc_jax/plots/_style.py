@@ -1,5 +1,6 @@
 """The look that the figures share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib import pyplot
@@ -26,21 +27,30 @@ def look(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
-def literal(text: Any) -> str:
-    """Users' text, safe from being read as mathematics."""
-    shown = printable(text)
-    return (shown if len(shown) <= 32 else shown[:31] + "…").replace("$", r"\$")
+def literal(text: Any, longest: int = 32) -> str:
+    """Users' text, safe from being read as mathematics. A long one loses its middle."""
+    if len(shown := printable(text)) > longest:
+        shown = shown[: longest // 2] + "…" + shown[1 - longest // 2 :]
+    return shown.replace("$", r"\$")
+
+
+def distinct(names: Sequence[Any]) -> list[str]:
+    """The names as `literal` gives them, but no shorter than tells them apart."""
+    longest = 32
+    while len({literal(name, longest) for name in names}) < len({*map(printable, names)}):
+        longest += 8
+    return [literal(name, longest) for name in names]
 
 
 def column_names(fitted: Any) -> list[str]:
-    return [literal(name) for name in fitted.columns or (f"column {i}" for i in range(fitted.p))]
+    return distinct(fitted.columns or [f"column {i}" for i in range(fitted.p)])
 
 
 def component_names(fitted: Any) -> list[str]:
     """For a legend, and so of the first few only."""
     names = getattr(fitted, "classes", [f"cluster {j}" for j in range(fitted.k)])
     # A legend would leave out a name that begins with an underscore.
-    return [" " * str(name).startswith("_") + literal(name) for name in names[:_MOST_NAMED]]
+    return [" " * name.startswith("_") + name for name in distinct(names[:_MOST_NAMED])]
 
 
 def canvas(ax: Any) -> tuple[Any, Any]:

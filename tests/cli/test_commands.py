@@ -9,7 +9,7 @@ import types
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import blobs, quietly
+from oracles import ROOT, blobs, quietly
 
 import cpmbc_jax as cp
 from cpmbc_jax._cli.main import main
@@ -219,3 +219,21 @@ def test_the_folder_is_checked_before_the_fit(table, tmp_path, capsys):
     for out in (tmp_path, tmp_path / "in.csv" / "below"):
         assert main(["fit", table, "-k", "999", "--out", str(out)]) == 1
         assert "choose another --out" in capsys.readouterr().err
+
+
+def test_rows_sent_to_a_file_are_utf8_on_any_system(tmp_path):
+    X, _ = cp.dataset("iris")
+    cp.load(ROOT / "tests/saved/fit_v2.json").save(tmp_path / "model.json")
+    X.assign(site="Łódź").to_csv(tmp_path / "table.csv", index=False)
+    command = [*PROGRAM, "predict", tmp_path / "model.json", tmp_path / "table.csv"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert "Łódź".encode() in subprocess.run(command, env=environment, capture_output=True).stdout
+
+
+def test_the_weights_of_a_file_are_used(tmp_path, capsys):
+    head = "@relation t\n@attribute a numeric\n@attribute g {x}\n@data\n"
+    (tmp_path / "t.arff").write_text(head + "1.5,x,{6}\n2.5,x\n9.5,x\n")
+    for flags in ([], ["--by", "g"]):
+        assert main(["fit", str(tmp_path / "t.arff"), "-k", "1", "--json", *flags]) == 0
+        record = json.loads(capsys.readouterr().out)
+        assert (record["groups"]["x"] if flags else record)["means"] == [[pytest.approx(21 / 8)]]

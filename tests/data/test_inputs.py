@@ -15,9 +15,11 @@ from sklearn.base import clone
 
 import cpmbc_jax as cp
 from cpmbc_jax._data import checksum
+from cpmbc_jax._data.labels import encode
 from cpmbc_jax._data.options import Options
 from cpmbc_jax._data.outliers_and_codes import codes
 from cpmbc_jax._data.preparation import prepare
+from cpmbc_jax._data.validation import as_table
 
 RATIO, FEW = cp.EigenRatio(128), {"n_starts": 16}
 
@@ -214,3 +216,21 @@ def test_it_all_works_where_rank_promotion_is_an_error():
         assert cp.fit(IRIS, 3, RATIO, memory_budget=1 << 16, **FEW).converged
     finally:
         jax.config.update("jax_numpy_rank_promotion", before)
+
+
+def test_masks_and_nulls_are_missing_values():
+    coded = pa.array([1.5, None, 2.5]).dictionary_encode()
+    for X in (pa.table({"x": coded}), coded, np.ma.masked_equal([1.5, -9999, 2.5], -9999)):
+        np.testing.assert_array_equal(as_table(X, gaps=True)[0].ravel(), [1.5, np.nan, 2.5])
+    words = pa.array(["a", None, "b"])
+    for y in (
+        words,
+        pa.chunked_array([words.dictionary_encode()]),
+        np.ma.masked_less([1, -1, 2], 0),
+    ):
+        assert encode(y, 3)[1].tolist() == [0, -1, 1]
+    X, y = np.ma.masked_greater(np.arange(24.0).reshape(12, 2) ** 2, 500), np.arange(12) % 2
+    with pytest.raises(ValueError, match="NaN at row 11"):
+        cp.ConstrainedDiscriminant(cp.EigenRatio(128)).fit(X, y)
+    with pytest.raises(ValueError, match="row 0 has nan"):
+        cp.fit(X.data, 2, sample_weight=np.ma.masked_equal(y, 0))

@@ -3,6 +3,7 @@ from matplotlib import pyplot
 from oracles import blobs, quietly
 
 import cpmbc_jax as cp
+from cpmbc_jax.plots._style import distinct
 
 X, TRUTH = blobs()
 
@@ -20,3 +21,10 @@ def test_the_figures_are_labelled():
     pairs = cp.plots.clusters(best, frame)
     pairs.canvas.draw()
     assert pairs.axes[6].get_xlabel() == r"\$x_\$"
+
+
+def test_long_names_stay_apart():
+    ends = [f"Concentration of dissolved oxygen, {at}" for at in ("surface", "bottom")]
+    middles = [f"Concentration of dissolved {gas} at the surface, mg/l" for gas in ("O2", "N2")]
+    assert len({*distinct(ends)}) == len({*distinct(middles)}) == 2
+    assert max(map(len, distinct(ends))) == 32
