@@ -23,10 +23,24 @@ def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
     )
 
 
+def condition_number(covariance: np.ndarray) -> float:
+    """The largest variance over the smallest, apart from directions that do not vary at all."""
+    rank = int(np.sum(correlation_spectrum(covariance)[1] >= RANK_TOLERANCE))
+    values = np.linalg.eigvalsh(covariance)[::-1][:rank]
+    return float(values[0] / max(values[-1], values[0] * 1e-16)) if rank else 1.0
+
+
 def degeneracies(
-    covariance: np.ndarray, rows: np.ndarray, weights: np.ndarray, columns: Sequence[str] | None
+    covariance: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    columns: Sequence[str] | None,
+    diagonal: bool,
 ) -> Iterator[str]:
-    """Each in the words of a warning. `rows` are the distinct rows, or a sample of them."""
+    """Each in the words of a warning. `rows` are the distinct rows, or a sample of them.
+
+    `diagonal` covariances need no rows to span the columns.
+    """
     p = len(covariance)
     held = "there the constraints, and not the data, set the variances and the likelihood"
     varying, values, vectors = correlation_spectrum(covariance)
@@ -34,7 +48,7 @@ def degeneracies(
         names = column_names(columns, np.setdiff1d(np.arange(p), varying))
         yield (f"constant columns ({names}): {held}. Consider dropping them.")
     if len(rows) <= len(varying):
-        yield (f"{len(rows)} distinct rows cannot span {p} columns: {held}.")
+        yield from [f"{len(rows)} distinct rows cannot span {p} columns: {held}."] * (not diagonal)
     elif (values < RANK_TOLERANCE).any():
         involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
         yield (

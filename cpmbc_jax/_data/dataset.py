@@ -43,6 +43,7 @@ class Dataset:
     region: Region | None = None  # of the noise
     fixed: Fixed = Fixed()  # noqa: RUF009
     checksum: Checksum | None = None  # where X is still the user's own array
+    standardized: bool = False  # the working units give each column unit variance
 
     @property
     def p(self) -> int:
@@ -170,6 +171,14 @@ class Dataset:
             if rounding_variance.variances.any() or rounding_variance.extra.any()
             else None
         )
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some column's apparent step is over a quarter of its standard deviation."""
+        if (apparent := self.apparent_variance) is None:
+            return False
+        steps = np.sqrt(12 * apparent.of(self.take(slice(SAMPLE))[0].T).mean(1))
+        return bool(np.any(4 * steps > np.sqrt(np.diag(self.covariance))))
 
     def rounded(self) -> "Dataset":
         """The same data, counted as rounded as they appear to be."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import gaps
+from .checks import condition_number
 from .checksum import copied_or_checked
 from .dataset import SAMPLE, Dataset
 from .extent import marked, measure
@@ -18,12 +19,22 @@ from .units import Units, chunks, moments
 from .validation import as_weights, count_distinct
 
 _FEWEST_OBSERVED = 64
+# Beyond this, float64 leaves the clusters little room to be thinner than the whole table is.
+_WORST_CONDITION = 2.0**30
 
 
 def prepare(
-    X: np.ndarray, columns: Sequence[str] | None, options: Options, rescale: bool, may_trim: bool
+    X: np.ndarray,
+    columns: Sequence[str] | None,
+    options: Options,
+    rescale: bool,
+    may_trim: bool,
+    may_standardize: bool = False,
 ) -> Dataset:
-    """`rescale` allows one scale for all columns, and `may_trim` leaving out absurd values."""
+    """`rescale` allows one scale for all columns, and `may_trim` leaving out absurd values.
+
+    `may_standardize` allows a scale for each column, if their units are too unlike for one.
+    """
     X, checksum = copied_or_checked(X)
     weights, p = as_weights(options.sample_weight, len(X)), X.shape[1]
     fixed = checked_fixed(options.fixed, columns, p, options.is_noisy)
@@ -55,7 +66,8 @@ def prepare(
     if not spreads.any() and not has_gaps and count_distinct(X, weights, 1) > 1:
         raise ValueError("the values of X differ by too little to be squared; rescale the data")
     scale = np.full_like(spreads, spreads.max() if rescale and spreads.any() else 1.0)
-    if options.standardize:
+    standardized = bool(options.standardize or (may_standardize and _has_unlike_units(covariance)))
+    if standardized:
         plain = spreads
         if has_gaps:
             plain = np.sqrt(gaps.observed_moments(unscaled.convert(sample), weights[spaced])[1])
@@ -77,6 +89,7 @@ def prepare(
         n_unobserved=n_unobserved,
         fixed=fixed,
         checksum=checksum,
+        standardized=standardized,
     )
     if options.is_noisy:
         # A few wild rows would make the noise too thin to explain any other.
@@ -87,6 +100,13 @@ def prepare(
         rounding = given_rounding(options.resolution, columns, p)
         data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
     return data
+
+
+def _has_unlike_units(covariance: np.ndarray) -> bool:
+    variances = np.diag(covariance)[np.diag(covariance) > 0]
+    return (
+        condition_number(covariance) > _WORST_CONDITION and variances.max() > 100 * variances.min()
+    )
 
 
 def whole_rows(trim: float, weights: np.ndarray) -> float:

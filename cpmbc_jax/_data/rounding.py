@@ -8,7 +8,11 @@ import numpy as np
 
 from .._ecm.rounding_variance import RoundingVariance
 
-MOST_PILES = 6
+FEWEST_TIED = 5
+# The arrays of piles have one of these lengths, so that few kernels are compiled.
+_FEW_PILES, _MOST_PILES = 6, 64
+# A value gets a step of its own if that is so many times its column's.
+_UNEVEN = 1.5
 # A component on a narrower pile gains less by its density than its own weight costs.
 _NARROWEST_PILE = 3
 
@@ -17,8 +21,8 @@ class Rounding(NamedTuple):
     """In the user's units. A width of zero means no pile."""
 
     steps: np.ndarray  # (p,)
-    piles: np.ndarray  # (MOST_PILES, p)
-    widths: np.ndarray  # (MOST_PILES, p)
+    piles: np.ndarray  # (piles, p), the values that have a width of their own
+    widths: np.ndarray  # (piles, p)
 
     def variance(self, centre: np.ndarray, scale: np.ndarray) -> RoundingVariance:
         variances = (self.steps / scale) ** 2 / 12
@@ -43,12 +47,12 @@ def given_rounding(resolution: Any, columns: Sequence[str] | None, p: int) -> Ro
         )
     if not np.all((steps >= 0) & (steps < 1e150)):
         raise ValueError(f"resolution must be finite and not negative, not {resolution!r}")
-    return Rounding(steps * np.ones(p), *np.zeros((2, MOST_PILES, p)))
+    return Rounding(steps * np.ones(p), *np.zeros((2, _FEW_PILES, p)))
 
 
 def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> Rounding:
     """From rows that occur `counts` times, in columns of about these `spreads`."""
-    found = given_rounding(0, None, rows.shape[1])
+    found = Rounding(np.zeros(rows.shape[1]), *np.zeros((2, _MOST_PILES, rows.shape[1])))
     for j in np.flatnonzero(spreads > 0):
         if not (seen := ~np.isnan(rows[:, j])).any():
             continue
@@ -58,10 +62,13 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
         _, first, level = np.unique(keys, return_index=True, return_inverse=True)
         if len(first) > 1:
             values, totals = column[first], np.bincount(level, counts[seen])
-            found.steps[j] = _step(values, totals)
-            for place, pile in enumerate(_piles(values, totals, found.steps[j])):
-                found.piles[place, j], found.widths[place, j] = pile
-    return found
+            found.steps[j], widths = _own_steps(values, totals, _step(values, totals))
+            for place, width in _piles(values, totals, found.steps[j]):
+                widths[place] = max(widths[place], width)
+            own = np.argsort(-totals * (widths > 0), stable=True)[: np.count_nonzero(widths)]
+            found.piles[: len(own), j], found.widths[: len(own), j] = values[own], widths[own]
+    length = _MOST_PILES if found.widths[_FEW_PILES:].any() else _FEW_PILES
+    return Rounding(found.steps, found.piles[:length], found.widths[:length])
 
 
 def _step(values: np.ndarray, counts: np.ndarray) -> float:
@@ -82,14 +89,45 @@ def _step(values: np.ndarray, counts: np.ndarray) -> float:
     return 0.0
 
 
-def _piles(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[float, float]]:
-    """Values far commoner than their neighbours, each with the width of its interval.
+def _own_steps(values: np.ndarray, counts: np.ndarray, step: float) -> tuple[float, np.ndarray]:
+    """The column's step, and for each value its own or zero.
+
+    Logarithms, roots and ratios of counts have uneven steps, which show in the gaps beside their
+    tied values. The widest of those are kept, and the column's step stands for the others.
+    """
+    gaps = np.diff(values)
+    # Beyond its ends the column is taken to go on as its gaps do.
+    ends = gaps[[0, -1]] * np.maximum(gaps[[0, -1]] / gaps[[1 % len(gaps), -2 % len(gaps)]], 1)
+    sides = np.array([np.r_[ends[0], gaps], np.r_[gaps, ends[1]]])
+    nearest = sides.min(0)
+    own = np.minimum(sides.max(0), 2 * nearest)
+    # How much closer to others its neighbours are than it is to them.
+    isolation = nearest / np.maximum(np.r_[0, nearest[:-1]], np.r_[nearest[1:], 0])
+    # A code for missing, or a group of its own, has no neighbours to go by.
+    tied = (counts >= FEWEST_TIED) & ~((isolation > 4) & (nearest > np.ptp(values) / 8))
+    places = np.flatnonzero(tied)[np.argsort(-own[tied], stable=True)]
+    kept, others = np.split(places, [_MOST_PILES - _FEW_PILES])
+    multiples = nearest[tied] / (step or np.inf)
+    if len(alone := 1 + np.flatnonzero((tied & (isolation > 2))[1:-1])) > 2:
+        # Simple fractions among ratios. The gap beside 1/2 is half the step of the ratios.
+        quartiles = values[np.searchsorted(np.cumsum(counts), counts.sum() * np.r_[0.25, 0.75])]
+        step = max(step, min(2 * own[alone[counts[alone].argmax()]], np.ptp(quartiles) / 4))
+    elif len(places) > 2 and np.mean(np.abs(multiples - np.round(multiples)) < 0.02) < 0.8:
+        rest = own[others[:1]] if len(others) else np.delete(own, kept)
+        step = min(step, own[kept[-1]], np.median(rest) if len(rest) else step)
+    widths = np.zeros(len(values))
+    widths[kept] = np.where(nearest[kept] > _UNEVEN * step, own[kept], 0)
+    return float(step), widths
+
+
+def _piles(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[int, float]]:
+    """The places of values far commoner than their neighbours, each with the width of its interval.
 
     Over that width a pile is no denser than the other values are anywhere, but it is never spread
     more widely than they are.
     """
     padded = np.pad(counts, 1)
-    peaks = (counts >= 5) & (counts >= 3 * np.maximum(padded[:-2], padded[2:]))
+    peaks = (counts >= FEWEST_TIED) & (counts >= 3 * np.maximum(padded[:-2], padded[2:]))
     if not peaks.any() or peaks.all():
         return []
     rest, below = values[~peaks], np.r_[0, np.cumsum(counts[~peaks])]
@@ -103,9 +141,9 @@ def _piles(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[fl
     half = below[-1] / 2
     widest = 2.5 * shortest(half)  # a uniform this wide has a Gaussian's variance
     found = []
-    for peak in sorted(np.flatnonzero(peaks), key=lambda i: -counts[i])[:MOST_PILES]:
+    for peak in sorted(np.flatnonzero(peaks), key=lambda i: -counts[i])[:_FEW_PILES]:
         held = min(counts[peak], half)
         width = min(shortest(held) * counts[peak] / held, widest)
         if width > _NARROWEST_PILE * step * (1 + 1e-6):
-            found.append((float(values[peak]), width))
+            found.append((int(peak), width))
     return found

@@ -75,11 +75,15 @@ class Expanded:
             means, rotations = frame.enter(means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
         self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
-        precision = Spectrum(values, rotations).precisions
-        linear = (precision * means[:, None]).sum(2)
+        if diagonal:
+            entries = (rotations**2 / values[:, None]).sum(2)
+            linear = entries * means
+        else:
+            precision = Spectrum(values, rotations).precisions
+            entries, linear = precision[:, *self.pairs], (precision * means[:, None]).sum(2)
         constant = log_heights(components) - (linear * means).sum(1) / 2
         halves = np.where(self.pairs[0] == self.pairs[1], -0.5, -1).astype(means.dtype)
-        quadratic = precision[:, *self.pairs] * over_lanes(halves, means.ndim - 2)
+        quadratic = entries * over_lanes(halves, means.ndim - 2)
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> Array:

@@ -83,6 +83,12 @@ def is_automatic(model: Any) -> bool:
     )
 
 
+def compares_columns(model: Any) -> bool:
+    """Whether what the user gave names a model that holds the columns' variances to one scale."""
+    name = model.name if isinstance(model, Named) else model
+    return isinstance(name, str) and name.upper() in ("EII", "VII", "EIGENRATIO")
+
+
 def classical_and_grouped(
     k: int, p: int, c_vol: float, c_sh: float, c_shb: float = math.inf
 ) -> list[CovarianceModel]:

@@ -12,7 +12,7 @@ from .._data.outliers_and_codes import codes, gross_rows
 from .._models.base import CovarianceModel
 from .._results.fit import Fit
 from .._results.fit_fields import ordering
-from .._results.summaries import describe_model, describe_rounding
+from .._results.summaries import describe_model
 from .._search.solutions import Solution
 from .._text import listed
 from .cluster_diagnostics import HELD, ClusterDiagnostics
@@ -20,6 +20,9 @@ from .problem import LARGEST_SHAPE_BOUND, Problem
 
 # In standard deviations, from the mean of every well-filled cluster.
 _FAR = 12
+# Clusters are alike whose widths, or whose distances from their neighbours, differ by less.
+_ALIKE = 3
+_NEGLIGIBLE = 0.02  # as a share of the rows
 _AS_MISSING = "make it NaN (--na-values) and then drop or marginalize such rows"
 
 
@@ -60,15 +63,6 @@ def warnings_of_search(fits: Sequence[Fit]) -> Iterator[str]:
         )
 
 
-def warnings_of_rounding(problem: Problem, fit: Fit) -> Iterator[str]:
-    if problem.data.rounding is None and fit.resolution is not None:
-        yield (
-            "ties or rounding would have decided the fit, as they do in columns with few distinct "
-            f"values or mostly one value, so the values count as rounded ({describe_rounding(fit)})"
-            "; resolution=None takes them as exact"
-        )
-
-
 def warnings_of_clusters(
     problem: Problem, data: Dataset, solution: Solution, fit: Fit, caps: Mapping[str, str] | None
 ) -> Iterator[str]:
@@ -91,20 +85,31 @@ def warnings_of_clusters(
             "the rounding as resolution, or leave the bounds to the data"
         )
     if fit.binding:
-        yield from _degenerate(clusters, fit, clusters.used & ~stray & ~tied)
+        yield from _degenerate(clusters, fit, clusters.used & ~stray & ~tied, caps is not None)
         yield from _distorted(clusters, fit, caps)
 
 
 def _stray(clusters: ClusterDiagnostics) -> np.ndarray:
-    """The components that are spent on a few far rows."""
-    few = max(clusters.data.p + 1, 5, clusters.rows.sum() / 100)
-    stray = clusters.used & ~clusters.filled & (clusters.rows < few + 0.5) & clusters.filled.any()
-    for j in np.flatnonzero(clusters.filled) if stray.any() else ():
-        white = (
-            (clusters.means - clusters.means[j]) @ clusters.axes[j] / np.sqrt(clusters.fitted[j])
-        )
-        stray &= np.linalg.norm(white, axis=1) > _FAR + math.sqrt(clusters.data.p)
-    return stray
+    """The components that are spent on a few far rows.
+
+    A small cluster is not, if its spread and its distance are like those of the others.
+    """
+    rows, filled, p = clusters.rows, np.flatnonzero(clusters.filled), clusters.data.p
+    stray = clusters.used & ~clusters.filled & (rows < max(p + 1, 5, rows.sum() / 100) + 0.5)
+    if not (stray.any() and len(filled)):
+        return np.zeros_like(stray)
+    whitening = clusters.axes[filled] / np.sqrt(clusters.fitted[filled])[:, None]
+    # Of each cluster in the units of each well-filled one, shape (filled, k).
+    distances = np.linalg.norm((clusters.means - clusters.means[filled, None]) @ whitening, axis=2)
+    precisions = whitening @ whitening.swapaxes(1, 2)
+    spreads = np.tensordot(precisions, clusters.scatters, ((1, 2), (1, 2))) / p
+    distances[np.arange(len(filled)), filled] = np.inf
+    nearest = distances.min(0)
+    alike = (rows > 2.5) & (np.abs(np.log(np.maximum(spreads, 1e-9))) < math.log(_ALIKE**2)).any(0)
+    ordinary = nearest < _ALIKE * np.median(nearest[filled]) if len(filled) > 1 else False
+    return (
+        stray & (nearest > _FAR + math.sqrt(p)) & ~(alike & (ordinary | (rows > rows.sum() / 20)))
+    )
 
 
 def warnings_of_codes(problem: Problem) -> Iterator[str]:
@@ -153,7 +158,10 @@ def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
         )
 
 
-def _degenerate(clusters: ClusterDiagnostics, fit: Fit, judged: np.ndarray) -> Iterator[str]:
+def _degenerate(
+    clusters: ClusterDiagnostics, fit: Fit, judged: np.ndarray, is_selected: bool
+) -> Iterator[str]:
+    """Where k was selected, a cluster of very few rows takes nothing from the others."""
     data, labels, p = clusters.data, fit.labels, fit.p
     sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
     # Rounded measurements often cost a cluster a dimension or two, which is harmless.
@@ -164,7 +172,8 @@ def _degenerate(clusters: ClusterDiagnostics, fit: Fit, judged: np.ndarray) -> I
         return
     whole = _rank(data, np.arange(len(labels)))
     ranks = {j: _rank(data, np.flatnonzero(labels == j)) for j in narrow}
-    if flat := [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]:
+    flat = [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]
+    if flat and not (is_selected and sizes[flat].sum() < _NEGLIGIBLE * sizes.sum()):
         j = flat[0]
         yield (
             f"{len(flat)} of the {fit.k} clusters are degenerate, so that the constraints set "

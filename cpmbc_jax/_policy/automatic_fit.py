@@ -31,7 +31,7 @@ def automatic(
 ) -> Requests[Searched]:
     """Search within the cells' bounds, widen those, and search again within the new ones.
 
-    If ties decide a fit on the way, it all begins again with the values counted as rounded. The
+    If ties decide or collapse a fit, it all begins again with the values counted as rounded. The
     first search may be a rough `pilot`, since it has only to show what the clusters are like.
     """
     floors, request = [cell.model for cell in cells], Request(data, cells, plan)
@@ -42,9 +42,10 @@ def automatic(
     for turn in range(1, _MOST_SEARCHES + 1):
         found, rough = (yield request), request.plan.rough
         solutions = [solution for solution in found if solution is not None]
-        if len(solutions) < len(cells):
+        collapsed = len(solutions) < len(cells)
+        if collapsed and (best or not may_round or data.apparent_variance is None):
             return Searched(data, list(best or found))
-        if not (tied := may_round and _any_tied(data, solutions)):
+        if not (tied := collapsed or (may_round and _any_tied(data, solutions))):
             solutions = yield from widened(data, solutions, floors, request.plan)
         if tied or (may_round and _any_tied(data, solutions)):
             return (yield from automatic(data.rounded(), cells, plan, False, pilot, clock))

@@ -24,7 +24,7 @@ class ClusterDiagnostics:
 
     def __init__(self, data: Dataset, solution: Solution) -> None:
         self.data, self.solution, self.model = data, solution, solution.cell.model
-        counts, self.means, scatters = data.as_fitted(solution.statistics)
+        counts, self.means, self.scatters = data.as_fitted(solution.statistics)
         self.fitted, self.axes = spectrum = solution.components.spectrum
         self.freedom = freedom = freedom_of(self.model, spectrum)
         self.counts, self.rows = np.maximum(counts, 1e-100), counts / data.row_weight
@@ -35,7 +35,7 @@ class ClusterDiagnostics:
         self.enough = max(_FEWEST_FILLED, 3 * self.needed / complete)
         self.filled = self.rows > self.enough - 0.5
 
-        variances = (self.axes * (scatters @ self.axes)).sum(1)
+        variances = (self.axes * (self.scatters @ self.axes)).sum(1)
         none = variances < _FLAT * self.fitted
         # What a cluster lacks matters only where no other cluster makes up for it.
         own = freedom.shape | (freedom.volume & none.all(1))

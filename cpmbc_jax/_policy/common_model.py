@@ -8,7 +8,6 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._models.base import CovarianceModel
 from .._warnings import warn
-from .advice import warnings_of_rounding
 from .fit_steps import fit_problem
 from .problem import Problem
 
@@ -23,14 +22,13 @@ def common_model(
     problem: Problem, ks: Sequence[int], model: Any
 ) -> tuple[Dataset, CovarianceModel]:
     """Automatic bounds become the widest that a fit with any of `ks` calls for."""
+    model = problem.default_name(max(ks)) if model is None else model
     data, cells = problem.data, [problem.cells(k, [model])[0] for k in ks]
-    warn(*problem.data_warnings())
+    warn(*problem.data_warnings(cells))
     if not problem.automatic:
         return data, cells[0].model
     fits = [fit_problem(problem, k, [model], quiet=True)[0] for k in ks]
-    for fit in fits:
-        if fit.resolution is not None and data.rounding is None:
-            warn(*warnings_of_rounding(problem, fit))
-            data = data.rounded()
+    if data.rounding is None and any(fit.resolution is not None for fit in fits):
+        data = data.rounded()
     widest = {name: max(fit.model.constants[name] for fit in fits) for name in fits[0].ratios}
     return data, dataclasses.replace(fits[0].model, **widest)  # type: ignore[type-var]

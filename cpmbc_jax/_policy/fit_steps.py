@@ -15,7 +15,6 @@ from .._warnings import warn
 from .advice import (
     collapse_message,
     warnings_of_clusters,
-    warnings_of_rounding,
     warnings_of_search,
     warnings_of_time,
 )
@@ -32,7 +31,7 @@ _FEWEST_STARTS = 16
 def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
     cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
     if not quiet:
-        warn(*problem.data_warnings())
+        warn(*problem.data_warnings(cells))
     n_starts, halving = options.n_starts, options.search == "race" and init is None
     if options.search == "race":
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
@@ -54,11 +53,7 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
             raise ValueError(collapse_message(cell.model, k))
         fits.append(assemble(data, problem.columns, options, solution))
     if not quiet:
-        warn(
-            *warnings_of_time(options),
-            *warnings_of_search(fits),
-            *warnings_of_rounding(problem, fits[0]),
-        )
+        warn(*warnings_of_time(options), *warnings_of_search(fits))
         if len(fits) == 1 and solution is not None:
             warn(*warnings_of_clusters(problem, data, solution, fits[0], None))
     return fits

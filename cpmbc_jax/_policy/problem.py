@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._data.checks import (
-    RANK_TOLERANCE,
     coarse_columns,
     column_names,
-    correlation_spectrum,
+    condition_number,
     degeneracies,
 )
 from .._data.dataset import SAMPLE, Dataset
@@ -67,7 +66,8 @@ class Problem:
     ) -> "Problem":
         rescale = all(getattr(model, "is_scale_free", True) for model in models)
         automatic = all(map(catalogue.is_automatic, models))
-        data = prepare(table, columns, options, rescale, automatic and may_trim)
+        free_units = automatic and not all(map(catalogue.compares_columns, models))
+        data = prepare(table, columns, options, rescale, automatic and may_trim, free_units)
         return cls(data, columns, options, automatic)
 
     @property
@@ -94,17 +94,16 @@ class Problem:
         return bool(self._coarse_columns.size)
 
     def shape_bound(self) -> float:
-        """128 times the condition number of the tame rows, rounded up to a power of two.
-
-        Directions in which the data do not vary at all are left out of that number.
-        """
-        _, correlations, _ = correlation_spectrum(self.data.covariance)
-        rank = int(np.sum(correlations >= RANK_TOLERANCE))
-        values = np.linalg.eigvalsh(self.data.covariance)[::-1][:rank]
-        if not rank:
-            return float(DEFAULT_BOUND)
-        bound = DEFAULT_BOUND * values[0] / max(values[-1], values[0] / LARGEST_SHAPE_BOUND)
+        """128 times the condition number of the tame rows, rounded up to a power of two."""
+        bound = DEFAULT_BOUND * condition_number(self.data.covariance)
         return min(2.0 ** math.ceil(math.log2(bound) - 1e-9), LARGEST_SHAPE_BOUND)
+
+    def is_wide(self, k: int) -> bool:
+        """Whether k clusters of equal size would each have no more rows than there are columns."""
+        return self.data.weights.sum() / self.data.row_weight <= k * self.data.p
+
+    def default_name(self, k: int) -> str:
+        return "VVI" if self.is_wide(k) else "VVV"
 
     def largest_k(self, wanted: int) -> int:
         """`wanted`, or the most components for which the likelihood has a maximum."""
@@ -132,7 +131,7 @@ class Problem:
     def model(self, model: Any, k: int) -> CovarianceModel:
         """A checked model. `None` stands for the default one, and a string for one by name."""
         if model is None or isinstance(model, str):
-            model = catalogue.Named(model or "VVV", {})
+            model = catalogue.Named(model or self.default_name(k), {})
         if isinstance(model, catalogue.Named):
             model = catalogue.named(model.name, model.constants, DEFAULT_BOUND, self.shape_bound())
         self.data.fixed.check_components(k)
@@ -140,10 +139,10 @@ class Problem:
         model.check_components(k)
         return model
 
-    def data_warnings(self) -> Iterator[str]:
-        """What a warning should say of the data."""
-        data = self.data
-        yield from degeneracies(data.covariance, *data.read(slice(SAMPLE)), self.columns)
+    def data_warnings(self, cells: Sequence[Cell]) -> Iterator[str]:
+        """What a warning should say of the data, if these are to be fitted."""
+        data, diagonal = self.data, all(cell.model.rotation == "I" for cell in cells)
+        yield from degeneracies(data.covariance, *data.read(slice(SAMPLE)), self.columns, diagonal)
         if self.columns and data.p > 1:
             first = np.asarray(data.X[:SAMPLE], np.float64)
             for j, role in roles(self.columns, [*first.T]):

@@ -159,7 +159,7 @@ def assemble_rule(
     return Discriminant(
         model=model,
         columns=columns,
-        standardized=bool(options.standardize),
+        standardized=data.standardized,
         n_samples=float(data.weights.sum()),
         log_likelihood=float(data.weights @ scores.total),
         converged=bool(found.converged),

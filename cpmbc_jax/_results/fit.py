@@ -19,7 +19,7 @@ from .._exported import exported
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
 from .._search.solutions import Optimum
-from .._text import counted
+from .._text import counted, listed
 from .agreement import Agreement, compare
 from .base import Fitted
 from .clusters import Clusters
@@ -246,6 +246,9 @@ class Fit(Fitted):
         if self.n_collapsed:
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
+        if self.model.rotation == "V" and (few := np.flatnonzero(sizes <= self.p)).size:
+            what = f"cluster {listed(few)}: too few rows for a covariance, which the model fills in"
+            facts.append(("small", what))
         names = [f"cluster {j}" for j in range(self.k)]
         return report_of(self, counted(self.k, "component"), facts, names, sizes, errors)
 

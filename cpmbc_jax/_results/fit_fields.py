@@ -48,7 +48,7 @@ def without_rows(
     return {
         "model": model,
         "columns": columns,
-        "standardized": bool(options.standardize),
+        "standardized": data.standardized,
         "converged": solution.converged,
         "working_density": Density.of(components, data),
         "missing": options.missing,

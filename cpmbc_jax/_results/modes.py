@@ -4,28 +4,60 @@ Each component climbs to its mode. Between two of them the density is followed a
 (Ray and Lindsay, 2005), and modes join in the order of the passes between them, each taken as a
 share of the lower peak. The density is the whole mixture's, so that one broad component cannot tie
 two distinct peaks together.
+
+Distinct modes are joined only on request, and then on a smoothed density. Otherwise two narrow
+peaks side by side would count as farther apart than broad ones with a wide gap between them.
 """
+
+from typing import Any
 
 import numpy as np
 
 from .._data.units import Units
+from .._ecm.state import Components
+from .._numerics.spectrum import Spectrum
 from .density import Density
 
 # Two modes are one cluster if the pass between them is this high.
 SHALLOW = 0.8
+# The share of the components' mean covariance by which the density is then smoothed.
+_SMOOTHING = 0.25
 _N_STEPS, _N_POINTS, _N_NEIGHBOURS = 500, 128, 8
 
 
 def groups_of(density: Density, n_clusters: int | None) -> list[list[int]]:
     """The components of each cluster."""
-    weights, means, _ = density.components
-    plain = Density(density.components, Units(np.zeros_like(means[0]), np.ones_like(means[0])))
-    whitening = plain.whitening
+    components, weights = density.components, density.components.weights
+    groups = _joined(
+        components, [[j] for j in range(len(weights))], n_clusters or 1, np.log(SHALLOW)
+    )
+    if n_clusters is not None and len(groups) > n_clusters:
+        groups = _joined(_smoothed(components), groups, n_clusters, -np.inf)
+    return sorted(map(sorted, groups), key=lambda group: -weights[group].sum().round(9))
+
+
+def _smoothed(components: Components) -> Components:
+    """In coordinates in which the mean covariance is the identity."""
+    weights, means, (values, rotations) = components
+    roots = rotations * np.sqrt(values)[:, None]
+    shares = np.sqrt((weights + 1e-12) / (weights + 1e-12).sum())
+    _, spreads, axes = np.linalg.svd(np.hstack([*(shares[:, None, None] * roots)]).T, False)
+    whitening = axes / spreads[:, None]
+    turned: Any
+    turned, own, _ = np.linalg.svd(whitening @ roots)
+    return Components(weights, means @ whitening.T, Spectrum(own**2 + _SMOOTHING, turned))
+
+
+def _joined(
+    components: Components, groups: list[list[int]], count: int, lowest: float
+) -> list[list[int]]:
+    """The groups joined until there are `count`, over no pass of a log-share below `lowest`."""
+    weights, means, _ = components
+    plain = Density(components, Units(np.zeros_like(means[0]), np.ones_like(means[0])))
     # Each mean's squared distance under each component.
-    far = (((means - means[:, None]) @ whitening.swapaxes(1, 2)) ** 2).sum(2)
+    far = (((means - means[:, None]) @ plain.whitening.swapaxes(1, 2)) ** 2).sum(2)
     apart = np.minimum(far, far.T)
-    peaks, passes = _landscape(plain, apart)
-    groups, empty = [[j] for j in range(len(weights))], weights == 0
+    (peaks, passes), empty = _landscape(plain, apart), weights == 0
     passes[empty] = passes[:, empty] = -np.inf
     apart[empty] = apart[:, empty] = np.inf
     # An empty component joins the heaviest before anything else happens.
@@ -33,23 +65,23 @@ def groups_of(density: Density, n_clusters: int | None) -> list[list[int]]:
         passes[j, weights.argmax()] = passes[weights.argmax(), j] = np.inf
         apart[j, weights.argmax()] = apart[weights.argmax(), j] = -1
 
-    while len(groups) > (n_clusters or 1):
+    while len(groups) > count:
         first, second = np.triu_indices(len(groups), 1)
-        shares = np.minimum(passes[first, second] - np.minimum(peaks[first], peaks[second]), 0)
-        best = np.lexsort((apart[first, second], -shares.round(6)))[0]
-        if n_clusters is None and shares[best] < np.log(SHALLOW):
+        tops = np.array([peaks[group].max() for group in groups])
+        highest = _between(groups, passes, np.maximum)[first, second]
+        nearest = _between(groups, apart, np.minimum)[first, second]
+        shares = np.minimum(highest - np.minimum(tops[first], tops[second]), 0)
+        pair = np.lexsort((nearest, -shares.round(6)))[0]
+        if shares[pair] < lowest:
             break
-        a, b = first[best], second[best]
-        groups[a] += groups.pop(b)
-        peaks[a] = max(peaks[a], peaks[b])
-        peaks = np.delete(peaks, b)
-        passes, apart = _joined(passes, a, b, np.maximum), _joined(apart, a, b, np.minimum)
-    return sorted(map(sorted, groups), key=lambda group: -weights[group].sum().round(9))
+        groups[first[pair]] += groups.pop(second[pair])
+    return groups
 
 
-def _joined(matrix: np.ndarray, a: int, b: int, choose: np.ufunc) -> np.ndarray:
-    matrix[a] = matrix[:, a] = choose(matrix[a], matrix[b])
-    return np.delete(np.delete(matrix, b, 0), b, 1)
+def _between(groups: list[list[int]], matrix: np.ndarray, best: np.ufunc) -> np.ndarray:
+    """For each pair of groups, the best entry between their components."""
+    order, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
+    return best.reduceat(best.reduceat(matrix[np.ix_(order, order)], starts), starts, 1)
 
 
 def _landscape(density: Density, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

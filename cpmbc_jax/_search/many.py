@@ -92,9 +92,8 @@ def _batches(
     ):
         data, _, init = entries[index]
         n_starts = options.n_starts if init is None else len(init.counts)
-        alike[_capacity(data), n_starts, init is None, data.rounding is None, data.has_gaps].append(
-            index
-        )
+        n_piles = data.rounding and len(data.rounding.piles)
+        alike[_capacity(data), n_starts, init is None, n_piles, data.has_gaps].append(index)
     lanes, tables = (
         (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
         if devices.is_accelerated(place.devices)

@@ -1,5 +1,6 @@
 """McLachlan's (1987) bootstrap test of k components against k + 1."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from .._search.many import Entry, search_many
 from .._search.plan import Plan
 from .._search.solutions import Solution
 from .._warnings import warn
+from .replicates import Replicates
 
 # A surplus component converges slowly, and its last digits do not move a p-value.
 _DEFAULTS = {"n_starts": 8, "tol": 1e-7}
@@ -53,6 +55,7 @@ def bootstrap_test(
 
     Args:
         model: As for `fit`. Automatic bounds are chosen once, from X, and hold for all replicates.
+            The replicates are rounded as X appears to be, unless `resolution` is None.
         fit_options: Those of `fit`, but `n_starts` is 8 and `tol` 1e-7 by default. X and the
             replicates get the same search.
     """
@@ -60,6 +63,9 @@ def bootstrap_test(
     check_integer("n_replicates", n_replicates, 1)
     check_comparable(options, "bootstrap_test")
     problem = Problem.of(X, options, [model])
+    # A replicate's ties might decide its fit, even where those of X happen not to.
+    if problem.may_round and problem.data.is_coarse:
+        problem = dataclasses.replace(problem, data=problem.data.rounded())
     data, chosen = common_model(problem, [k, k + 1], model)
     cells = [Cell(k, chosen), Cell(k + 1, chosen)]
     if (n := round(data.weights.sum())) <= k + 1:
@@ -72,10 +78,13 @@ def bootstrap_test(
             if solution is None:
                 raise ValueError(collapse_message(chosen, cell.k))
         null, other = (assemble(data, problem.columns, options, one) for one in pair)  # type: ignore[arg-type]
-        rng, step = np.random.default_rng([options.seed, 4]), max(_BATCH_ENTRIES // (n * data.p), 1)
+        shown = options.finds_resolution and data.apparent_variance is not None
+        rounding = data.apparent_rounding if shown else data.rounding
+        source = Replicates(data, null, rounding, options.seed)
+        step = max(_BATCH_ENTRIES // (n * data.p), 1)
         pairs: list[float | None] = []
         for done in range(0, n_replicates, step):
-            tables = [_drawn(data, null, n, rng) for _ in range(min(step, n_replicates - done))]
+            tables = [source.draw(n) for _ in range(min(step, n_replicates - done))]
             pairs += map(_statistic, _solved(tables, cells, options, report))
 
     replicates = np.array([value for value in pairs if value is not None])
@@ -103,15 +112,3 @@ def _statistic(pair: Sequence[Solution | None]) -> float | None:
     return (
         None if null is None or other is None else max(2 * (other.objective - null.objective), 0.0)
     )
-
-
-def _drawn(data: Dataset, null: Fit, n: int, rng: np.random.Generator) -> Dataset:
-    """Rows from the fit, with the rounding and the gaps of the data."""
-    rows = null.sample(n, int(rng.integers(2**63)))
-    if data.rounding is not None:
-        steps = np.where(data.rounding.steps > 0, data.rounding.steps, np.nan)
-        rows = np.where(np.isnan(steps), rows, np.round(rows / steps) * steps)
-    if data.has_gaps:
-        like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
-        rows[np.isnan(data.X[like])] = np.nan
-    return data.with_rows(rows, np.ones(n))

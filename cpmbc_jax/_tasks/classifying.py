@@ -74,7 +74,7 @@ def discriminant(
         models = _candidates(problem, sizes)
     automatic = [model is None or catalogue.is_automatic(given) for given in models]
     models = [problem.model(given, k) for given in models]
-    warn(*problem.data_warnings(), *warnings_of_codes(problem))
+    warn(*problem.data_warnings([Cell(k, one) for one in models]), *warnings_of_codes(problem))
 
     rules = []
     with reporting(progress) as report:

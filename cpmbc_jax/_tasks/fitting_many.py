@@ -12,7 +12,6 @@ from .._models.base import CovarianceModel
 from .._policy.advice import (
     collapse_message,
     warnings_of_clusters,
-    warnings_of_rounding,
     warnings_of_search,
     warnings_of_time,
 )
@@ -78,7 +77,7 @@ def fit_many(
         if not generators:
             check_duration(problem.data, [cell] * len(names), options, plan)
         generators.append(requests_of(problem, [cell], plan, pilot=False))
-        problems[i], messages[i] = problem, list(problem.data_warnings())
+        problems[i], messages[i] = problem, list(problem.data_warnings([cell]))
 
     fits: list[Fit | None] = [None] * len(names)
     with reporting(options.progress) as report:
@@ -88,7 +87,7 @@ def fit_many(
             failures[i] = [collapse_message(problem.model(model, k), k)]
             continue
         fit = fits[i] = assemble(data, collection.columns, options, solution)
-        messages[i] += [*warnings_of_search([fit]), *warnings_of_rounding(problem, fit)]
+        messages[i] += warnings_of_search([fit])
         messages[i] += warnings_of_clusters(problem, data, solution, fit, None)
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")

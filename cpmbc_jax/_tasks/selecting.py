@@ -12,7 +12,7 @@ from .._ecm.arguments import check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
-from .._policy.advice import warnings_of_clusters, warnings_of_rounding, warnings_of_time
+from .._policy.advice import warnings_of_clusters, warnings_of_time
 from .._policy.fit_steps import starts_per_cell
 from .._policy.large_tables import on_all_rows
 from .._policy.other_packages import refusing_foreign_arguments
@@ -84,7 +84,10 @@ def select(
         raise ValueError("init suits a single k; use it with fit or sweep")
     listed = _checked_list(models, family)
     explicit = {model for model in listed if not isinstance(model, str)}
-    problem = Problem.of(X, options, [catalogue.Named("VVV", given), *explicit])
+    names = [m for m in listed if isinstance(m, str)] or [
+        family if family == "eigenratio" else "VVV"
+    ]
+    problem = Problem.of(X, options, [*(catalogue.Named(name, given) for name in names), *explicit])
     ks = _values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
     c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
@@ -92,7 +95,9 @@ def select(
         family, cells = "given", _given_cells(listed, ks, c_max, c_shape)
     else:
         cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
-    warn(*problem.data_warnings())
+        if problem.automatic and problem.is_wide(1) and family != "eigenratio":
+            cells = [cell for cell in cells if cell.model.rotation == "I"]
+    warn(*problem.data_warnings(cells))
 
     survey = _survey(options, len(cells), ks[-1], "tol" in fit_options, family)
     check_duration(problem.data, cells, options, survey)
@@ -132,7 +137,6 @@ def select(
     warn(
         *warnings_of_time(options),
         *_warnings_of_grid(selection, ks),
-        *warnings_of_rounding(problem, best),
     )
     warn(*warnings_of_clusters(problem, data, scored[0].solution, best, caps))
     return selection
