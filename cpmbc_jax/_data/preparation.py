@@ -66,7 +66,9 @@ def prepare(
     if not spreads.any() and not has_gaps and count_distinct(X, weights, 1) > 1:
         raise ValueError("the values of X differ by too little to be squared; rescale the data")
     scale = np.full_like(spreads, spreads.max() if rescale and spreads.any() else 1.0)
-    standardized = bool(options.standardize or (may_standardize and _has_unlike_units(covariance)))
+    standardized = bool(
+        options.standardize or (may_standardize and _has_unlike_units(sample, covariance))
+    )
     if standardized:
         plain = spreads
         if has_gaps:
@@ -102,11 +104,20 @@ def prepare(
     return data
 
 
-def _has_unlike_units(covariance: np.ndarray) -> bool:
-    variances = np.diag(covariance)[np.diag(covariance) > 0]
-    return (
-        condition_number(covariance) > _WORST_CONDITION and variances.max() > 100 * variances.min()
-    )
+def _has_unlike_units(sample: np.ndarray, covariance: np.ndarray) -> bool:
+    """Whether one scale will not do, and a scale for each column makes the clusters rounder.
+
+    It does not where a column's variance comes from the distance between the clusters.
+    """
+    if condition_number(covariance) <= _WORST_CONDITION:
+        return False
+    levels = [np.unique(column[~np.isnan(column)]) for column in sample.T]
+    varying = [j for j, own in enumerate(levels) if len(own) > 1 and covariance[j, j] > 0]
+    # The usual distance between near quantiles stands for the spread within a cluster.
+    places = np.linspace(0, 1, 33)
+    within = np.log([np.median(np.diff(np.quantile(levels[j], places))) or 1e-300 for j in varying])
+    relative = within - np.log(np.diag(covariance)[varying]) / 2
+    return len(varying) > 1 and bool(np.ptp(within) > np.ptp(relative) + math.log(10))
 
 
 def whole_rows(trim: float, weights: np.ndarray) -> float:

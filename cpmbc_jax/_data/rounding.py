@@ -116,7 +116,9 @@ def _own_steps(values: np.ndarray, counts: np.ndarray, step: float) -> tuple[flo
         rest = own[others[:1]] if len(others) else np.delete(own, kept)
         step = min(step, own[kept[-1]], np.median(rest) if len(rest) else step)
     widths = np.zeros(len(values))
-    widths[kept] = np.where(nearest[kept] > _UNEVEN * step, own[kept], 0)
+    # A few rows may lack neighbours by chance.
+    least = step * np.maximum(_UNEVEN, 1 + 10 / counts[kept])
+    widths[kept] = np.where(nearest[kept] > least, own[kept], 0)
     return float(step), widths
 
 

@@ -70,7 +70,7 @@ class Expanded:
 
     def __init__(self, components: Components, diagonal: bool, frame: Frame | None) -> None:
         _, means, (values, rotations) = components
-        self.frame = frame
+        self.diagonal, self.frame = diagonal, frame
         if frame is not None:
             means, rotations = frame.enter(means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
@@ -104,17 +104,22 @@ class Expanded:
 
     def statistics(self, moments: Array) -> Statistics:
         sums = jnp.moveaxis(moments.reshape(self.theta.shape), -1, 1)
+        if self.diagonal:
+            counts, (means, squares) = sums[:, 0], jnp.split(sums[:, 1:], 2, 1)
+            scale = 1 / jnp.where(counts > 0, counts, 1)[:, None]
+            variances = (squares * scale - (means * scale) ** 2)[:, None]
+            identity = over_lanes(jnp.eye(self.p, dtype=bool), sums.ndim - 2)
+            return Statistics(counts, means * scale, jnp.where(identity, variances, 0))
         place = np.zeros((self.p, self.p), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
         found = from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
-        if self.frame is not None:
-            back = functools.partial(_times, self.frame.back)
-            scatters = back(transpose(back(found.scatters)))
-            return Statistics(
-                found.counts, self.frame.leave(found.means), (scatters + transpose(scatters)) / 2
-            )
-        known = over_lanes(place > 0, sums.ndim - 2)
-        return found._replace(scatters=jnp.where(known, found.scatters, 0))
+        if self.frame is None:
+            return found
+        back = functools.partial(_times, self.frame.back)
+        scatters = back(transpose(back(found.scatters)))
+        return Statistics(
+            found.counts, self.frame.leave(found.means), (scatters + transpose(scatters)) / 2
+        )
 
 
 class Pooled(Expanded):

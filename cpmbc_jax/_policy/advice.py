@@ -172,7 +172,10 @@ def _degenerate(
         return
     whole = _rank(data, np.arange(len(labels)))
     ranks = {j: _rank(data, np.flatnonzero(labels == j)) for j in narrow}
-    flat = [j for j, rank in ranks.items() if sizes[j] <= p or 2 * rank <= whole]
+    few = 1 if fit.model.rotation == "I" else p
+    flat = [
+        j for j, rank in ranks.items() if sizes[j] <= few or 2 * rank <= min(whole, sizes[j] - 1)
+    ]
     if flat and not (is_selected and sizes[flat].sum() < _NEGLIGIBLE * sizes.sum()):
         j = flat[0]
         yield (

@@ -9,7 +9,7 @@ from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.driver import search
-from .._search.effort import check_duration
+from .._search.effort import check_duration, n_running
 from .._search.plan import Plan
 from .._warnings import warn
 from .advice import (
@@ -37,8 +37,11 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
         n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
     plan = Plan(n_starts, init, effort=n_starts)
     check_duration(problem.data, cells, options, plan)
-    # On an accelerator a narrow pilot would take as long as the whole search.
+    # On an accelerator a narrow pilot would take as long as the whole search. So it would on wide
+    # tables, where the search has only its fewest starts.
     pilot = halving and k > 1 and not is_accelerated(chosen_devices(options.devices))
+    if pilot and problem.is_wide(k):
+        pilot = n_running(problem.data, cells, options, plan) >= _FEWEST_STARTS
     with reporting(options.progress) as report:
 
         def solve(asked: Request) -> Found:

@@ -84,14 +84,14 @@ class Problem:
 
     @functools.cached_property
     def _coarse_columns(self) -> np.ndarray:
-        if self.may_round or not self.options.finds_resolution:
+        if not self.options.finds_resolution:
             return np.zeros(0, int)
         return coarse_columns(*self.data.read(slice(SAMPLE)))
 
     @property
     def has_coarse_columns(self) -> bool:
         """Whether `data_warnings` warns of ties, before any fit has shown them."""
-        return bool(self._coarse_columns.size)
+        return bool(self._coarse_columns.size) and not self.may_round
 
     def shape_bound(self) -> float:
         """128 times the condition number of the tame rows, rounded up to a power of two."""
@@ -161,6 +161,12 @@ class Problem:
                 f"({column_names(self.columns, self._coarse_columns)}): components may lock on to "
                 "identical values; give the steps of the rounding as resolution, or leave the "
                 "bounds to the data"
+            )
+        elif 2 * self._coarse_columns.size > data.p:
+            yield (
+                "most columns have few distinct values or mostly one value "
+                f"({column_names(self.columns, self._coarse_columns)}), which Gaussian clusters "
+                "describe only roughly; check the clusters against a table of those values"
             )
         if (total := data.weights.sum()) <= 1 + 1e-9:
             yield (

@@ -52,6 +52,9 @@ class HostRunner(Runner):
         size = len(data) * self.largest * data.p**2
         # For one costly model, the E-step is compiled to suit its structure.
         self._is_special = len(self.cells) == 1 and not data.has_gaps and size > _SPECIAL_WORK
+        # With few rows for their columns, cheap steps save less than their kernel takes to compile.
+        diagonal = self._is_special and self.cells[0].model.rotation == "I"
+        self._is_always_exact = diagonal and len(data) <= self.largest * data.p
         # float32 halves the time of a long search of models with tight bounds. Looser ones
         # reach variances that float32 cannot resolve, and redoing those costs more.
         bounds = (model.implied_bounds(k, data.p) for k, model in self.cells)
@@ -169,6 +172,7 @@ class HostRunner(Runner):
                 raise
 
     def _kernels_for(self, exact: bool, n_rows: int) -> list[TileKernel]:
+        exact |= self._is_always_exact
         n_rows = self.sample if n_rows <= self.sample and not exact else len(self.data)
         if (key := (exact, "float64" if exact else self.dtype, n_rows)) not in self._kernels:
             by_kernel: dict[Any, dict] = defaultdict(dict)

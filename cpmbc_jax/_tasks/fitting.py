@@ -42,8 +42,9 @@ def fit(
     """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
 
     Args:
-        model: The covariance model, or a name such as "VEV" or "2-CPC"; by default "VVV". The
-            bounds of a name follow the data, and `fit.model` holds those that were chosen.
+        model: The covariance model, or a name such as "VEV" or "2-CPC"; by default "VVV", or
+            "VVI" for at most k p rows. The bounds of a name follow the data, and `fit.model`
+            holds those that were chosen.
         n_starts: The number of random starts. Where iterations are costly, k-means sifts them.
         seed: The same seed gives the same result.
         likelihood: "mixture" for EM, or "classification" for CEM.
@@ -54,7 +55,8 @@ def fit(
             "exhaustive" runs every start for up to `max_iter` iterations.
         max_iter: The most iterations for a start, and again for finishing it.
         tol: Converged means that an iteration gained less log-likelihood than this per row.
-        standardize: Apply the constraints to columns of unit variance.
+        standardize: Apply the constraints to columns of unit variance. Bounds that follow the
+            data do so by themselves if the columns' units differ by many powers of ten.
         resolution: The step to which the columns were rounded: one for all, one for each, or a
             mapping by name. "auto" finds the steps, and uses them only if ties would decide the
             fit; with an explicit model it only warns. None takes the values as exact.

@@ -38,7 +38,7 @@ def check(fit, rows):
 )
 def test_a_finite_feasible_fit_with_a_warning(rows, cause, model):
     with pytest.warns(cp.FitWarning) as caught:
-        fit = cp.fit(rows, 3, model, n_starts=32)
+        fit = cp.fit(rows, 3, model or "VVV", n_starts=32)
     assert any(re.search(cause, str(warning.message)) for warning in caught)
     check(fit, rows)
 

@@ -18,6 +18,22 @@ def test_the_step_of_a_lattice(step, offset):
     assert not found.widths.any()
 
 
+@pytest.mark.parametrize("transform", [np.log1p, np.sqrt])
+def test_steps_follow_the_neighbours(transform):
+    rng = np.random.default_rng(0)
+    found = rounding_of(transform(np.r_[rng.poisson(2, 1500), rng.poisson(400, 500)]))
+    widths = dict(zip(found.piles[found.widths > 0], found.widths[found.widths > 0]))
+    for count in (2, 3, 4):
+        assert widths[transform(count)] == pytest.approx(transform(count) - transform(count - 1))
+    assert found.steps[0] == pytest.approx(transform(401) - transform(400), rel=0.2)
+
+
+def test_ratios_are_as_coarse_as_their_denominators():
+    depth = np.random.default_rng(0).poisson(60, 4000)
+    ratios = np.random.default_rng(1).binomial(depth, 0.4) / depth
+    assert 0.3 / 60 < rounding_of(ratios).steps[0] < 1 / 60
+
+
 def test_exact_values_have_no_step():
     found = rounding_of(VALUES)
     assert not found.steps.any()

@@ -82,8 +82,7 @@ def unrelated(kind):
 @pytest.mark.parametrize("kind", ["flag", "zeros", "detection limit", "ceiling", "counts"])
 def test_ties_do_not_decide_the_fit(kind):
     rows = unrelated(kind)
-    with pytest.warns(cp.FitWarning, match="values count as rounded"):
-        fit = cp.fit(rows, 3, **FEW)
+    fit = cp.fit(rows, 3, **FEW)
     assert adjusted_rand_score(TRUTH, fit.labels) > 0.93
     assert fit.log_likelihood == pytest.approx(log_density(fit.mixture, rows).sum())
     assert "values count as rounded" in fit.summary()

@@ -31,6 +31,12 @@ def test_it_goes_on_or_stops_at_a_given_number():
     assert groups(*mixture, 2) == [[0, 1, 2, 3, 5], [4]]
 
 
+def test_narrow_peaks_side_by_side_join_before_a_wide_gap_is_crossed():
+    mixture = ([0.15, 0.25, 0.2, 0.1, 0.3], [0, 0.7, 1.1, 1.6, 5.3], [0.004] * 3 + [0.2, 0.9])
+    assert len(groups(*mixture)) == 5
+    assert groups(*mixture, 2) == [[0, 1, 2, 3], [4]]
+
+
 def test_a_skewed_group_becomes_one_cluster():
     rng, truth = np.random.default_rng(0), np.repeat([0, 1], [600, 200])
     rows = rng.normal(size=(800, 4))

@@ -9,12 +9,13 @@ import pytest
 from oracles import IRIS, SPECIES, assert_feasible, blobs, group_mixture, quietly, with_gaps
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.options import check_options
 from cpmbc_jax._ecm.arguments import checked_rows
 from cpmbc_jax._ecm.expectation import Scheme, expect
 from cpmbc_jax._ecm.rounding_variance import RoundingVariance
 from cpmbc_jax._ecm.rows import as_rows
 from cpmbc_jax._ecm.state import to_components
-from cpmbc_jax._policy.problem import Problem, check_options
+from cpmbc_jax._policy.problem import Problem
 from cpmbc_jax._runtime.compilation import Call
 from cpmbc_jax._runtime.device_kernel import run_step
 from cpmbc_jax._runtime.device_runner import DeviceRunner

@@ -57,7 +57,7 @@ def test_a_call_out_of_reach_says_so_at_once():
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", ".*would take roughly")
         with pytest.raises(cp.FitWarning, match=r"1500 columns .* use fewer columns"):
-            cp.fit(wide, 3)
+            cp.fit(wide, 3, "VVV")
 
 
 def test_costly_iterations_run_few_starts_and_find_the_same(monkeypatch):

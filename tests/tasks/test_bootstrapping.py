@@ -3,6 +3,9 @@ import pytest
 from oracles import blobs, quietly
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.options import Options
+from cpmbc_jax._policy.problem import Problem
+from cpmbc_jax._tasks.replicates import Replicates
 
 RATIO = cp.EigenRatio(128)
 X, TRUTH = blobs(150)
@@ -17,6 +20,30 @@ def test_a_true_gain_is_found_and_a_false_one_is_not():
     assert real.statistic == pytest.approx(2 * (fits[1].log_likelihood - fits[0].log_likelihood))
     assert (real.p_value, real.replicates.shape) == (1 / 20, (19,))
     assert false.p_value == (1 + np.sum(false.replicates >= false.statistic)) / 20 > 0.1
+
+
+def answers(seed, means=3.0):
+    rng = np.random.default_rng(seed)
+    scores = means + rng.normal(size=(400, 1)) * 0.6 + rng.normal(size=(400, 5)) * 0.7
+    return np.clip(np.round(scores), 1, 5)
+
+
+@pytest.mark.parametrize("middle", [3, 4.3])
+def test_replicates_are_as_coarse_as_the_data_and_have_their_moments(middle):
+    rows = answers(0, middle)
+    data = Problem.of(rows, Options(), [None]).data.rounded()
+    fit = quietly(cp.fit, rows, 1, resolution=1)
+    drawn = Replicates(data, fit, data.rounding, 0).draw(50_000).X
+    assert set(drawn.ravel()) <= {0, 1, 2, 3, 4, 5} and drawn.max() == 5
+    np.testing.assert_allclose(drawn.mean(0), rows.mean(0), atol=0.03)
+    np.testing.assert_allclose(np.cov(drawn.T), np.cov(rows.T), atol=0.03)
+
+
+@pytest.mark.slow
+def test_one_population_of_answers_holds_and_two_do_not():
+    two = answers(1, np.resize([1.8, 4.2], (400, 1)))
+    tests = [quietly(cp.bootstrap_test, rows, 1, n_replicates=19) for rows in (answers(0), two)]
+    assert tests[0].p_value > 0.05 == tests[1].p_value
 
 
 @pytest.mark.parametrize(
