@@ -31,7 +31,7 @@ _FORMATS: list[tuple[bytes, Reader, bool]] = [
     (rb"ARROW1\0\0", frames.read_feather, True),
     (rb"\$FL[23]@", frames.read_spss, False),
     (rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0", frames.read_stata, False),
-    (rb"RD[XA][23]\n|X\n\0\0\0", r_data.read_r, False),
+    (rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n\d{6}\n", r_data.read_r, False),
     (rb"\xd0\xcf\x11\xe0", workbooks.read_xls, False),
 ]
 _PACKINGS: dict[bytes, Callable[..., Any]] = {

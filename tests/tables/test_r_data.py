@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import rdata
 
 from cpmbc_jax._tables.columns import choose
 from cpmbc_jax._tables.reading import Hints, read_table
@@ -81,3 +83,9 @@ def test_row_names_go_with_the_rows():
 def test_what_is_no_table_is_named():
     with pytest.raises(ValueError, match="'a_function' is no data frame"):
         read("a_function")
+
+
+def test_an_rds_file_in_text_is_no_table_of_one_column(tmp_path):
+    frame = pd.DataFrame(PLAIN, columns=["a", "b"])
+    rdata.write_rds(tmp_path / "data", frame, file_format="ascii", compression=None)
+    assert np.array_equal(np.transpose(read_table(str(tmp_path / "data")).columns), PLAIN)
