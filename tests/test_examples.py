@@ -37,6 +37,7 @@ def test_custom_model(example):
     )
 
 
+@pytest.mark.slow
 def test_annealing(example):
     found = example("annealing")
     best = float(found["annealed"].max())
@@ -44,6 +45,7 @@ def test_annealing(example):
     assert np.mean(found["annealed"] > best - 0.1) > np.mean(found["plain"] > best - 0.1)
 
 
+@pytest.mark.slow
 def test_online_em(example):
     found = example("online_em")
     truth, mixture, order = found["truth"], found["mixture"], found["order"]
@@ -52,6 +54,7 @@ def test_online_em(example):
     assert np.allclose(mixture.covariances[order], truth.covariances, atol=0.05)
 
 
+@pytest.mark.slow
 def test_known_covariances(example):
     selection = example("known_covariances")["selection"]
     assert (selection.best.model.name, selection.best.k) == ("KnownErrors", 3)

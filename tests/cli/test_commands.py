@@ -230,6 +230,7 @@ def test_rows_sent_to_a_file_are_utf8_on_any_system(tmp_path):
     assert "Łódź".encode() in subprocess.run(command, env=environment, capture_output=True).stdout
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_file_are_used(tmp_path, capsys):
     head = "@relation t\n@attribute a numeric\n@attribute g {x}\n@data\n"
     (tmp_path / "t.arff").write_text(head + "1.5,x,{6}\n2.5,x\n9.5,x\n")

@@ -13,6 +13,7 @@ def best(key, X, c, weights):
     return info.log_likelihood, (mixture, info)
 
 
+@pytest.mark.slow
 def test_mapped_over_keys_data_constants_and_weights_with_a_gradient():
     keys = jax.random.split(jax.random.key(0), 3)
     tables = np.stack([IRIS, blobs(150)[0], np.full((150, 4), np.nan)])
