@@ -48,7 +48,8 @@ def degeneracies(
         names = column_names(columns, np.setdiff1d(np.arange(p), varying))
         yield (f"constant columns ({names}): {held}. Consider dropping them.")
     if len(rows) <= len(varying):
-        yield from [f"{len(rows)} distinct rows cannot span {p} columns: {held}."] * (not diagonal)
+        if not diagonal:
+            yield f"{len(rows)} distinct rows cannot span {p} columns: {held}."
     elif (values < RANK_TOLERANCE).any():
         involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
         yield (

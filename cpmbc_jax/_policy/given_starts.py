@@ -32,8 +32,9 @@ def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int
 
 
 def _of_labels(labels: np.ndarray, data: Dataset, k: int) -> Statistics:
-    left_out = (labels == -1) | np.isnan(labels) if labels.dtype.kind in "if" else None
-    if left_out is None:
+    if labels.dtype.kind in "if":
+        left_out = (labels == -1) | np.isnan(labels)
+    else:
         left_out = np.fromiter(map(is_missing, labels), bool, len(labels))
     names, found = np.unique(labels[~left_out], return_inverse=True)
     if len(names) != k:

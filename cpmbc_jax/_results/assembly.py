@@ -6,14 +6,14 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._search.solutions import Solution
 from .fit import Fit
-from .fit_fields import all_fields, from_rows, without_rows
+from .fit_fields import from_rows, with_rows, without_rows
 
 
 def assemble(
     data: Dataset, columns: tuple[str, ...] | None, options: Options, solution: Solution
 ) -> Fit:
     """Order the components, and compute every reported number from them and all the rows."""
-    return Fit(**all_fields(data, columns, options, solution))
+    return Fit(**with_rows(without_rows(data, columns, options, solution), data, solution))
 
 
 def deferred(

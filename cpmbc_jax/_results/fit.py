@@ -23,7 +23,7 @@ from .._text import counted, listed
 from .agreement import Agreement, compare
 from .base import Fitted
 from .clusters import Clusters
-from .fit_fields import all_fields, compact
+from .fit_fields import compact, with_rows, without_rows
 from .given_mixture import given_solution
 from .influence import Sample, Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
@@ -109,7 +109,8 @@ class Fit(Fitted):
         table, columns = as_table(X, checked.takes_gaps)
         data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
         solution = given_solution(data, checked, mixture, model)
-        return cls(**all_fields(data, columns, checked, solution, reorder=False))
+        fields = without_rows(data, columns, checked, solution, reorder=False)
+        return cls(**with_rows(fields, data, solution))
 
     @property
     def labels(self) -> np.ndarray:

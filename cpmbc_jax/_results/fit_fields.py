@@ -22,15 +22,9 @@ def ordering(components: Any, data: Dataset) -> np.ndarray:
     return np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
 
 
-def all_fields(
-    data: Dataset,
-    columns: tuple[str, ...] | None,
-    options: Options,
-    solution: Solution,
-    reorder: bool = True,
-) -> dict[str, Any]:
-    fields = without_rows(data, columns, options, solution, reorder)
-    return fields | from_rows(data, fields["working_density"], options.likelihood, solution)
+def with_rows(fields: dict[str, Any], data: Dataset, solution: Solution) -> dict[str, Any]:
+    """The fields of `without_rows`, and all the others."""
+    return fields | from_rows(data, fields["working_density"], fields["likelihood"], solution)
 
 
 def without_rows(

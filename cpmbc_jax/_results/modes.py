@@ -9,13 +9,11 @@ Distinct modes are joined only on request, and then on a smoothed density. Other
 peaks side by side would count as farther apart than broad ones with a wide gap between them.
 """
 
-from typing import Any
-
 import numpy as np
 
 from .._data.units import Units
 from .._ecm.state import Components
-from .._numerics.spectrum import Spectrum
+from .._numerics.spectrum import Spectrum, from_roots
 from .density import Density
 
 # Two modes are one cluster if the pass between them is this high.
@@ -43,9 +41,8 @@ def _smoothed(components: Components) -> Components:
     shares = np.sqrt((weights + 1e-12) / (weights + 1e-12).sum())
     _, spreads, axes = np.linalg.svd(np.hstack([*(shares[:, None, None] * roots)]).T, False)
     whitening = axes / spreads[:, None]
-    turned: Any
-    turned, own, _ = np.linalg.svd(whitening @ roots)
-    return Components(weights, means @ whitening.T, Spectrum(own**2 + _SMOOTHING, turned))
+    own, turned = from_roots(whitening @ roots)
+    return Components(weights, means @ whitening.T, Spectrum(own + _SMOOTHING, turned))
 
 
 def _joined(

@@ -15,7 +15,7 @@ from .table import (
     check_size,
     check_width,
     library,
-    of_typed,
+    of_pairs,
     one_of,
     reading,
     text,
@@ -40,7 +40,7 @@ def read_h5ad(file: BinaryIO, hints: Hints) -> Table:
             _, (genes, _) = _frame(store["var"])[0]
             found = [(gene, column) for gene, (_, column) in zip(genes, found, strict=True)]
         found += [(name, (values, "annotation")) for name, (values, _) in _frame(store["obs"])]
-    table = of_typed([name for name, _ in found], [column for _, column in found])
+    table = of_pairs(found)
     rest = ", ".join(name for name in matrices if name != chosen)
     table.notes.append(f"read {chosen}" + f"; --embedding chooses among {rest}" * bool(rest))
     return table

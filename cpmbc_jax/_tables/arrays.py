@@ -12,6 +12,7 @@ from .table import (
     Refusal,
     Table,
     check_width,
+    of_pairs,
     of_typed,
     one_of,
     reading,
@@ -44,7 +45,7 @@ def columns_of(array: np.ndarray, prefix: str = "") -> list[tuple[str, Column]]:
 def _of_array(array: np.ndarray, others: dict[str, Column]) -> Table:
     """`others` go with the rows, and can serve as labels."""
     found = [*columns_of(array), *others.items()]
-    return of_typed([name for name, _ in found], [column for _, column in found])
+    return of_pairs(found)
 
 
 def read_npz(file: BinaryIO, hints: Hints) -> Table:

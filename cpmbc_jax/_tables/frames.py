@@ -138,21 +138,24 @@ def read_stata(file: BinaryIO, _: Hints) -> Table:
 
     content = file.read()
 
-    def has_labels(name: str) -> bool:
+    def having_labels(names: list[str]) -> list[str]:
         """pandas does not say which set of labels is a variable's, but applies it on request."""
         try:
-            shown = pd.read_stata(io.BytesIO(content), columns=[name])[name]
-        except ValueError:  # it refuses labels that repeat
-            return True
-        return all(isinstance(value, str) for value in shown.dropna().unique())
-
-    def convert(name: str) -> Column:
-        values, role = _pandas_column(frame[name])
-        covered = not role and any(labelled(values, codes)[1] for codes in label_sets)
-        return values, LABELLED if covered and has_labels(name) else role
+            shown = pd.read_stata(io.BytesIO(content), columns=names)
+        except ValueError:  # it refuses labels that repeat, without naming their variable
+            half = len(names) // 2
+            return having_labels(names[:half]) + having_labels(names[half:]) if half else names
+        return [n for n in names if all(isinstance(v, str) for v in shown[n].dropna().unique())]
 
     with reading("Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as source:
         frame, label_sets = source.read(convert_categoricals=False), source.value_labels().values()
         check_width(frame.shape[1])
-        columns = [*map(convert, frame.columns)]
-    return of_typed(frame.columns, columns)
+        columns = {name: _pandas_column(column) for name, column in frame.items()}
+        covered = [
+            name
+            for name, (values, role) in columns.items()
+            if not role and any(labelled(values, codes)[1] for codes in label_sets)
+        ]
+        for name in having_labels(covered) if covered else ():
+            columns[name] = columns[name][0], LABELLED
+    return of_typed([*columns], [*columns.values()])

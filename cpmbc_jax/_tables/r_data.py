@@ -23,7 +23,7 @@ from .table import (
     labelled,
     library,
     not_understood,
-    of_typed,
+    of_pairs,
     one_of,
     reading,
     text,
@@ -124,7 +124,7 @@ def read_r(file: BinaryIO, hints: Hints) -> Table:
         found = [*_columns("", one, n_rows)]
         # They come last, so that the places of the columns are those in R.
         found += [("row.names", (np.array(rows, object), ROW_NAMES))] * bool(rows)
-    table = of_typed([name for name, _ in found], [column for _, column in found])
+    table = of_pairs(found)
     table.notes += [f"read the object {chosen!r}"] * (len(objects) > 1)
     return table
 

@@ -117,6 +117,11 @@ def of_typed(names: Sequence[Any], columns: Sequence[Column]) -> Table:
     return named(names, [values for values, _ in columns], [role for _, role in columns])
 
 
+def of_pairs(found: Sequence[tuple[str, Column]]) -> Table:
+    """From columns that each come with their name."""
+    return of_typed([name for name, _ in found], [column for _, column in found])
+
+
 def one_of(kind: str, names: Sequence[str], likely: Sequence[str], wanted: str | None) -> str:
     """The part of a file to read: the `wanted` one, or the only one that is `likely` a table."""
     flag = "--" + (kind if kind in ("sheet", "embedding") else "table")

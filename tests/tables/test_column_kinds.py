@@ -60,6 +60,15 @@ def test_a_column_that_is_marked_as_no_measurement(path, write, role):
     assert (read(path).X.tolist(), read(path).left_out) == (VALUES.tolist(), {"z": role})
 
 
+def test_repeated_labels_in_stata_concern_only_their_variable(path):
+    labels = {
+        name: dict(zip([3, 7, 12, 40], words)) for name, words in (("y", "wxyy"), ("z", "abcd"))
+    }
+    frame = FRAME.assign(y=CLINICS, dose=CLINICS, z=CLINICS)
+    frame.to_stata(path, write_index=False, value_labels=labels)
+    assert read(path).left_out == {"y": "labelled codes", "z": "labelled codes"}
+
+
 def test_periods_are_spelled_out(path):
     FRAME.assign(z=MONTHS).to_parquet(path)
     assert read(path, "z").labels.tolist() == [*map(str, MONTHS)]
