@@ -15,42 +15,49 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import ROOT, five_gaussians, mclust, timed
+from common import five_gaussians, mclust, timed
 from sklearn.datasets import load_digits
 from sklearn.mixture import GaussianMixture
 
 import cpmbc_jax as cp
 
-UNIT = "import jax.numpy as jnp; (jnp.ones(3) + jnp.ones(3)).block_until_ready()"
-IRIS = ROOT / "cpmbc_jax" / "data" / "iris.csv"
-READ = (
-    f"import numpy as np, cpmbc_jax as cp; X = np.genfromtxt({str(IRIS)!r}, delimiter=',')[1:, :4]"
-)
+SELECT = "import numpy as np, cpmbc_jax as cp; cp.select(np.loadtxt({path!r}))"
+MCLUST = "suppressMessages(library(mclust)); best <- Mclust(read.table({path!r}), verbose = FALSE)"
 
 
 def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def in_new_process(code: str, cache: str) -> float:
+def in_new_process(command: list[str], cache: str) -> float:
     environment = {n: v for n, v in os.environ.items() if "CACHE" not in n}
-    command = [sys.executable, "-W", "ignore", "-c", code]
     run = functools.partial(subprocess.run, env=environment | {"CPMBC_CACHE_DIR": cache})
     return timed(lambda: run(command, check=True))[0]
 
 
-def processes(_: list[Path]) -> None:
-    row("in a new process", "the first time ever", "after that", "the unit")
-    row(*["---"] * 4)
-    for call in ("fit(X, 3)", "select(X)"):
-        times = []
-        for _turn in range(3):
-            with tempfile.TemporaryDirectory() as cache:
-                codes = (f"{READ}; cp.{call}",) * 2 + (UNIT,)
-                times.append([in_new_process(code, cache) for code in codes])
-        first, later, unit = np.min(times, 0)
-        ratios = (f"{seconds / unit:.1f} ({seconds:.1f} s)" for seconds in (first, later))
-        row(f"`{call}` on iris", *ratios, f"{unit:.2f} s")
+def processes(files: list[Path]) -> None:
+    """Whole processes that read a table and choose a model."""
+    with tempfile.TemporaryDirectory() as folder:
+        row("table", "empty cache", "filled cache", "mclust", "ratios")
+        row(*["---"] * 5)
+        ratios = []
+        for name, table in tables(files).items():
+            np.savetxt(path := f"{folder}/{name}.txt", table.to_numpy(float))
+            ours = [sys.executable, "-W", "ignore", "-c", SELECT.format(path=path)]
+            theirs = ["Rscript", "-e", MCLUST.format(path=path)]
+            cache = f"{folder}/{name}"
+            first, *others = (in_new_process(one, cache) for one in [ours, *[theirs, ours] * 2])
+            peer, later = np.reshape(others, (2, 2)).mean(0)
+            ratios.append([first / peer, later / peer])
+            times = (f"{seconds:.1f} s" for seconds in (first, later, peer))
+            both = "{:.1f} and {:.1f}".format(*ratios[-1])
+            row(f"{name}, {len(table)} × {table.shape[1]}", *times, both)
+    print("\nThe geometric means are {:.2f} and {:.2f}.".format(*np.exp(np.log(ratios).mean(0))))
+
+
+def tables(files: list[Path]) -> dict[str, pd.DataFrame]:
+    bundled = {name: cp.dataset(name)[0] for name in ("olive", "crabs")}
+    return bundled | {file.stem: pd.read_csv(file).iloc[:, :-1] for file in files}
 
 
 def unlike(n: int, p: int, k: int) -> np.ndarray:
@@ -91,12 +98,10 @@ def fits(_: list[Path]) -> None:
 
 
 def selections(files: list[Path]) -> None:
-    tables = {name: cp.dataset(name)[0] for name in ("olive", "crabs")}
-    tables |= {file.stem: pd.read_csv(file).iloc[:, :-1] for file in files}
     row("warm `select`", "time", "mclust", "ratio", "our BIC", "its BIC", "first call")
     row(*["---"] * 7)
     ratios = []
-    for name, table in tables.items():
+    for name, table in tables(files).items():
         call = functools.partial(cp.select, table)
         first, (warm, found), peer = timed(call)[0], timed(call), mclust(table.to_numpy(float))
         theirs, bic = peer[:2] if peer else (np.nan, np.nan)

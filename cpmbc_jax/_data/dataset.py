@@ -121,8 +121,15 @@ class Dataset:
         return (k > 1) | bool(self.seeding_trim)
 
     def n_parameters(self, k: int, model: CovarianceModel) -> float:
-        more = self.fixed.more_parameters(k, self.p, self.region is not None)
-        return model.n_parameters(k, self.p) + more
+        if (count := self._n_parameters.get((k, model))) is None:
+            more = self.fixed.more_parameters(k, self.p, self.region is not None)
+            count = self._n_parameters[k, model] = model.n_parameters(k, self.p) + more
+        return count
+
+    @functools.cached_property
+    def _n_parameters(self) -> dict[tuple[int, CovarianceModel], float]:
+        """A selection asks for each count many times."""
+        return {}
 
     def as_fitted(self, statistics: Statistics) -> Any:
         """A solution's statistics with counts of rows, and scatters about any fixed means."""

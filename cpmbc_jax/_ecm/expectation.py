@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.derivatives import all_finite, constant_unless
+from .._numerics.elementary import exp_of_negative, log_of_normal
 from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes
-from .._numerics.logarithm import log_of_normal
 from .._numerics.spectrum import with_inverse_axes
 from .extras import TRACE, Extras
 from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
@@ -50,7 +50,7 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
         score = jnp.where(best, log_joint, 0).sum(0)
         return best.astype(score.dtype), jnp.ones_like(score), score
     top = lax.stop_gradient(log_joint).max(0)
-    shares = jnp.exp(log_joint - top)
+    shares = exp_of_negative(log_joint - top)
     total = shares.sum(0)
     return shares, total, top + log_of_normal(total)
 

@@ -104,10 +104,7 @@ class Parsimonious(BuiltIn):
         )
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
-        if p > _WIDEST_SHARED_KERNEL or not self.is_built_in:
-            return self
-        kind = float(_ROTATIONS.index(self.rotation))
-        return _TracedRotation(self.c_det, self.c_shw, self.c_shb, kind=kind)
+        return self if p > _WIDEST_SHARED_KERNEL else with_traced_rotation(self)
 
     def _eigenvalue_step(
         self,
@@ -204,6 +201,14 @@ class _TracedRotation(Parsimonious):
 
     def _sort_keys(self, variances: Variances) -> Variances:
         return jnp.where(self.kind == _ROTATIONS.index("V"), variances, 0)
+
+
+def with_traced_rotation(model: CovarianceModel) -> CovarianceModel:
+    """An equivalent model that shares its kernel with all 14, if `model` is one of those."""
+    if not (isinstance(model, Parsimonious) and model.is_built_in):
+        return model
+    kind = float(_ROTATIONS.index(model.rotation))
+    return _TracedRotation(model.c_det, model.c_shw, model.c_shb, kind=kind)
 
 
 # A selection asks this of each of a thousand cells, several times over.

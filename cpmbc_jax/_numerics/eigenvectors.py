@@ -1,14 +1,17 @@
 """Eigenvectors of positive semi-definite matrices, for one problem or across lanes."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .lanes import diagonal, epsilon, has_many_lanes, identity_like, matmul, over_lanes
+from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes
+from .rotations import departure_from_orthogonal
 
 # LAPACK takes the matrices one by one. Many small ones are quicker all at once.
-_MOST_COLUMNS = 16
+_MOST_COLUMNS, _FEWEST_MATRICES = 16, 64
 _MOST_SWEEPS = 20
 
 Matrices = Float[Array, "k p p ..."]
@@ -19,8 +22,8 @@ def eigenvectors(scatters: Matrices, near: Matrices | None = None) -> Matrices:
 
     Orthogonal matrices `near` them can only make it quicker.
     """
-    p = scatters.shape[1]
-    if not has_many_lanes(scatters, 3) or not 1 < p <= _MOST_COLUMNS:
+    k, p, _, *lanes = scatters.shape
+    if not lanes or k * math.prod(lanes) < _FEWEST_MATRICES or not 1 < p <= _MOST_COLUMNS:
         vectors = _by_library(scatters)
     else:
         vectors = lax.platform_dependent(
@@ -43,8 +46,11 @@ def _by_jacobi(scatters: Matrices, near: Matrices | None) -> Matrices:
     # The shift leaves the eigenvectors alone, and keeps a singular matrix's columns from zero.
     # On this scale the fourth powers of the columns neither overflow nor vanish.
     shifted = scatters / jnp.where(size > 0, size, 1) / epsilon(size) + identity_like(scatters)
-    flat = jnp.moveaxis(shifted if near is None else matmul(shifted, near), 0, 2).reshape(p, p, -1)
-    flat, settled = _orthogonalize(jnp.pad(flat, [(0, 0), (0, p % 2), (0, 0)]))
+    if near is not None:
+        usable = departure_from_orthogonal(near)[:, None, None] < 16 * p * epsilon(near)
+        shifted = jnp.where(usable, matmul(shifted, near), shifted)
+    flat = jnp.moveaxis(shifted, 0, 2).reshape(p, p, -1)
+    flat = _orthogonalize(jnp.pad(flat, [(0, 0), (0, p % 2), (0, 0)]))
     columns = jnp.moveaxis(flat[:, :p].reshape(p, p, k, *lanes), 2, 0)
 
     squares = jnp.square(columns).sum(1)
@@ -52,15 +58,10 @@ def _by_jacobi(scatters: Matrices, near: Matrices | None) -> Matrices:
     this, other = squares[:, None], squares[:, :, None]
     ahead = (other > this) | ((other == this) & (place[:, None] < place))
     moves = ahead.sum(1, dtype=squares.dtype)[:, :, None] == place
-    vectors = matmul(columns, jnp.where(moves, lax.rsqrt(squares)[:, :, None], 0))
-    # Only a `near` that is orthogonal keeps the sum of squares.
-    kept = squares.sum(1) / jnp.square(shifted).sum((1, 2))
-    spoiled = (jnp.abs(kept - 1) > 16 * p * epsilon(kept)).any() | (squares == 0).any()
-    sound = settled & ~spoiled & (jnp.isnan(kept) <= ~jnp.isfinite(size[:, 0, 0])).all()
-    return lax.cond(sound, lambda: vectors, lambda: _by_library(scatters))
+    return matmul(columns, jnp.where(moves, lax.rsqrt(squares)[:, :, None], 0))
 
 
-def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array, ""]]:
+def _orthogonalize(columns: Float[Array, "p even m"]) -> Array:
     """Sweeps of plane rotations in which the pairs meet as in a round-robin tournament."""
     p, n_columns, _ = columns.shape
     half, tolerance = n_columns // 2, p * epsilon(columns) ** 2
@@ -89,9 +90,9 @@ def _orthogonalize(columns: Float[Array, "p even m"]) -> tuple[Array, Bool[Array
         return count + 1, *lax.fori_loop(0, n_columns - 1, play, (a, b, jnp.zeros_like(turned)))
 
     a, b = columns[:, :half], columns[:, half:]
-    _, a, b, turned = lax.while_loop(
+    _, a, b, _ = lax.while_loop(
         lambda state: (state[0] < _MOST_SWEEPS) & state[3].any(),
         sweep,
         (jnp.int32(0), a, b, jnp.ones_like(a[0], bool)),
     )
-    return jnp.concatenate([a, b], 1), ~turned.any()
+    return jnp.concatenate([a, b], 1)

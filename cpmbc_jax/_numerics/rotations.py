@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes, transpose
+from .lanes import diagonal, epsilon, identity_like, matmul, transpose
 
 # Sums an array over the components that share their axes; the result broadcasts against it.
 Pool = Callable[[Array], Array]
@@ -98,18 +97,20 @@ def _sweep(
 def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[Array, Array]:
     """Cosine and sine of the exact best angle between each axis and its mirror image."""
     p = turned.shape[1]
-    side = over_lanes(np.sign(p - 1 - 2 * np.arange(p)).astype(turned.dtype), turned.ndim - 3)
-    variances, across = diagonal(turned), diagonal(jnp.flip(turned, 2))
-    gap, cross = variances - jnp.flip(variances, 1), across + jnp.flip(across, 1)
+
+    def pairs(x: Array) -> tuple[Array, Array]:
+        return x[:, : p // 2], jnp.flip(x, 1)[:, : p // 2]
 
     def sign(x: Array) -> Array:
-        return jnp.where(x == 0, side, jnp.sign(x))
+        return jnp.where(x < 0, -1, jnp.ones_like(x))
 
+    gap = jnp.subtract(*pairs(diagonal(turned)))
+    cross = jnp.add(*pairs(diagonal(jnp.flip(turned, 2))))
     if precisions is None:
         x, y = jnp.abs(gap), sign(gap) * cross
     else:
-        mirrored = jnp.flip(precisions, 1)
-        contrast, level = mirrored - precisions, mirrored + precisions
+        own, mirrored = pairs(precisions)
+        contrast, level = mirrored - own, mirrored + own
         # Equal eigenvalues leave the angle free. Diagonalizing the pooled matrix then
         # escapes the saddle that staying put would be.
         tied = pool(jnp.abs(contrast)) <= epsilon(turned) ** (2 / 3) * pool(level)
@@ -124,4 +125,8 @@ def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[
     far = jnp.sqrt(x * x + y * y) + jnp.abs(x)
     cos, sin = jnp.where(x >= 0, far, jnp.abs(y)), jnp.where(x >= 0, y, sign(y) * far)
     norm = 1 / jnp.sqrt(cos * cos + sin * sin)
-    return cos * norm, sin * norm
+    cos, sin, middle = cos * norm, sin * norm, jnp.zeros_like(cos[:, : p % 2])
+    return (
+        jnp.concatenate([cos, middle + 1, jnp.flip(cos, 1)], 1),
+        jnp.concatenate([sin, middle, -jnp.flip(sin, 1)], 1),
+    )

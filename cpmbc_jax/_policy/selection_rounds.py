@@ -24,7 +24,7 @@ from .automatic_bounds import under, widened
 from .hit_counts import count_hits
 from .problem import DEFAULT_BOUND, Problem
 from .requests import Request, Requests
-from .winner import ScoredFit, in_order, leaders, scored_fit
+from .winner import ScoredFit, could_win, in_order, leaders, scored_fit
 
 
 class _Round(NamedTuple):
@@ -34,10 +34,12 @@ class _Round(NamedTuple):
     generations: int
 
 
-_ROUNDS = (_Round(16, 2, 0.06, 3), _Round(8, 0.6, 0.12, 5), _Round(3, 0.2, 0.33, 10))
+_ROUNDS = (_Round(24, 2, 0.04, 3), _Round(8, 0.6, 0.12, 5), _Round(3, 0.2, 0.33, 10))
 # An accelerator allocates its slots itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
+# The best cells, whose leaders can be parents for their neighbours.
+_N_LENDERS = 64
 # On a rough landscape the leaders go on, while one of them has lately gained this in the criterion.
 _EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.2, 5), 3, 20
 
@@ -57,7 +59,7 @@ class SelectionRounds:
         self.widening, self.explicit = widening, explicit
         self.problem, self.cells, self.survey, self.criterion = problem, cells, survey, criterion
         self.data, self.stage = data, ""  # the data get their rounding, once that counts
-        self.plan = Plan(0, width=survey.width, competing=True, coarse=survey.coarse)
+        self.plan = Plan(0, grid=cells, competing=True, coarse=survey.coarse)
         self.floors: dict[Cell, CovarianceModel] = {}  # where each widened cell came from
         self._quick = self.plan._replace(rough=survey.rough)
 
@@ -72,7 +74,7 @@ class SelectionRounds:
         self.stage = ""
         if self.survey.rough:
             plan = self.plan._replace(focus=[one.cell for one in self._leaders(found, 2)])
-            found = yield from self._solve(found, plan)
+            found = yield from self._solve(found, plan._replace(cheap=self.problem.automatic))
         scored = [*map(self._scored_fit, found)]
         if refine and not self.problem.options.clock.ends_search():
             scored = yield from self._refined(scored)
@@ -83,9 +85,7 @@ class SelectionRounds:
     def with_hits(self, data: Dataset, scored: list[ScoredFit]) -> Requests[list[ScoredFit]]:
         """The winner began from other fits. It gets starts of its own, to count those that hit."""
         problem, (first, *others), self.stage = self.problem, scored, "the best model: "
-        plan = Plan(
-            math.ceil(problem.options.n_starts / 2), width=self.survey.width, competing=True
-        )
+        plan = Plan(math.ceil(problem.options.n_starts / 4), grid=self.cells, competing=True)
         best = yield from count_hits(data, first.solution, plan, problem.automatic)
 
         def assembled(solution: Solution) -> ScoredFit:
@@ -130,7 +130,9 @@ class SelectionRounds:
             focus, self.stage = [s.cell for s in ahead], f"the best {len(ahead)} models: "
             effort = max(round(one.effort * options.n_starts), 1)
             plan = self._quick._replace(effort=effort, generations=one.generations, turn=turn)
-            improved = yield from self._solve(found, plan._replace(focus=focus))
+            lenders = found if wide else sorted(found, key=self._bic)[:_N_LENDERS]
+            known = _best_of_each([*ahead, *lenders])
+            improved = yield from self._solve(known, plan._replace(focus=focus))
             found = _best_of_each([*found, *improved])
             reached = {s.cell: s.objective for s in found}
             gain = gain / 4 + 2 * max(reached[s.cell] - s.objective for s in ahead)
@@ -163,7 +165,14 @@ class SelectionRounds:
             return scored
         self.stage = "refining the constants: "
         self.floors |= dict.fromkeys(finer, self.floors.get(best, best.model))
-        return (yield from self._again(scored, best, [*finer], self.plan._replace(seeding=True)))
+        plan, cells = self.plan._replace(seeding=True), [*finer]
+        if self.widening:
+            # Lowering one constant at a time shows which of the other cells could still win.
+            cells = [cell for cell in finer if _n_lowered(cell.model, best.model) == 1]
+            scored = yield from self._again(scored, best, cells, plan)
+            if not (cells := could_win(self.data, [*finer], scored)):
+                return scored
+        return (yield from self._again(scored, best, cells, plan))
 
     def _again(
         self, scored: list[ScoredFit], best: Cell, more: list[Cell], plan: Plan
@@ -193,6 +202,13 @@ class SelectionRounds:
         best = leaders(self.data, found, count, self.criterion, self.problem.automatic)
         return [clusters.solution for value, clusters in best if not value > best[0][0] + margin]
 
+    def _bic(self, solution: Solution) -> float:
+        """Near enough for an order."""
+        return (
+            self.data.n_parameters(*solution.cell) * math.log(len(self.data))
+            - 2 * solution.objective
+        )
+
     def _is_decided_by_ties(self, found: Sequence[Solution]) -> bool:
         possible = self.problem.may_round and self.data.rounding is None
         return possible and leaders(self.data, found, 1)[0][1].is_decided_by_ties
@@ -211,6 +227,10 @@ def _best_of_each(solutions: list[Solution]) -> list[Solution]:
         if one.cell not in best or one.objective >= best[one.cell].objective:
             best[one.cell] = one
     return list(best.values())
+
+
+def _n_lowered(model: CovarianceModel, corner: CovarianceModel) -> int:
+    return sum(value < corner.constants[name] for name, value in model.constants.items())
 
 
 def _is_loosest(model: CovarianceModel) -> bool:

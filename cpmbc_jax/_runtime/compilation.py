@@ -1,6 +1,8 @@
 """Compiling each kernel once, with our own options and no global setting."""
 
+import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -22,7 +24,7 @@ if jax.__version_info__ < (0, 10):
     # The older emitters, since removed, compile a third sooner and run as fast.
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
-BRIEF_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_LEVEL = "xla_backend_optimization_level"
 # Triton's search for tilings takes a minute on the finishing kernels, and finds nothing of use.
 GPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 
@@ -60,14 +62,16 @@ def _is_known(device: Any, name: str, value: Any) -> bool:
     return True
 
 
-def _wanted(devices: Sequence[Any], brief: bool = False) -> dict[str, Any]:
+def _wanted(devices: Sequence[Any], level: int | None = None) -> dict[str, Any]:
     platform = devices[0].platform
     wanted = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(platform, {})
-    return BRIEF_OPTIONS | wanted if brief and platform == "cpu" else wanted
+    if level is None or platform != "cpu" or _LEVEL in os.environ.get("XLA_FLAGS", ""):
+        return wanted
+    return {_LEVEL: level} | wanted
 
 
-def _options(devices: Sequence[Any], brief: bool = False) -> dict[str, Any]:
-    device, wanted = local(devices)[0], _wanted(devices, brief)
+def _options(devices: Sequence[Any], level: int | None = None) -> dict[str, Any]:
+    device, wanted = local(devices)[0], _wanted(devices, level)
     return {name: value for name, value in wanted.items() if _is_known(device, name, value)}
 
 
@@ -107,13 +111,13 @@ class Call(NamedTuple):
     arguments: tuple
     specs: Any = WHOLE
     result_specs: Any = WHOLE
-    brief: bool = False  # it will run for less time than optimizing it would take
+    level: int | None = None  # of optimization on a CPU, if not the highest
 
     @property
     def key(self) -> Hashable:
         """All that the kernel depends on."""
         leaves, structure = jax.tree.flatten(self.arguments)
-        return (*self[:4], self.brief, structure, *((a.shape, a.dtype) for a in leaves))
+        return (*self[:4], self.level, structure, *((a.shape, a.dtype) for a in leaves))
 
     def compile(self) -> Any:
         placement, function = self.placement, functools.partial(self.function, self.fixed)
@@ -130,12 +134,21 @@ class Call(NamedTuple):
 
         def build() -> Any:
             with _tracing:
-                lowered, options = jitted.lower(*shapes), _options(placement.devices, self.brief)
+                lowered, options = jitted.lower(*shapes), _options(placement.devices, self.level)
             return lowered.compile(options)
 
         with jax.enable_x64(self.dtype == "float64"):
-            key = (self.key, _wanted(placement.devices, self.brief))
+            key = (self.key, _wanted(placement.devices, self.level))
             return kept(key, placement.devices, build)
+
+    def compile_later(self) -> None:
+        """In the background, once the kernels that are needed sooner have had time to begin."""
+
+        def quietly() -> None:
+            with contextlib.suppress(Exception):  # `run` will meet the same error
+                once(self.key, self.compile)
+
+        threading.Timer(0.1, quietly).start()
 
     def run(self) -> Any:
         kernel = once(self.key, self.compile)

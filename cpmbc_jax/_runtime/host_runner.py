@@ -18,14 +18,16 @@ from jax.sharding import PartitionSpec
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import Method, Status
 from .._ecm.rows import Observed
+from .._models.eigenratio import EigenRatio
 from .._models.padding import for_width
+from .._models.parsimonious import Parsimonious, with_traced_rotation
 from . import devices
 from .cache import path_of
 from .compilation import WHOLE, Call, cast, is_compiled, once
-from .cost import has_one_covariance, mean_work
+from .cost import has_one_covariance, iteration_work, mean_work
 from .devices import AXIS, BLOCK
 from .iterations import Stage
-from .population import Population, no_candidates
+from .population import Cell, Population, no_candidates
 from .runner import Runner
 from .threads import single_threaded_blas
 from .tile_kernel import TileKernel, run_tile
@@ -38,8 +40,10 @@ _FLOAT32_RANGE = math.log(4096)
 _CALL_WORK = 2e10
 # Above this n k p², a kernel for the model's own structure repays its compilation.
 _SPECIAL_WORK = 1e7
+# Below this work in an iteration, no further kernel saves the time that it takes to compile.
+_LIGHT_WORK, _LIGHT_LANES = 4e6, 16
 # Below this, optimizing the finish takes longer than a hundred finishes do.
-_BRIEF_WORK = 1.2e5
+_BRIEF_WORK, _BRIEF_SELECTION = 1.2e5, 3e4
 # With fewer columns LAPACK is hardly used, and with more its threads earn their keep.
 _THREADED_BY_LAPACK = range(17, 512)
 
@@ -50,6 +54,12 @@ class HostRunner(Runner):
         data, options = self.data, self.options
         self._work = mean_work(self.cells, self.sample, data)
         size = len(data) * self.largest * data.p**2
+        # A selection on a small table would wait mostly for compiling, and so uses two kernels.
+        work = iteration_work(
+            Cell(self.largest, EigenRatio(1)), self.sample * data.slowdown, data.p
+        )
+        self._is_light = self.competing and work < _LIGHT_WORK and data.p <= WIDEST_EXPANDED
+        self._has_rotations = len({model.rotation for _, model in self.grid}) > 1
         # For one costly model, the E-step is compiled to suit its structure.
         self._is_special = len(self.cells) == 1 and not data.has_gaps and size > _SPECIAL_WORK
         # With few rows for their columns, cheap steps save less than their kernel takes to compile.
@@ -57,14 +67,14 @@ class HostRunner(Runner):
         self._is_always_exact = diagonal and len(data) <= self.largest * data.p
         # float32 halves the time of a long search of models with tight bounds. Looser ones
         # reach variances that float32 cannot resolve, and redoing those costs more.
-        bounds = (model.implied_bounds(k, data.p) for k, model in self.cells)
+        bounds = (model.implied_bounds(k, data.p) for k, model in self.grid)
         tight = all(b and min(b.overall, b.volume + b.within) < _FLOAT32_RANGE for b in bounds)
         quick = options.search == "race" and size > _FLOAT32_WORK and tight
         self.dtype = np.dtype(options.dtype or ("float32" if quick else "float64")).name
         self._n_screened = self._n_redone = 0
         self._failed = False
         self._finishing_since: float | None = None
-        self._rows = functools.cache(functools.partial(tiled_rows, data))
+        self._rows = functools.cache(functools.partial(tiled_rows, data, self._is_light))
         self._kernels: dict[tuple, list[TileKernel]] = {}
         self._pool = ThreadPoolExecutor(devices.host_threads(self.devices))
         self._held = contextlib.ExitStack()
@@ -79,10 +89,15 @@ class HostRunner(Runner):
             self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
 
     def compile_ahead(self, n_rows: int) -> None:
-        for kernel in self._kernels_for(False, n_rows) + self._kernels_for(True, len(self.data)):
-            if not is_compiled(key := kernel.call.key):
-                path_of(key)  # its imports are then done, and the threads keep their order
-                self._pool.submit(once, key, kernel.call.compile)
+        for exact, n in ((False, n_rows), (True, len(self.data))):
+            for call in (kernel.call for kernel in self._kernels_for(exact, n)):
+                if is_compiled(call.key):
+                    continue
+                path_of(call.key)  # its imports are then done, and the threads keep their order
+                if exact and len(self.devices) == 1:
+                    call.compile_later()
+                else:
+                    self._pool.submit(once, call.key, call.compile)
 
     def screen(
         self, step: Callable[..., Any], population: Population, *rest: Any, sizes: Any
@@ -105,6 +120,12 @@ class HostRunner(Runner):
         self, population: Population, which: np.ndarray, stage: Stage, n_rows: int
     ) -> Population:
         return self._converge(population, which, stage, n_rows, exact=True)
+
+    def run_cheaply(
+        self, population: Population, which: np.ndarray, stage: Stage, n_rows: int
+    ) -> Population:
+        exact = self.dtype != "float64" or n_rows > self.sample
+        return self._converge(population, which, stage, n_rows, exact)
 
     def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
         population = self._converge(population, which, stage, self.sample, exact=False)
@@ -179,9 +200,12 @@ class HostRunner(Runner):
             half = devices.padded_components(math.ceil(self.largest / 2))
             for index, (k, model) in enumerate(self.cells):
                 # A second size repays its compilation only where it runs for long.
-                width = half if k <= half and (not exact or n_rows > BLOCK) else self.width
+                narrow = k <= half and not self._is_light and (not exact or n_rows > BLOCK)
+                width = half if narrow else self.width
                 model = for_width(model, k, width, self.data.p)
-                if not (self._is_special and model.rotation == "I"):
+                if self._is_light and self._has_rotations and isinstance(model, Parsimonious):
+                    model = with_traced_rotation(model)
+                elif not (self._is_special and model.rotation == "I"):
                     model = model.for_shared_kernel(width, self.data.p)
                 leaves, structure = jax.tree.flatten(model)
                 by_kernel[structure, width][index] = leaves
@@ -204,13 +228,25 @@ class HostRunner(Runner):
         method = Method(Scheme(self.classification, form, diagonal, axis, pooled=pooled), exact)
         manner = (form == "expanded", exact, data.trim > 0, self.options.memory_budget)
         n_lanes, length = devices.choose_tiling(placement, (n_rows, k, p), *manner, data.has_gaps)
+        if self._is_light:  # its last stages have too few candidates for wide tiles
+            n_lanes = min(n_lanes, _LIGHT_LANES * len(placement.devices))
         rows, row_specs = self._rows(math.ceil(n_rows / length), length, dtype, placement)
         tile, model = no_candidates(np, n_lanes, k, p), [np.zeros(n_lanes)] * structure.num_leaves
         lanes = (structure.unflatten(model), tile.statistics, tile.components.spectrum)
         arguments = (rows, *cast((lanes, Stage(0, 0.0).controls(tile.objective)), dtype))
         specs = (row_specs, WHOLE if placement.by_rows else PartitionSpec(AXIS), WHOLE)
-        brief = exact and len(data) * data.slowdown * self.largest * (p * p + 20) < _BRIEF_WORK
-        call = Call(placement, dtype, run_tile, method, arguments, specs, specs[1], brief)
+        call = Call(
+            placement, dtype, run_tile, method, arguments, specs, specs[1], self._level(exact)
+        )
         constants = np.zeros((len(self.cells), structure.num_leaves))
         constants[list(served)] = list(served.values())
         return TileKernel(call, np.array(list(served)), constants)
+
+    def _level(self, exact: bool) -> int | None:
+        """How far to optimize a kernel, if optimizing it fully would take longer than it saves."""
+        n, k, p = len(self.data) * self.data.slowdown, self.largest, self.data.p
+        if exact and n * k * (p * p + 20) < _BRIEF_WORK:
+            return 0
+        if not self._is_light:
+            return None
+        return 0 if exact and k * (n + 4 * p**3) < _BRIEF_SELECTION else 2

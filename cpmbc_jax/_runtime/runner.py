@@ -36,7 +36,7 @@ class Runner(abc.ABC):
         cells: Sequence[Cell],
         options: Options,
         report: Reporter,
-        width: int,
+        grid: Sequence[Cell],
         competing: bool,
     ) -> None:
         self.data, self.cells, self.options, self.report = data, cells, options, report
@@ -46,7 +46,8 @@ class Runner(abc.ABC):
         self.classification = options.likelihood == "classification"
         self.n_cells = len(cells)  # the length to which arrays over the cells are padded
         self.ks = np.array([cell.k for cell in cells])
-        self.largest = max(int(self.ks.max()), width)
+        self.grid = [*grid, *cells]  # what the kernels are chosen for
+        self.largest = max(cell.k for cell in self.grid)
         self.width = devices.padded_components(self.largest)
         self.sample = sample_size(data, self.largest)
         self._rivals = (len(data), data.rounding is None)
@@ -107,6 +108,12 @@ class Runner(abc.ABC):
     def raises_precision(self, failed_share: float) -> bool:
         """Whether so many candidates have failed that the search must begin again."""
         return False
+
+    def run_cheaply(
+        self, population: Population, which: np.ndarray, stage: Stage, n_rows: int
+    ) -> Population:
+        """As `run_exactly`, but the M-steps need only be feasible."""
+        return self.run_exactly(population, which, stage, n_rows)
 
     def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
         """The population after those in `which` took the cheapest steps there are on the sample."""

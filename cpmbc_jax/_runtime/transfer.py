@@ -1,5 +1,6 @@
 """Moving rows to the devices, in the layouts of the two kinds of kernel."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from .._data.dataset import Dataset
+from .._data.rounding import given_rounding
 from .._data.units import chunks
 from .._ecm.rows import Observed, Rows
 from .compilation import WHOLE, cast
@@ -20,9 +22,14 @@ def _options(data: Dataset, dtype: str, count: int) -> Any:
 
 
 def tiled_rows(
-    data: Dataset, n_tiles: int, length: int, dtype: str, placement: Placement
+    data: Dataset, as_if_rounded: bool, n_tiles: int, length: int, dtype: str, placement: Placement
 ) -> tuple[Rows, Rows]:
-    """The first rows in tiles, padded with weight zero, and how the devices divide them."""
+    """The first rows in tiles, padded with weight zero, and how the devices divide them.
+
+    `as_if_rounded` gives exact values intervals of width zero, so that one kernel serves both.
+    """
+    if as_if_rounded and data.rounding is None:
+        data = dataclasses.replace(data, rounding=given_rounding(0, None, data.p))
     # JAX shares a buffer that is aligned to 64 bytes, and copies any other.
     size = n_tiles * data.p * length
     spare = np.zeros(size + 16, dtype)

@@ -26,7 +26,7 @@ def search(
 ) -> list[Solution | None]:
     """A solution for each cell, or None where every start collapsed or the cell dropped out."""
     distinct, position = np.unique(grid.representatives(cells, data.p), return_inverse=True)
-    problem = (data, [cells[i] for i in distinct], options, report, plan.width, plan.competing)
+    problem = (data, [cells[i] for i in distinct], options, report, plan.grid, plan.competing)
     accelerated = is_accelerated(chosen_devices(options.devices))
     with DeviceRunner(*problem) if accelerated else HostRunner(*problem) as runner:
         check_same_call(runner, plan)
@@ -56,8 +56,10 @@ def _finished(runner: Runner, plan: Plan, population: Population) -> tuple[Popul
     tol = ROUGH_TOL if plan.coarse else runner.options.tol
     if runner.options.clock.was_cut:
         population = population.best(1)
-    population = finish(runner, population, population.sound, tol, cold=plan.init is not None)
-    population = respect_nesting(runner, population, tol)
+    population = finish(
+        runner, population, population.sound, tol, plan.init is not None, plan.cheap
+    )
+    population = respect_nesting(runner, population, tol, plan.cheap)
     rough = np.full(len(runner.cells), plan.coarse)
     if plan.coarse:
         rough[contenders(runner, population)] = False

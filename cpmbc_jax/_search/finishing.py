@@ -58,19 +58,24 @@ def _culled(runner: Runner, population: Population, weight: float, count: int) -
 
 
 def finish(
-    runner: Runner, population: Population, which: np.ndarray, tol: float, cold: bool = False
+    runner: Runner,
+    population: Population,
+    which: np.ndarray,
+    tol: float,
+    cold: bool = False,
+    cheap: bool = False,
 ) -> Population:
     """The distinct optima, once those in `which` have run. Only leaders may run for long."""
-    runner.stage = "finishing"
+    runner.stage, run = "finishing", runner.run_cheaply if cheap else runner.run_exactly
     n_rows, cells = len(runner.data), population.cell[which]
     same = SAME_FINISHED * runner.weight(n_rows)
     stage = exact_stage(runner.options, _RUNNER_UP_ITERATIONS, tol)._replace(cold=cold)
-    population = runner.run_exactly(population, which, stage, n_rows)
+    population = run(population, which, stage, n_rows)
     left = runner.options.max_iter + 1 - stage.n_iter
     while left:
         population, places = population.distinct(same).ranked()
         slow = (places == 0) & population.moving & np.isin(population.cell, cells)
-        population = runner.run_exactly(population, slow, Stage(left, tol, accelerate=True), n_rows)
+        population = run(population, slow, Stage(left, tol, accelerate=True), n_rows)
         # A leader that collapsed on its way hands over to the next.
         if population.sound.all():
             break
@@ -78,7 +83,9 @@ def finish(
     return population.distinct(same)
 
 
-def respect_nesting(runner: Runner, population: Population, tol: float) -> Population:
+def respect_nesting(
+    runner: Runner, population: Population, tol: float, cheap: bool = False
+) -> Population:
     """Restart each cell that a tighter one beats from that one, which exact steps only improve."""
     n_cells, weight = len(runner.cells), runner.weight(len(runner.data))
     inside = grid.nesting(runner.cells, runner.data.p) | np.eye(n_cells, dtype=bool)
@@ -95,5 +102,5 @@ def respect_nesting(runner: Runner, population: Population, tol: float) -> Popul
         leaders = population.best(1)
         seeds = leaders.take(np.searchsorted(leaders.cell, source[beaten])).offered_to(beaten)
         population = join([population, seeds])
-        population = finish(runner, population, population.waiting, tol)
+        population = finish(runner, population, population.waiting, tol, cheap=cheap)
     return population

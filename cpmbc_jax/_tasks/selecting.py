@@ -20,13 +20,13 @@ from .._policy.problem import DEFAULT_BOUND, Problem
 from .._policy.requests import Found, Request, answer
 from .._policy.selection_rounds import SelectionRounds
 from .._results.selection import Selection, criteria_of
+from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._runtime.runner import sample_size
 from .._search.driver import search
 from .._search.effort import check_duration
 from .._search.plan import Plan
-from .._search.schedule import MAX_GENERATIONS
 from .._warnings import warn
 
 # In a thorough survey the cells divide among them the starts of this many.
@@ -99,7 +99,7 @@ def select(
             cells = [cell for cell in cells if cell.model.rotation == "I"]
     warn(*problem.data_warnings(cells))
 
-    survey = _survey(options, len(cells), ks[-1], "tol" in fit_options, family)
+    survey = _survey(options, cells, "tol" in fit_options, family)
     check_duration(problem.data, cells, options, survey)
     data, n_seen = problem.data, sample_size(problem.data, ks[-1])
     large = survey.rough and len(data) > 2 * n_seen
@@ -142,19 +142,24 @@ def select(
     return selection
 
 
-def _survey(options: Options, n_cells: int, width: int, has_tol: bool, family: str) -> Plan:
+def _survey(options: Options, cells: list[Cell], has_tol: bool, family: str) -> Plan:
     """The first search, of all the cells."""
-    plan = Plan(options.n_starts, width=width, competing=True, coarse=not has_tol)
+    plan, n_cells = (
+        Plan(options.n_starts, grid=cells, competing=True, coarse=not has_tol),
+        len(cells),
+    )
     if options.search != "race":
         return plan._replace(coarse=False)
     # The eigenvalue ratio's grid is read for its runners-up as much as for its winner.
     thorough = has_tol or family == "eigenratio"
     n_starts = starts_per_cell(options.n_starts, n_cells, _THOROUGH_CELLS)
-    if not thorough:
-        n_starts = min(options.n_starts, max(options.n_starts // n_cells, _FEWEST_STARTS))
-    generations = MAX_GENERATIONS if thorough else _SURVEY_GENERATIONS
+    if thorough:
+        return plan._replace(n_starts=n_starts, effort=n_starts, rough=not has_tol)
+    n_starts = min(options.n_starts, max(options.n_starts // n_cells, _FEWEST_STARTS))
+    # A CPU keeps its children for the cells that can win.
+    effort = n_starts * is_accelerated(chosen_devices(options.devices))
     return plan._replace(
-        n_starts=n_starts, effort=n_starts, generations=generations, rough=not has_tol
+        n_starts=n_starts, effort=effort, generations=_SURVEY_GENERATIONS, rough=True
     )
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from cpmbc_jax._numerics.logarithm import log_of_normal
+from cpmbc_jax._numerics.elementary import log_of_normal
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -1,0 +1,54 @@
+"""A logarithm and an exponential that a CPU vectorizes better than XLA's own."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .derivatives import differentiated_as
+
+# The head has so few bits that its products with exponents are exact.
+_LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
+_LEAST_EXPONENT = -707.0
+
+
+def _log_by_series(x: Array) -> Array:
+    """To a few units in the last place, for positive numbers that are normal, and for NaN."""
+    info = jnp.finfo(x.dtype)
+    whole = jnp.dtype(f"int{info.bits}")
+    # x = m 2^e with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
+    bits = lax.bitcast_convert_type(x, whole)
+    offset = bits - lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), x.dtype), whole)
+    e = offset >> info.nmant
+    m = lax.bitcast_convert_type(bits - (e << info.nmant), x.dtype)
+    s = (m - 1) / (m + 1)
+    n_terms = math.ceil(info.nmant / 5.3)
+    series: Array | float = 2 / (2 * n_terms - 1)
+    for i in reversed(range(n_terms - 1)):
+        series = series * (s * s) + 2 / (2 * i + 1)
+    return s * series + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)
+
+
+def _exp_by_ratio(x: Array) -> Array:
+    """To a few units in the last place, for x ≤ 0 and for NaN. XLA's own is quick in float32."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    # x = n log 2 + r, and exp r is its Padé approximant of degree 6.
+    n = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    r = x - n * _LOG_2_HEAD - n * _LOG_2_TAIL
+    square = r * r
+    even = 1 + square * (5 / 44 + square * (1 / 792 + square * (1 / 665280)))
+    odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+    # The sum has the exponent of 2^n in its last bits.
+    bits = lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64) << 52
+    scaled = (even + odd) * lax.bitcast_convert_type(bits, x.dtype)
+    tiny = x < _LEAST_EXPONENT
+    # XLA computes a quotient once, and would repeat anything cheaper for each of its uses.
+    return lax.select(tiny, jnp.zeros_like(x), scaled) / lax.select(
+        tiny, jnp.ones_like(x), even - odd
+    )
+
+
+log_of_normal = differentiated_as(jnp.log, _log_by_series)
+exp_of_negative = differentiated_as(jnp.exp, _exp_by_ratio)
