@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics.derivatives import all_finite, constant_unless
+from .._numerics.derivatives import (
+    all_finite,
+    as_arrays,
+    constant_unless,
+    is_zero,
+    sparse_jvp,
+    with_derivative,
+)
 from .._numerics.elementary import exp_of_negative, log_of_normal
 from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes
 from .._numerics.spectrum import with_inverse_axes
@@ -75,14 +82,31 @@ def expect(
 
 
 def differentiable_expect(
-    rows: Rows, components: Components, classification: bool, sound: ArrayLike = True
+    rows: Rows,
+    components: Components,
+    classification: bool,
+    sound: ArrayLike = True,
+    orthogonal: bool = False,
 ) -> tuple[Statistics, Float[Array, ""]]:
-    """`expect` for one problem, with derivatives of every order. A failed one passes on none."""
+    """`expect` for one problem, with derivatives of every order. A failed one passes on none.
+
+    Axes that are known to be `orthogonal` are inverted only for a derivative by them.
+    """
     sound = sound & is_valid(components) & all_finite(rows.weights)
     # The rows themselves are held constant a tile at a time, since lanes may share them.
     others, components = constant_unless(sound, (rows._replace(x=None), components))  # type: ignore[arg-type]
     scheme = Scheme(classification, differentiable=True)
-    return expect(others._replace(x=rows.x), for_densities(components), scheme, sound)
+    if orthogonal:
+        components = with_derivative(_orthogonal_rule, components, components)
+    else:
+        components = for_densities(components)
+    return expect(others._replace(x=rows.x), components, scheme, sound)
+
+
+def _orthogonal_rule(components: Components, same: Components, change: Components) -> tuple:
+    if is_zero(change.spectrum.rotations):
+        return same, as_arrays(components, change)
+    return sparse_jvp(for_densities, (components,), (change,))
 
 
 def derivative_bytes(rows: Rows, components: Components, linearized: bool = False) -> int:

@@ -117,7 +117,7 @@ def _objective_change(classification: bool, inputs: tuple, changes: tuple) -> Ar
         d_components = _feasible_change(problem, d_problem, point)
 
     def objective(rows: Rows, components: Components) -> Array:
-        return differentiable_expect(rows, components, classification, problem.sound)[1]
+        return differentiable_expect(rows, components, classification, problem.sound, True)[1]
 
     change = sparse_jvp(objective, (problem.rows, point.components), (d_problem.rows, d_components))
     return change[1]
@@ -131,7 +131,7 @@ def _feasible_change(problem: _Problem, change: _Problem, point: _Point) -> Comp
     (counts, _, _, scatters), (_, d_weights, d_means, _) = sparse_jvp(
         lambda *fixed: ready(statistics, None, Held(total, *fixed))[0], fixed, change.held[1:]
     )
-    d_spectrum = jax.tree.map(jnp.zeros_like, spectrum)
+    d_spectrum = jax.tree.map(lambda _: CONSTANT, spectrum)
     if not is_zero(change.model):
         variances = positive(variances_along(scatters, spectrum.rotations))
         members = problem.model._members(*lax.stop_gradient((counts, spectrum)))

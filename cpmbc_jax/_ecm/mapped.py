@@ -99,7 +99,9 @@ def expectation(
             lambda *both: sparse_jvp(plain, *both)[1], inputs, changes, value, size
         )
 
-    value = batchable(single, tiled, Target())(observed, components)
+    weights, means, spectrum = components
+    like = Statistics(weights, means, spectrum.rotations), weights[0]
+    value = batchable(single, tiled, Target(), (observed, components), like)
     return with_derivative(rule, (observed, components), value)
 
 
@@ -123,10 +125,10 @@ def settle(observed: Observed, start: Start, method: Method, target: Target) -> 
             lambda start, state, count: pending(state, start.controls, count),
         )
 
-    return batchable(single, tiled, target)(observed, start)
+    return batchable(single, tiled, target, (observed, start), first(start))
 
 
-# Each depth of nesting asks for this again, and `jit` remembers the trace.
+# Programs that differ only around the loop share its trace.
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _advance(
     method: Method,

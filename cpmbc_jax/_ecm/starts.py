@@ -4,14 +4,17 @@ Three are k-means++ seeds, with distances between standardized, whitened and raw
 is the paper's: each component is the mean and covariance of p + 1 random rows.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from .._numerics.lanes import epsilon
+from .._numerics.batching import varying_together
+from .._numerics.lanes import epsilon, search_sorted
 from .._numerics.spectrum import Spectrum, decompose
 from .arguments import checked_active, checked_key, checked_table, jitted
 from .state import Components, Mixture, Statistics, check_shapes, to_mixture
@@ -38,28 +41,42 @@ def draw_starts(
     identity = xp.eye(p, dtype=X.dtype)
     correlation = covariance / (scales * scales[:, None]) + eps**0.5 * identity
     whole = scales[:, None] * xp.linalg.cholesky(correlation)
-    roots = (xp.diag(scales), whole, scales.max() * identity)
+    roots = xp.stack([xp.diag(scales), whole, scales.max() * identity])
 
     used = np.full(n_starts, k) if used is None else used
-    parts = []
-    for kind, root in enumerate(roots):
-        points = xp.linalg.solve(root, centred.T).T
-        seeds, left = spread_seeds(xp, points, weights, uniforms[kind::_KINDS, :, 0], trim)
-        variance = xp.take_along_axis(left, used[kind::_KINDS, None] - 1, 1)
-        scatters = (variance[:, None] + eps) * (root @ root.T)
-        parts.append((X[seeds], xp.repeat(scatters[:, None], k, 1)))
-    chosen = xp.searchsorted(xp.cumsum(weights), uniforms[_KINDS - 1 :: _KINDS])
+    # Row i has the starts of kind i, padded to one length.
+    places = np.minimum(np.arange(_KINDS)[:, None] + np.arange(0, n_starts, _KINDS), n_starts - 1)
+    points = centred @ xp.swapaxes(_inverses(xp, roots), 1, 2)
+    seeds, left = spread_seeds(xp, points, weights, uniforms[places[:3], :, 0], trim)
+    variances = xp.take_along_axis(left, used[places[:3], None] - 1, 2)[..., None] + eps
+    spread = xp.repeat((variances * (roots @ xp.swapaxes(roots, 1, 2))[:, None])[:, :, None], k, 2)
+    chosen = search_sorted(xp.cumsum(weights), uniforms[places[3]])
     subsets = X[xp.minimum(chosen, len(X) - 1)]
     means = subsets.mean(2)
     deviations = subsets - means[:, :, None]
     scatters = xp.swapaxes(deviations, 2, 3) @ deviations / (p + 1)
     # A little of the whole covariance keeps repeated rows from giving a singular start.
-    parts.append((means, scatters + (1e-2 if trim is None else 1e-6) * (whole @ whole.T)))
+    scatters += (1e-2 if trim is None else 1e-6) * (whole @ whole.T)
 
-    order = np.argsort(np.concatenate([np.arange(i, n_starts, _KINDS) for i in range(_KINDS)]))
-    means, scatters = (xp.concatenate(pieces)[order] for pieces in zip(*parts))
+    def in_turn(three: Any, fourth: Any) -> Any:
+        kinds = xp.concatenate([xp.swapaxes(three, 0, 1), fourth[:, None]], 1)
+        return kinds.reshape(-1, *fourth.shape[1:])[:n_starts]
+
+    means, scatters = in_turn(X[seeds], means), in_turn(spread, scatters)
     counts = xp.asarray(np.arange(k) < used[:, None], X.dtype)
     return Statistics(counts / counts.sum(1, keepdims=True), means, scatters)
+
+
+def flat_uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Any:
+    """`jax.random.uniform`, whose code XLA would unroll along a short last axis."""
+    return jax.random.uniform(key, (math.prod(shape),), dtype).reshape(shape)
+
+
+def _inverses(xp: Any, lower: Any) -> Any:
+    if xp is np:
+        return np.linalg.inv(lower)
+    identities = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identities, left_side=True, lower=True)
 
 
 def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
@@ -70,26 +87,40 @@ def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
 
 
 def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:
-    """The rows that k-means++ picks for each start, and the variance left after each."""
-    norms = (points**2).sum(1)
-    chances = xp.broadcast_to(weights, (len(uniforms), len(points)))
-    seeds, left, nearest = [], [], xp.inf
-    for uniform in uniforms.T:
-        running = xp.cumsum(chances, 1)
-        seed = (running < uniform[:, None] * running[:, -1:]).sum(1)
-        squares = norms - 2 * points[seed] @ points.T + norms[seed, None]
-        nearest = xp.clip(squares, 0, nearest)
+    """The rows that k-means++ picks for each start, and the variance left after each.
+
+    `points` (..., n, p) and `uniforms` (..., starts, k) may have the same leading axes.
+    """
+    norms = (points**2).sum(-1)
+
+    def pick(state: tuple[Any, Any], uniform: Any) -> tuple:
+        chances, nearest = state
+        running = xp.cumsum(chances, -1)
+        seed = (running < uniform[..., None] * running[..., -1:]).sum(-1)
+        centres = xp.take_along_axis(points, seed[..., None], -2)
+        squares = norms[..., None, :] - 2 * centres @ xp.swapaxes(points, -1, -2)
+        squares += xp.take_along_axis(norms, seed, -1)[..., None]
+        nearest = xp.minimum(xp.maximum(squares, 0), nearest)
         chances = weights * (nearest if trim is None else trimmed(xp, nearest, weights, trim))
-        seeds.append(seed)
-        left.append(chances.sum(1))
-    return xp.stack(seeds, 1), xp.stack(left, 1) / points.shape[1]
+        return (chances, nearest), (seed, chances.sum(-1) / points.shape[-1])
+
+    chances = xp.broadcast_to(weights, (*uniforms.shape[:-1], len(weights)))
+    state, turns = (chances, xp.full_like(chances, np.inf)), xp.moveaxis(uniforms, -1, 0)
+    if xp is not np:
+        state = varying_together((state, points, turns, trim))[0]
+        return tuple(xp.moveaxis(a, 0, -1) for a in lax.scan(pick, state, turns)[1])
+    found = []
+    for uniform in turns:
+        state, picked = pick(state, uniform)
+        found.append(picked)
+    return tuple(np.stack(part, -1) for part in zip(*found))
 
 
 def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
     """Zero for the rows that will be trimmed, which must not attract the seeds."""
-    ordered = xp.sort(xp.where(weights > 0, nearest, xp.inf), 1)
+    ordered = xp.sort(xp.where(weights > 0, nearest, xp.inf), -1)
     last = xp.floor((1 - trim) * ((weights > 0).sum(dtype=nearest.dtype) - 1)).astype("int32")
-    return xp.where(nearest > ordered[:, last, None], 0, nearest)
+    return xp.where(nearest > ordered[..., last, None], 0, nearest)
 
 
 @jitted("k", "n_starts")
@@ -115,7 +146,7 @@ def random_starts(
     )
     check_shapes(X=(X, "np"), sample_weight=(shares, "n"))
     active, valid = checked_active(active, k)
-    uniforms = jax.random.uniform(key, (n_starts, k, X.shape[1] + 1), X.dtype)
+    uniforms = flat_uniforms(key, (n_starts, k, X.shape[1] + 1), X.dtype)
     with jax.default_matmul_precision("highest"):
         used = jnp.full(n_starts, active)
         weights, means, scatters = draw_starts(jnp, X, shares, uniforms, used=used)

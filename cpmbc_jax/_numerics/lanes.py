@@ -24,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 _LARGEST_UNROLLED = 10
+_MOST_COMPARED = 1 << 18
 
 
 def broadcasting(function: Function) -> Function:
@@ -49,6 +50,14 @@ def namespace(*arrays: Any) -> Any:
 def product(a: Any, b: Any) -> Any:
     """The matrix product over the last two axes, for NumPy or JAX."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def search_sorted(ordered: Any, values: Any, side: str = "left") -> Any:
+    """`searchsorted` for NumPy or JAX. Where it is cheap to compare all, no loop is compiled."""
+    if namespace(ordered, values) is np:
+        return np.searchsorted(ordered, values, side)  # type: ignore[call-overload]
+    few = ordered.size * values.size <= _MOST_COMPARED
+    return jnp.searchsorted(ordered, values, side, method="compare_all" if few else "scan")
 
 
 def floating_alike(**arrays: Any) -> list[Any]:

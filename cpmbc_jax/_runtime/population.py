@@ -3,7 +3,7 @@
 NumPy removes the candidates that are culled. JAX, whose shapes are fixed, marks them as dropped.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from .._ecm.loop import Status
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
-from .._numerics.lanes import namespace
+from .._numerics.lanes import namespace, search_sorted
 from .._numerics.spectrum import Spectrum
 
 Tree = TypeVar("Tree")
@@ -77,6 +77,13 @@ class Population(NamedTuple):
     def take(self, which: Any) -> "Population":
         return take(self, which)
 
+    def arranged(self, arrange: Callable[["Population"], "Population"]) -> "Population":
+        """`arrange(self)`, which may only reorder and drop. The parameters then move just once."""
+        places = namespace(self.objective).arange(self.size, dtype="int32")
+        found = arrange(self._replace(statistics=places, components=None))
+        statistics, components = take((self.statistics, self.components), found.statistics)
+        return found._replace(statistics=statistics, components=components)
+
     def restarted(self) -> "Population":
         """Those that have converged move again."""
         converged = self.status == Status.CONVERGED.value
@@ -103,7 +110,7 @@ class Population(NamedTuple):
         heads = (places == 0) | (xp.roll(values, 1) - values > tolerance)
         groups, hits = xp.cumsum(heads), xp.where(sound, self.hits[order], 0)
         running = xp.cumsum(hits)
-        hits += running[xp.searchsorted(groups, groups, side="right") - 1] - running
+        hits += running[search_sorted(groups, groups, side="right") - 1] - running
         return self._keep(order, heads, hits)
 
     def keeping(self, mask: Any) -> "Population":
@@ -130,9 +137,9 @@ class Population(NamedTuple):
 
     def span(self, cells: Any) -> tuple[Any, Any]:
         """Where each of `cells` begins in a ranked population, and how many candidates it has."""
-        xp, groups = namespace(self.objective), self._groups
-        first = xp.searchsorted(groups, 2 * cells + 1)
-        return first, xp.searchsorted(groups, 2 * cells + 2) - first
+        groups = self._groups
+        first = search_sorted(groups, 2 * cells + 1)
+        return first, search_sorted(groups, 2 * cells + 2) - first
 
     def objectives(self, cells: Any, count: int) -> Any:
         """The first `count` of each of `cells` in a ranked population, padded with -inf."""
@@ -156,7 +163,7 @@ class Population(NamedTuple):
         order = xp.lexsort((-self.objective, groups))
         if xp is np:
             order = order[self.sound[order]]
-        return order, xp.arange(len(order)) - xp.searchsorted(groups[order], groups[order])
+        return order, xp.arange(len(order)) - search_sorted(groups[order], groups[order])
 
     def _keep(self, order: Any, kept: Any, hits: Any = None) -> "Population":
         hits = self.hits[order] if hits is None else hits

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._ecm.extras import seeding_trim
 from .._ecm.rows import Observed
-from .._ecm.starts import draw_starts, roughly_filled
-from .._numerics.lanes import namespace
+from .._ecm.starts import draw_starts, flat_uniforms, roughly_filled
+from .._numerics.lanes import namespace, search_sorted
 from .._runtime.population import Population, padded, starting
 from .schedule import N_PARENTS
 from .split_merge import Targets, make_children, n_uniforms
@@ -32,7 +32,7 @@ def uniforms(source: Any, number: Any, shape: tuple[int, ...], dtype: Any) -> An
     """The `number`th batch of random numbers from NumPy's generator, or from a key of JAX."""
     if isinstance(source, np.random.Generator):
         return source.random(shape)
-    return jax.random.uniform(jax.random.fold_in(source, number), shape, dtype)
+    return flat_uniforms(jax.random.fold_in(source, number), shape, dtype)
 
 
 def _slots(counts: Any, like: Population) -> tuple[Any, Any, Any]:
@@ -40,7 +40,7 @@ def _slots(counts: Any, like: Population) -> tuple[Any, Any, Any]:
     xp = namespace(like.objective)
     ends = xp.cumsum(counts)
     slots = xp.arange(ends[-1] if xp is np else like.size)
-    cell = xp.minimum(xp.searchsorted(ends, slots, side="right"), len(counts) - 1).astype("int32")
+    cell = xp.minimum(search_sorted(ends, slots, side="right"), len(counts) - 1).astype("int32")
     return cell, slots - (ends - counts)[cell], slots < ends[-1]
 
 

@@ -111,10 +111,11 @@ def generation(
             n_iter=tally.n_iter + (after.n_iter - before.n_iter).sum(dtype="int32"),
             n_failed=tally.n_failed + failed.sum(dtype="int32"),
         )
-        return _selected(after, leaders, stage, weight), tally
+        return after.arranged(lambda scores: _selected(scores, leaders, stage, weight)), tally
 
     young, tally = _fold(halve, (young, tally), of_starts, schedule.of_starts, schedule.of_children)
-    leaders = _leaders(leaders.keeping(~again).joined(young), schedule, len(counts), same)
+    everyone = leaders.keeping(~again).joined(young)
+    leaders = everyone.arranged(lambda scores: _leaders(scores, schedule, len(counts), same))
     return leaders, _counted(tally, leaders, cells, schedule, of_starts, same)
 
 
