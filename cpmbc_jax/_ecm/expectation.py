@@ -18,7 +18,7 @@ from .._numerics.derivatives import (
     with_derivative,
 )
 from .._numerics.elementary import exp_of_negative, log_of_normal
-from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes
+from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes, sum_rows
 from .._numerics.spectrum import with_inverse_axes
 from .extras import TRACE, Extras
 from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
@@ -241,7 +241,7 @@ def _in_form(
             if not scheme.differentiable:
                 # The density of a row without weight may have overflowed.
                 terms = jax.tree.map(lambda a: jnp.where(weights == 0, 0, a), terms)
-            return own.moments(features, terms[0]), terms[1].sum(-1)
+            return own.moments(features, terms[0]), sum_rows(terms[1])
 
         return over_tile(i, term)
 

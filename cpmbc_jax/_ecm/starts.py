@@ -91,16 +91,15 @@ def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -
 
     `points` (..., n, p) and `uniforms` (..., starts, k) may have the same leading axes.
     """
-    norms = (points**2).sum(-1)
+    # The product of one row of each is a squared distance.
+    norms = (points**2).sum(-1, keepdims=True)
+    left = xp.concatenate([-2 * points, norms, xp.ones_like(norms)], -1)
+    right = xp.swapaxes(xp.concatenate([points, xp.ones_like(norms), norms], -1), -1, -2)
 
     def pick(state: tuple[Any, Any], uniform: Any) -> tuple:
         chances, nearest = state
-        running = xp.cumsum(chances, -1)
-        seed = (running < uniform[..., None] * running[..., -1:]).sum(-1)
-        centres = xp.take_along_axis(points, seed[..., None], -2)
-        squares = norms[..., None, :] - 2 * centres @ xp.swapaxes(points, -1, -2)
-        squares += xp.take_along_axis(norms, seed, -1)[..., None]
-        nearest = xp.minimum(xp.maximum(squares, 0), nearest)
+        seed = _drawn(xp, chances, uniform)
+        nearest = xp.minimum(xp.abs(xp.take_along_axis(left, seed[..., None], -2) @ right), nearest)
         chances = weights * (nearest if trim is None else trimmed(xp, nearest, weights, trim))
         return (chances, nearest), (seed, chances.sum(-1) / points.shape[-1])
 
@@ -108,12 +107,30 @@ def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -
     state, turns = (chances, xp.full_like(chances, np.inf)), xp.moveaxis(uniforms, -1, 0)
     if xp is not np:
         state = varying_together((state, points, turns, trim))[0]
-        return tuple(xp.moveaxis(a, 0, -1) for a in lax.scan(pick, state, turns)[1])
+        return jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), lax.scan(pick, state, turns)[1])
     found = []
     for uniform in turns:
         state, picked = pick(state, uniform)
         found.append(picked)
     return tuple(np.stack(part, -1) for part in zip(*found))
+
+
+def _drawn(xp: Any, chances: Any, uniform: Any) -> Any:
+    """An index along the last axis, in proportion to `chances`."""
+    if xp is not np:
+        running = xp.cumsum(chances, -1)
+        return (running < uniform[..., None] * running[..., -1:]).sum(-1)
+    # NumPy's running sums are slow, so a block is drawn first.
+    n = chances.shape[-1]
+    length = math.isqrt(n)
+    ends = np.cumsum(np.add.reduceat(chances, np.arange(0, n, length), -1), -1)
+    wanted = uniform[..., None] * ends[..., -1:]
+    passed = ends < wanted
+    wanted -= np.where(passed, ends, 0).max(-1, keepdims=True)
+    places = np.minimum(passed.sum(-1, keepdims=True) * length + np.arange(length), n - 1)
+    running = np.cumsum(np.take_along_axis(chances, places, -1), -1)
+    within = (running < np.minimum(wanted, running[..., -1:])).sum(-1, keepdims=True)
+    return np.take_along_axis(places, within, -1)[..., 0]
 
 
 def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:

@@ -211,7 +211,7 @@ def batchable(
     (leaves, structure), (results, form) = map(jax.tree.flatten, (problem, like))
     operands = varying_together([*map(jnp.zeros_like, results), *map(_constant, leaves)])
     of = _Mapped(single, tiled, target, structure, len(results))
-    return form.unflatten(_mapped.bind(*operands, of=of))
+    return jax.tree.unflatten(form, _mapped.bind(*operands, of=of))
 
 
 @broadcasting

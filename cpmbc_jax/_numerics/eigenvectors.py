@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .elementary import inverse_root
 from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes
 from .rotations import departure_from_orthogonal
 
@@ -76,7 +77,7 @@ def _orthogonalize(columns: Float[Array, "p even m"]) -> Array:
         slope = jnp.where(cross * cross > tolerance * first * second, cross, 0)
         far = gap + jnp.copysign(jnp.sqrt(gap * gap + cross * cross), gap)
         slope /= jnp.where(far == 0, 1, far)
-        cos = lax.rsqrt(1 + slope * slope)
+        cos = inverse_root(1 + slope * slope)
         a, b = cos * (a + slope * b), cos * (b - slope * a)
         if half > 1:
             a, b = (

@@ -1,4 +1,4 @@
-"""A logarithm and an exponential that a CPU vectorizes better than XLA's own."""
+"""Elementary functions that a CPU vectorizes better than XLA's own."""
 
 import math
 
@@ -48,6 +48,11 @@ def _exp_by_ratio(x: Array) -> Array:
     return lax.select(tiny, jnp.zeros_like(x), scaled) / lax.select(
         tiny, jnp.ones_like(x), even - odd
     )
+
+
+def inverse_root(x: Array) -> Array:
+    """1 / √x for x ≥ 1. The maximum keeps XLA from using its `rsqrt`, which is slow in float64."""
+    return 1 / jnp.maximum(jnp.sqrt(x), 0.5)
 
 
 log_of_normal = differentiated_as(jnp.log, _log_by_series)

@@ -155,6 +155,15 @@ def fold(operation: Callable[[Array, Array], Array], x: Array, n_axes: int) -> A
     return functools.reduce(operation, list(x.reshape(-1, *x.shape[n_axes:])))
 
 
+def sum_rows(x: Float[Array, "... rows"]) -> Float[Array, "..."]:
+    """The sum along the last axis, of an array that is costly to compute.
+
+    XLA would compute all of it in the place of an input, and does not vectorize such a loop.
+    """
+    even = isinstance(x.shape[-1], int) and x.shape[-1] % 2 == 0
+    return (jnp.add(*jnp.split(x, 2, -1)) if even else x).sum(-1)
+
+
 def largest(x: Float[Array, "k p ..."]) -> Float[Array, "..."]:
     """The maximum in each lane, of an array that is costly to compute."""
     return _over_components(jnp.maximum, x).max(0)

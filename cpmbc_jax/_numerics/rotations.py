@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .elementary import inverse_root
 from .lanes import diagonal, epsilon, identity_like, matmul, transpose
 
 # Sums an array over the components that share their axes; the result broadcasts against it.
@@ -124,7 +125,7 @@ def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[
     x, y = jnp.where(size > 0, x * scale, 1), y * scale
     far = jnp.sqrt(x * x + y * y) + jnp.abs(x)
     cos, sin = jnp.where(x >= 0, far, jnp.abs(y)), jnp.where(x >= 0, y, sign(y) * far)
-    norm = 1 / jnp.sqrt(cos * cos + sin * sin)
+    norm = inverse_root(cos * cos + sin * sin)
     cos, sin, middle = cos * norm, sin * norm, jnp.zeros_like(cos[:, : p % 2])
     return (
         jnp.concatenate([cos, middle + 1, jnp.flip(cos, 1)], 1),

@@ -8,6 +8,8 @@ clipped values λ. That derivative has the sign of the increasing, piecewise lin
 so the last breakpoint at which g is negative tells which values are clipped, and m follows.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,7 +21,7 @@ from .lanes import broadcasting, floating
 
 # Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
 _LONGEST_QUADRATIC = 128
-_LONGEST_BROADCAST = 16
+_LONGEST_BROADCAST, _BLOCK = 16, 8
 
 
 def last_negative_by_sorting(values: Array, scaled: Array, weights: Array) -> Array:
@@ -52,12 +54,12 @@ def last_negative_directly(values: Array, scaled: Array, weights: Array) -> Arra
     if len(values) <= _LONGEST_BROADCAST:
         g = term(values[:, None], scaled[:, None], weights[:, None]).sum(0)
     else:
-        g, _ = lax.scan(
-            lambda total, entry: (total + term(*entry), None),
-            jnp.zeros_like(points),
-            (values, scaled, weights),
-            unroll=8,
-        )
+        # A total that is carried along would be updated in place, which XLA does not vectorize.
+        padding = [(0, -len(values) % _BLOCK)] + [(0, 0)] * (values.ndim - 1)
+        blocks = [
+            jnp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:]) for a in (values, scaled, weights)
+        ]
+        g = lax.map(lambda block: functools.reduce(jnp.add, map(term, *block)), blocks).sum(0)
     return jnp.where(g < 0, points, -jnp.inf).max(0)
 
 

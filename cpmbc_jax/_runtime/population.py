@@ -114,7 +114,9 @@ class Population(NamedTuple):
         return self._keep(order, heads, hits)
 
     def keeping(self, mask: Any) -> "Population":
-        return self.take(mask) if namespace(self.objective) is np else self.marking(~mask)
+        if namespace(self.objective) is not np:
+            return self.marking(~mask)
+        return self if mask.all() else self.take(mask)
 
     def marking(self, losers: Any) -> "Population":
         """The same arrays, with the `losers` marked as dropped."""
@@ -124,9 +126,10 @@ class Population(NamedTuple):
 
     def joined(self, *others: "Population") -> "Population":
         """With the candidates of the others. Inside JAX they must fit into this one's size."""
-        everyone = join([self, *others])
         if namespace(self.objective) is np:
-            return everyone
+            parts = [part for part in (self, *others) if part.size] or [self]
+            return join(parts) if len(parts) > 1 else parts[0]
+        everyone = join([self, *others])
         return everyone.take(jnp.argsort(~everyone.sound)[: self.size])
 
     def sizes(self, which: Any, n_cells: int) -> Any:
@@ -227,4 +230,4 @@ def padded(parameters: Any, width: int) -> Any:
     def pad(a: Any) -> Any:
         return namespace(a).pad(a, [(0, 0), (0, width - a.shape[1])] + [(0, 0)] * (a.ndim - 2))
 
-    return jax.tree.map(pad, parameters)
+    return jax.tree.map(lambda a: a if a.shape[1] == width else pad(a), parameters)

@@ -64,7 +64,11 @@ def _given(runner: Runner, plan: Plan, effort: Effort, rng: np.random.Generator)
         best = sifted_starts(data, rng, k, n_tried, effort.n_sifted, runner.options.clock)
         copies = join([padded(best, runner.width)] * len(sharing))
         parts.append(adjusted(starting(np.repeat(sharing, effort.n_sifted), copies), data.extras))
-    return join(parts) if parts else no_candidates(np, 1, runner.width, data.p)
+    return (
+        join(parts)
+        if parts
+        else no_candidates(np, int(runner.is_accelerated), runner.width, data.p)
+    )
 
 
 def _cells(runner: Runner, plan: Plan, n_children: int) -> Cells:
