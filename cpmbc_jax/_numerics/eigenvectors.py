@@ -12,7 +12,7 @@ from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes
 from .rotations import departure_from_orthogonal
 
 # LAPACK takes the matrices one by one. Many small ones are quicker all at once.
-_MOST_COLUMNS, _FEWEST_MATRICES = 16, 64
+_MOST_COLUMNS, _FEWEST_MATRICES = 16, 32
 _MOST_SWEEPS = 20
 
 Matrices = Float[Array, "k p p ..."]

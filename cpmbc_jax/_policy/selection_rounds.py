@@ -34,14 +34,14 @@ class _Round(NamedTuple):
     generations: int
 
 
-_ROUNDS = (_Round(24, 2, 0.04, 3), _Round(8, 0.6, 0.12, 5), _Round(3, 0.2, 0.33, 10))
+_ROUNDS = (_Round(24, 2, 0.04, 3), _Round(8, 0.6, 0.15, 10))
 # An accelerator allocates its slots itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
 # The best cells, whose leaders can be parents for their neighbours.
 _N_LENDERS = 64
-# On a rough landscape the leaders go on, while one of them has lately gained this in the criterion.
-_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.2, 5), 3, 20
+# On a rough landscape the leaders go on, while the best few have lately gained this in the criterion.
+_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.25, 5), 4, 2
 
 
 class SelectionRounds:
@@ -123,7 +123,9 @@ class SelectionRounds:
                 turn > len(rounds) and gain < _WORTH_AN_EXTRA_ROUND
             ):
                 break
-            margin = max(one.margin * self.data.ordered_weights.sum(), _LEAST_MARGIN)
+            margin = one.margin * self.data.ordered_weights.sum()
+            # A cell is unlikely to gain many times what the leaders have just gained.
+            margin = max(min(margin, 4 * gain) if turn > 1 else margin, _LEAST_MARGIN)
             ahead = [s for s in self._leaders(found, one.n_cells, margin) if s.cell.k > 1]
             if not ahead:
                 break
@@ -133,9 +135,9 @@ class SelectionRounds:
             lenders = found if wide else sorted(found, key=self._bic)[:_N_LENDERS]
             known = _best_of_each([*ahead, *lenders])
             improved = yield from self._solve(known, plan._replace(focus=focus))
-            found = _best_of_each([*found, *improved])
-            reached = {s.cell: s.objective for s in found}
-            gain = gain / 4 + 2 * max(reached[s.cell] - s.objective for s in ahead)
+            before, found = {s.cell: s.objective for s in found}, _best_of_each([*found, *improved])
+            gains = (s.objective - before[s.cell] for s in self._leaders(found, 3))
+            gain = gain / 4 + 2 * max(gains)
             found = yield from self._widened(found, [s for s in found if s.cell in focus])
         return found
 

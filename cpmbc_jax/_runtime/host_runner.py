@@ -41,7 +41,7 @@ _CALL_WORK = 2e10
 # Above this n k p², a kernel for the model's own structure repays its compilation.
 _SPECIAL_WORK = 1e7
 # Below this work in an iteration, no further kernel saves the time that it takes to compile.
-_LIGHT_WORK, _LIGHT_LANES = 4e6, 16
+_LIGHT_WORK = 4e6
 # Below this, optimizing the finish takes longer than a hundred finishes do.
 _BRIEF_WORK, _BRIEF_SELECTION = 1.2e5, 3e4
 # With fewer columns LAPACK is hardly used, and with more its threads earn their keep.
@@ -229,7 +229,7 @@ class HostRunner(Runner):
         manner = (form == "expanded", exact, data.trim > 0, self.options.memory_budget)
         n_lanes, length = devices.choose_tiling(placement, (n_rows, k, p), *manner, data.has_gaps)
         if self._is_light:  # its last stages have too few candidates for wide tiles
-            n_lanes = min(n_lanes, _LIGHT_LANES * len(placement.devices))
+            n_lanes = min(n_lanes, (4 if exact else 16) * len(placement.devices))
         rows, row_specs = self._rows(math.ceil(n_rows / length), length, dtype, placement)
         tile, model = no_candidates(np, n_lanes, k, p), [np.zeros(n_lanes)] * structure.num_leaves
         lanes = (structure.unflatten(model), tile.statistics, tile.components.spectrum)

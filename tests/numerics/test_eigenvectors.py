@@ -11,14 +11,14 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("hint", ["none", "orthogonal", "rounded", "nan"])
 def test_across_lanes_for_singular_tied_and_graded_matrices(p, dtype, hint):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
-    roots = rng.normal(size=(64, p, p + 2))
+    roots = rng.normal(size=(32, p, p + 2))
     roots[8:16] *= 10 ** rng.uniform(-4, 4, (8, p, 1))
     roots[16:20, :, 1:] = roots[20:24, 0] = roots[24] = 0
     roots[25] *= 1e15
     roots[26] = np.eye(p, p + 2)
     matrices = (roots @ roots.swapaxes(1, 2)).astype(dtype)
     matrices[31] = np.nan
-    turns = np.linalg.qr(rng.normal(size=(64, p, p)))[0].astype(dtype)
+    turns = np.linalg.qr(rng.normal(size=(32, p, p)))[0].astype(dtype)
     near = {"none": None, "orthogonal": turns, "rounded": turns.round(3), "nan": turns * np.nan}[
         hint
     ]
