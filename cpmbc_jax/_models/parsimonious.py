@@ -205,7 +205,9 @@ class _TracedRotation(Parsimonious):
 
 def with_traced_rotation(model: CovarianceModel) -> CovarianceModel:
     """An equivalent model that shares its kernel with all 14, if `model` is one of those."""
-    if not (isinstance(model, Parsimonious) and model.is_built_in):
+    if not (isinstance(model, Parsimonious) and model.is_built_in) or isinstance(
+        model, _TracedRotation
+    ):
         return model
     kind = float(_ROTATIONS.index(model.rotation))
     return _TracedRotation(model.c_det, model.c_shw, model.c_shb, kind=kind)

@@ -38,10 +38,13 @@ _ROUNDS = (_Round(24, 2, 0.04, 3), _Round(8, 0.6, 0.15, 10))
 # An accelerator allocates its slots itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
+# A cell is out of reach if it is behind the best by this many times the latest gains.
+_REACH = 4
 # The best cells, whose leaders can be parents for their neighbours.
 _N_LENDERS = 64
-# On a rough landscape the leaders go on, while the best few have lately gained this in the criterion.
-_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.25, 5), 4, 2
+# Extra rounds follow while a cell within reach has lately gained this much in the criterion.
+_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.25, 5), 4, 8
+_REFINING_ROUND = _Round(0, 0, 0.08, 3)  # it has cells of its own
 
 
 class SelectionRounds:
@@ -61,6 +64,7 @@ class SelectionRounds:
         self.data, self.stage = data, ""  # the data get their rounding, once that counts
         self.plan = Plan(0, grid=cells, competing=True, coarse=survey.coarse)
         self.floors: dict[Cell, CovarianceModel] = {}  # where each widened cell came from
+        self._is_wide = is_accelerated(chosen_devices(problem.options.devices))
         self._quick = self.plan._replace(rough=survey.rough)
 
     def run(self, refine: bool) -> Requests[list[ScoredFit]]:
@@ -114,7 +118,7 @@ class SelectionRounds:
         if self._is_decided_by_ties(found):
             return found
         found = yield from self._widened(found, found)
-        wide = is_accelerated(chosen_devices(options.devices))
+        wide = self._is_wide
         rounds, gain = _WIDE_ROUNDS if wide else _ROUNDS, 0.0
         for turn, one in enumerate([*rounds, *[_EXTRA_ROUND] * _MOST_EXTRA_ROUNDS * (not wide)], 1):
             if options.search != "race" or options.clock.ends_search():
@@ -124,20 +128,13 @@ class SelectionRounds:
             ):
                 break
             margin = one.margin * self.data.ordered_weights.sum()
-            # A cell is unlikely to gain many times what the leaders have just gained.
-            margin = max(min(margin, 4 * gain) if turn > 1 else margin, _LEAST_MARGIN)
+            margin = max(min(margin, _REACH * gain) if turn > 1 else margin, _LEAST_MARGIN)
             ahead = [s for s in self._leaders(found, one.n_cells, margin) if s.cell.k > 1]
             if not ahead:
                 break
             focus, self.stage = [s.cell for s in ahead], f"the best {len(ahead)} models: "
-            effort = max(round(one.effort * options.n_starts), 1)
-            plan = self._quick._replace(effort=effort, generations=one.generations, turn=turn)
-            lenders = found if wide else sorted(found, key=self._bic)[:_N_LENDERS]
-            known = _best_of_each([*ahead, *lenders])
-            improved = yield from self._solve(known, plan._replace(focus=focus))
-            before, found = {s.cell: s.objective for s in found}, _best_of_each([*found, *improved])
-            gains = (s.objective - before[s.cell] for s in self._leaders(found, 3))
-            gain = gain / 4 + 2 * max(gains)
+            found = yield from self._improved(found, focus, one, turn)
+            gain = gain / 4 + self._promising_gain(ahead, found)
             found = yield from self._widened(found, [s for s in found if s.cell in focus])
         return found
 
@@ -168,13 +165,41 @@ class SelectionRounds:
         self.stage = "refining the constants: "
         self.floors |= dict.fromkeys(finer, self.floors.get(best, best.model))
         plan, cells = self.plan._replace(seeding=True), [*finer]
-        if self.widening:
+        if self.widening and self.problem.options.search == "race" and not self._is_wide:
             # Lowering one constant at a time shows which of the other cells could still win.
             cells = [cell for cell in finer if _n_lowered(cell.model, best.model) == 1]
             scored = yield from self._again(scored, best, cells, plan)
-            if not (cells := could_win(self.data, [*finer], scored)):
-                return scored
+            scored = yield from self._with_simpler_improved(scored, best, cells)
+            cells = could_win(self.data, [*finer], scored)
         return (yield from self._again(scored, best, cells, plan))
+
+    def _with_simpler_improved(
+        self, scored: list[ScoredFit], corner: Cell, cells: list[Cell]
+    ) -> Requests[list[ScoredFit]]:
+        """Bounds that are much tighter than the corner's may have their optimum elsewhere."""
+        most = self.data.n_parameters(*corner) - 1
+        simpler = [cell for cell in cells if self.data.n_parameters(*cell) <= most]
+        worst = min(one.discounted for one in scored) + 2 * _LEAST_MARGIN
+        near = (one.solution.cell for one in scored if one.discounted < worst)
+        if not (focus := [cell for cell in near if cell in simpler]) or corner.k == 1:
+            return scored
+        known = [one.solution for one in scored if one.fit.k == corner.k]
+        found = yield from self._improved(known, focus, _REFINING_ROUND, turn=98)
+        better = {one.cell: one for one in found if one.cell in focus}
+        return [
+            one._replace(solution=better.get(one.solution.cell, one.solution)) for one in scored
+        ]
+
+    def _improved(
+        self, found: list[Solution], focus: list[Cell], one: _Round, turn: int
+    ) -> Requests[list[Solution]]:
+        """`found`, after the leaders of the cells in `focus` have had children."""
+        effort = max(round(one.effort * self.problem.options.n_starts), 1)
+        plan = self._quick._replace(effort=effort, generations=one.generations, turn=turn)
+        lenders = found if self._is_wide else sorted(found, key=self._bic)[:_N_LENDERS]
+        known = _best_of_each([s for s in found if s.cell in focus] + lenders)
+        improved = yield from self._solve(known, plan._replace(focus=focus))
+        return _best_of_each([*found, *improved])
 
     def _again(
         self, scored: list[ScoredFit], best: Cell, more: list[Cell], plan: Plan
@@ -203,6 +228,12 @@ class SelectionRounds:
     def _leaders(self, found: list[Solution], count: int, margin: float = 1e300) -> list[Solution]:
         best = leaders(self.data, found, count, self.criterion, self.problem.automatic)
         return [clusters.solution for value, clusters in best if not value > best[0][0] + margin]
+
+    def _promising_gain(self, before: list[Solution], found: list[Solution]) -> float:
+        """The most that one of the cells has gained, of those that it brought within reach."""
+        best, now = self._bic(self._leaders(found, 1)[0]), {one.cell: one for one in found}
+        changes = ((self._bic(one), self._bic(now[one.cell])) for one in before)
+        return max((a - b for a, b in changes if b - best <= _REACH * (a - b)), default=0.0)
 
     def _bic(self, solution: Solution) -> float:
         """Near enough for an order."""

@@ -1,6 +1,6 @@
 """The kernel of a `HostRunner`: one tile of candidates, run for many iterations."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,36 +25,34 @@ def run_tile(method: Method, rows: Rows, lanes: Any, controls: Controls) -> Any:
     return lanes_first(state._replace(source=None, reach=None))  # type: ignore[arg-type]
 
 
-class TileKernel(NamedTuple):
+class TileKernel:
     """A kernel with its rows, and the cells that it serves."""
 
-    call: Call  # with a tile of zeros
-    cells: np.ndarray
-    constants: np.ndarray  # a row of their models' constants, for every cell
-
-    @property
-    def n_lanes(self) -> int:
-        return len(self.call.arguments[1][1].counts)
+    def __init__(self, call: Call, cells: np.ndarray, constants: np.ndarray) -> None:
+        """`call` has a tile of zeros, and `constants` a row of its model's for every cell."""
+        self.call, self.key, self.cells = call, call.key, cells
+        self.rows, (model, example, _), _ = call.arguments
+        self.n_lanes, self.k = example.counts.shape
+        self.structure, self.constants = jax.tree.structure(model), cast(constants, call.dtype)
 
     def advance(
         self, population: Population, members: np.ndarray, controls: Controls, n_rows: int
     ) -> None:
-        """Run one tile in place. A candidate that collapses keeps the parameters that it had."""
-        call, (rows, (model, example, _), _) = self.call, self.call.arguments
-        filled, k = np.resize(members, self.n_lanes), example.counts.shape[1]
-        model = jax.tree.unflatten(
-            jax.tree.structure(model), self.constants[population.cell[filled]].T
-        )
+        """Run one tile in place. A candidate that collapses keeps the parameters that it had.
+
+        Threads cannot share this host code, so it is kept short.
+        """
+        call, k, filled = self.call, self.k, members[np.arange(self.n_lanes) % len(members)]
+        model = jax.tree.unflatten(self.structure, self.constants[population.cell[filled]].T)
         parameters = (population.statistics, population.components.spectrum)
-        n_tiles = -(-n_rows // rows.x.shape[2])
-        lanes, controls, n_tiles = cast(
-            ((model, *take(parameters, (filled, slice(k)))), controls, n_tiles), call.dtype
-        )
+        lanes = (model, *take(parameters, (filled, slice(k))))
+        lanes = lanes if call.dtype == "float64" else cast(lanes, call.dtype)
         if len(call.placement.devices) > 1:
             lanes = jax.tree.map(lambda a: call.placement.put(a, call.specs[1]), lanes)
-        state = call._replace(arguments=(rows._replace(n_tiles=n_tiles), lanes, controls)).run()
+        rows = self.rows._replace(n_tiles=np.int32(-(-n_rows // self.rows.x.shape[2])))
+        state = call._replace(arguments=(rows, lanes, controls)).run(self.key)
         state = jax.tree.map(lambda a: np.asarray(a)[: len(members)], state)
-        sound = state.status != Status.COLLAPSED
+        sound = state.status != Status.COLLAPSED.value
         population.status[members], population.change[members] = state.status, state.change
         population.objective[members] = np.where(sound, state.objective, -np.inf)
         population.n_iter[members] += state.n_iter * sound

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
 from cpmbc_jax._data import clock
-from cpmbc_jax._runtime import host_runner
+from cpmbc_jax._runtime import kernel_choice
 from cpmbc_jax._runtime.threads import single_threaded_blas
 from cpmbc_jax._search import effort
 
@@ -71,7 +71,7 @@ def test_costly_iterations_run_few_starts_and_find_the_same(monkeypatch):
 def test_a_kernel_for_the_models_structure_finds_the_same(name, monkeypatch):
     model = cp.Parsimonious.named(name, 1e4)
     usual = cp.fit(IRIS, 3, model, n_starts=32)
-    monkeypatch.setattr(host_runner, "_SPECIAL_WORK", 0)
+    monkeypatch.setattr(kernel_choice, "_SPECIAL_WORK", 0)
     special = cp.fit(IRIS, 3, model, n_starts=32)
     np.testing.assert_allclose(special.covariances, usual.covariances, atol=1e-4)
 

@@ -1,0 +1,136 @@
+"""Which kernels a search on a CPU compiles. Each must save more time than compiling it takes."""
+
+import functools
+import math
+from collections import defaultdict
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from .._ecm.expectation import WIDEST_EXPANDED, Scheme
+from .._ecm.loop import Method
+from .._models.base import CovarianceModel
+from .._models.eigenratio import EigenRatio
+from .._models.padding import for_width
+from .._models.parsimonious import with_traced_rotation
+from . import devices
+from .compilation import WHOLE, Call, cast
+from .cost import has_one_covariance, iteration_work
+from .devices import AXIS, BLOCK
+from .iterations import Stage
+from .population import Cell, no_candidates
+from .runner import Runner
+from .tile_kernel import TileKernel, run_tile
+from .transfer import tiled_rows
+
+# Below this n k p², compiling takes longer than screening does in any precision.
+_FLOAT32_WORK = 1e5
+_FLOAT32_RANGE = math.log(4096)
+# Above this n k p², a kernel for the model's own structure repays its compilation.
+_SPECIAL_WORK = 1e7
+# A selection is small below this work in an iteration. Up to these columns it pads every k alike.
+_SMALL_WORK, _FEW_COLUMNS = 4e6, 12
+# Its last stages have too few candidates for wider tiles than these.
+_SCREENING_LANES, _FINISHING_LANES = 16, 4
+# Below these, optimizing the finish takes longer than all the finishes do.
+_BRIEF_WORK, _BRIEF_SELECTION = 1.2e5, 3e4
+
+
+class KernelChoice:
+    """The kernels of one search.
+
+    A small selection would wait mostly for compiling. It therefore has one kernel for screening
+    and one for the finish, which serve all its models, with and without rounding.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner, data = runner, runner.data
+        self._size = len(data) * runner.largest * data.p**2
+        costliest = Cell(runner.largest, EigenRatio(1))
+        work = iteration_work(costliest, runner.sample * data.slowdown, data.p)
+        self._is_small = runner.competing and work < _SMALL_WORK and data.p <= WIDEST_EXPANDED
+        self._has_rotations = len({model.rotation for _, model in runner.grid}) > 1
+        # For one costly model, the E-step is compiled to suit its structure.
+        single = len(runner.cells) == 1 and not self._is_small
+        self._is_special = single and not data.has_gaps and self._size > _SPECIAL_WORK
+        # With few rows for their columns, cheap steps save less than their kernel takes to compile.
+        diagonal = self._is_special and runner.cells[0].model.rotation == "I"
+        self._is_always_exact = diagonal and len(data) <= runner.largest * data.p
+        self._rows = functools.cache(functools.partial(tiled_rows, data, self._is_small))
+        self._kernels: dict[tuple, list[TileKernel]] = {}
+
+    def first_dtype(self) -> str:
+        """float32 halves the time of a long search of models with tight bounds.
+
+        Looser ones reach variances that float32 cannot resolve, and redoing those costs more.
+        """
+        options, p = self.runner.options, self.runner.data.p
+        bounds = (model.implied_bounds(k, p) for k, model in self.runner.grid)
+        tight = all(b and min(b.overall, b.volume + b.within) < _FLOAT32_RANGE for b in bounds)
+        quick = options.search == "race" and self._size > _FLOAT32_WORK and tight
+        return np.dtype(options.dtype or ("float32" if quick else "float64")).name
+
+    def kernels(self, exact: bool, n_rows: int) -> list[TileKernel]:
+        """Those that serve the cells between them."""
+        runner, p = self.runner, self.runner.data.p
+        exact |= self._is_always_exact
+        n_rows = runner.sample if n_rows <= runner.sample and not exact else len(runner.data)
+        if (key := (exact, "float64" if exact else runner.dtype, n_rows)) not in self._kernels:
+            # A second size repays its compilation only where it runs for long.
+            long = n_rows > BLOCK if exact else not (self._is_small and p <= _FEW_COLUMNS)
+            half = devices.padded_components(math.ceil(runner.largest / 2))
+            by_kernel: dict[Any, dict] = defaultdict(dict)
+            for index, (k, model) in enumerate(runner.cells):
+                width = half if k <= half and long else runner.width
+                leaves, structure = jax.tree.flatten(self._as_run(model, k, width))
+                by_kernel[structure, width][index] = leaves
+            self._kernels[key] = [self._kernel(kind, own, *key) for kind, own in by_kernel.items()]
+        return self._kernels[key]
+
+    def _as_run(self, model: CovarianceModel, k: int, width: int) -> CovarianceModel:
+        model = for_width(model, k, width, p := self.runner.data.p)
+        if self._is_special and model.rotation == "I":
+            return model
+        model = model.for_shared_kernel(width, p)
+        return with_traced_rotation(model) if self._is_small and self._has_rotations else model
+
+    def _kernel(
+        self, kind: tuple[Any, int], served: dict[int, Any], exact: bool, dtype: str, n_rows: int
+    ) -> TileKernel:
+        """For models of one structure and one padded k, with the constants of each cell served."""
+        (structure, k), runner, data, p = kind, self.runner, self.runner.data, self.runner.data.p
+        placement = runner.placement(runner.devices, n_rows)
+        diagonal = structure.unflatten([0] * structure.num_leaves).rotation == "I"
+        diagonal &= (not exact or self._is_special) and not data.has_gaps
+        pooled = self._is_special and not diagonal and has_one_covariance(runner.cells[0], p)
+        form = "either" if exact else "expanded"
+        if p > WIDEST_EXPANDED and not (diagonal or pooled):
+            form = "centred"
+        axis, n_rows = AXIS if placement.by_rows else None, devices.padded_rows(n_rows)
+        method = Method(Scheme(runner.classification, form, diagonal, axis, pooled=pooled), exact)
+        manner = (form == "expanded", exact, data.trim > 0, runner.options.memory_budget)
+        n_lanes, length = devices.choose_tiling(placement, (n_rows, k, p), *manner, data.has_gaps)
+        if self._is_small:
+            most = _FINISHING_LANES if exact else _SCREENING_LANES
+            n_lanes = min(n_lanes, most * len(placement.devices))
+        rows, row_specs = self._rows(math.ceil(n_rows / length), length, dtype, placement)
+        tile, model = no_candidates(np, n_lanes, k, p), [np.zeros(n_lanes)] * structure.num_leaves
+        lanes = (structure.unflatten(model), tile.statistics, tile.components.spectrum)
+        arguments = (rows, *cast((lanes, Stage(0, 0.0).controls(tile.objective)), dtype))
+        specs = (row_specs, WHOLE if placement.by_rows else PartitionSpec(AXIS), WHOLE)
+        call = Call(placement, dtype, run_tile, method, arguments, specs, specs[1])
+        constants = np.zeros((len(runner.cells), structure.num_leaves))
+        constants[list(served)] = list(served.values())
+        return TileKernel(call._replace(level=self._level(exact)), np.array([*served]), constants)
+
+    def _level(self, exact: bool) -> int | None:
+        """How far to optimize a kernel, if optimizing it fully would take longer than it saves."""
+        data, k = self.runner.data, self.runner.largest
+        n, p = len(data) * data.slowdown, data.p
+        if exact and n * k * (p * p + 20) < _BRIEF_WORK:
+            return 0
+        if not self._is_small:
+            return None
+        return 0 if exact and k * (n + 4 * p**3) < _BRIEF_SELECTION else 2
