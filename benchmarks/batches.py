@@ -6,14 +6,16 @@ Each figure is CPU time, over all cores, for one iteration of one start.
 import argparse
 import dataclasses
 import functools
+import json
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import standardized, timed
+from common import ROOT, in_fresh_process, standardized, timed
 
 import cpmbc_jax as cp
 
@@ -86,9 +88,37 @@ def per_iteration(name: str) -> None:
     show(f"ecm_step, {length} in a scan", whole, 1)
 
 
+def compiling(name: str) -> dict[str, float]:
+    """The seconds to trace and compile, with k = 5 and `EigenRatio(128)`."""
+    X, key, model = standardized("olive"), jax.random.key(0), cp.EigenRatio(128)
+    starts = cp.random_starts(key, X, 5, 256)
+    first = jax.tree.map(lambda a: a[0], starts)
+    function, start = {
+        "vmap(solve)": (jax.vmap(cp.solve, (None, 0, None)), starts),
+        "multistart": (lambda X, key, model: cp.multistart(key, X, 5, model, 64), key),
+        "gradient": (jax.grad(lambda *all: cp.solve(*all)[1].log_likelihood, (0, 2)), first),
+    }[name]
+    return {"seconds": timed(lambda: jax.jit(function).lower(X, start, model).compile())[0]}
+
+
+def beside(other: Path) -> None:
+    for name in ("vmap(solve)", "multistart", "gradient"):
+        turns = [in_fresh_process(__file__, name, checkout=one) for one in (ROOT, other) * 2]
+        ours, theirs = np.reshape([one["seconds"] for one in turns], (2, 2)).min(0)
+        print(f"{name} compiles in {ours:.1f} s, {ours / theirs:.2f} of the other's", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--models", nargs="*", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--other", type=Path, help="another checkout, to compare compiling with")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().models:
-        per_iteration(name)
+    if arguments.child:
+        print(json.dumps(compiling(arguments.child)))
+    else:
+        for name in arguments.models:
+            per_iteration(name)
+        if arguments.other:
+            beside(arguments.other)

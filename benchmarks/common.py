@@ -66,10 +66,13 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_fresh_process(script: str, *arguments: Any) -> dict[str, Any]:
+def in_fresh_process(script: str, *arguments: Any, checkout: Path = ROOT) -> dict[str, Any]:
     """The JSON that `script --child ...` prints, with no compilation cache to help it."""
     command = [sys.executable, script, "--child", *map(str, arguments)]
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "PYTHONPATH": str(checkout),
+    }
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 

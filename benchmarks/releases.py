@@ -8,9 +8,7 @@ and 100,000 simulated rows are CSV files, whose last column is left out.
 import argparse
 import functools
 import json
-import os
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -47,10 +45,8 @@ def main() -> None:
     print("|---" * 6 + "|")
     for table in arguments.tables:
         for task in arguments.tasks:
-            found = []
-            for checkout in (ROOT, arguments.other):
-                with mock.patch.dict(os.environ, PYTHONPATH=str(checkout)):
-                    found.append(in_fresh_process(__file__, task, table, arguments.seeds))
+            call = functools.partial(in_fresh_process, __file__, task, table, arguments.seeds)
+            found = [call(checkout=checkout) for checkout in (ROOT, arguments.other)]
             times = " | ".join(f"{one[w]:.1f} s" for w in ("warm", "first") for one in found)
             gap = found[0]["bic"] - found[1]["bic"]
             print(f"| `{task}`, {Path(table).stem} | {times} | {gap:.0f} |", flush=True)

@@ -6,10 +6,11 @@ It runs on whatever device JAX finds. Peers run fewer starts and are compared pe
 import argparse
 import importlib.util
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import in_fresh_process, peak_gigabytes, timed, workload
+from common import ROOT, in_fresh_process, peak_gigabytes, timed, workload
 
 import cpmbc_jax as cp
 
@@ -87,6 +88,7 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=PEER_STARTS, default=list(PEER_STARTS))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    parser.add_argument("--other", type=Path, help="another checkout, to take turns with")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -112,6 +114,12 @@ def main() -> None:
                 "of the product rate",
                 flush=True,
             )
+            if arguments.other:
+                job = (__file__, "ours", name, model, arguments.dtype)
+                turns = (arguments.other, ROOT, arguments.other)
+                times = [in_fresh_process(*job, checkout=one)["warm"] for one in turns]
+                ratio = min(times[::2]) / min(found["warm"], times[1])
+                print(f"  {'':<23} {ratio:.2f}x the other checkout", flush=True)
 
 
 if __name__ == "__main__":

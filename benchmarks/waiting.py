@@ -5,6 +5,7 @@ left out.
 """
 
 import argparse
+import compileall
 import functools
 import os
 import subprocess
@@ -37,6 +38,7 @@ def in_new_process(command: list[str], cache: str) -> float:
 
 def processes(files: list[Path]) -> None:
     """Whole processes that read a table and choose a model."""
+    compileall.compile_dir(Path(cp.__file__).parent, quiet=1)  # as installing it does
     with tempfile.TemporaryDirectory() as folder:
         row("table", "empty cache", "filled cache", "mclust", "ratios")
         row(*["---"] * 5)

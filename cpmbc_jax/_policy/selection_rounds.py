@@ -23,8 +23,9 @@ from .advice import collapse_message
 from .automatic_bounds import under, widened
 from .hit_counts import count_hits
 from .problem import DEFAULT_BOUND, Problem
+from .refinement import could_win, from_tighter, on_axes
 from .requests import Request, Requests
-from .winner import ScoredFit, could_win, in_order, leaders, scored_fit
+from .winner import ScoredFit, in_order, leaders, scored_fit
 
 
 class _Round(NamedTuple):
@@ -38,13 +39,14 @@ _ROUNDS = (_Round(24, 2, 0.04, 3), _Round(8, 0.6, 0.15, 10))
 # An accelerator allocates its slots itself, and pays for each search with several calls.
 _WIDE_ROUNDS = (_Round(12, 2, 1, MAX_GENERATIONS),)
 _LEAST_MARGIN = 20
+# The starts with which the winner counts its hits.
+_MOST_COUNTING = 256
 # A cell is out of reach if it is behind the best by this many times the latest gains.
 _REACH = 4
 # The best cells, whose leaders can be parents for their neighbours.
 _N_LENDERS = 64
 # Extra rounds follow while a cell within reach has lately gained this much in the criterion.
-_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.25, 5), 4, 8
-_REFINING_ROUND = _Round(0, 0, 0.08, 3)  # it has cells of its own
+_EXTRA_ROUND, _MOST_EXTRA_ROUNDS, _WORTH_AN_EXTRA_ROUND = _Round(6, 0.4, 0.25, 5), 4, 4
 
 
 class SelectionRounds:
@@ -89,7 +91,8 @@ class SelectionRounds:
     def with_hits(self, data: Dataset, scored: list[ScoredFit]) -> Requests[list[ScoredFit]]:
         """The winner began from other fits. It gets starts of its own, to count those that hit."""
         problem, (first, *others), self.stage = self.problem, scored, "the best model: "
-        plan = Plan(math.ceil(problem.options.n_starts / 4), grid=self.cells, competing=True)
+        n_starts = min(math.ceil(problem.options.n_starts / 2), _MOST_COUNTING)
+        plan = Plan(n_starts, grid=self.cells, competing=True)
         best = yield from count_hits(data, first.solution, plan, problem.automatic)
 
         def assembled(solution: Solution) -> ScoredFit:
@@ -167,28 +170,22 @@ class SelectionRounds:
         plan, cells = self.plan._replace(seeding=True), [*finer]
         if self.widening and self.problem.options.search == "race" and not self._is_wide:
             # Lowering one constant at a time shows which of the other cells could still win.
-            cells = [cell for cell in finer if _n_lowered(cell.model, best.model) == 1]
-            scored = yield from self._again(scored, best, cells, plan)
-            scored = yield from self._with_simpler_improved(scored, best, cells)
+            cells = on_axes([*finer], best)
+            corner = [one.solution for one in scored if one.solution.cell == best]
+            scored = self._merged(scored, (yield from self._solve(corner, plan, [best, *cells])))
+            if starts := from_tighter(self.data, cells, scored):
+                scored = self._merged(scored, (yield from self._solve(starts, self.plan)))
             cells = could_win(self.data, [*finer], scored)
         return (yield from self._again(scored, best, cells, plan))
 
-    def _with_simpler_improved(
-        self, scored: list[ScoredFit], corner: Cell, cells: list[Cell]
-    ) -> Requests[list[ScoredFit]]:
-        """Bounds that are much tighter than the corner's may have their optimum elsewhere."""
-        most = self.data.n_parameters(*corner) - 1
-        simpler = [cell for cell in cells if self.data.n_parameters(*cell) <= most]
-        worst = min(one.discounted for one in scored) + 2 * _LEAST_MARGIN
-        near = (one.solution.cell for one in scored if one.discounted < worst)
-        if not (focus := [cell for cell in near if cell in simpler]) or corner.k == 1:
-            return scored
-        known = [one.solution for one in scored if one.fit.k == corner.k]
-        found = yield from self._improved(known, focus, _REFINING_ROUND, turn=98)
-        better = {one.cell: one for one in found if one.cell in focus}
-        return [
-            one._replace(solution=better.get(one.solution.cell, one.solution)) for one in scored
-        ]
+    def _merged(self, scored: list[ScoredFit], solutions: list[Solution]) -> list[ScoredFit]:
+        """With those of the solutions that are new or better."""
+        found = {one.solution.cell: one for one in scored}
+        for new in solutions:
+            old = found[new.cell].solution if new.cell in found else None
+            if old is None or new.objective > old.objective:
+                found[new.cell] = self._scored_fit(new)
+        return [*found.values()]
 
     def _improved(
         self, found: list[Solution], focus: list[Cell], one: _Round, turn: int
@@ -260,10 +257,6 @@ def _best_of_each(solutions: list[Solution]) -> list[Solution]:
         if one.cell not in best or one.objective >= best[one.cell].objective:
             best[one.cell] = one
     return list(best.values())
-
-
-def _n_lowered(model: CovarianceModel, corner: CovarianceModel) -> int:
-    return sum(value < corner.constants[name] for name, value in model.constants.items())
 
 
 def _is_loosest(model: CovarianceModel) -> bool:

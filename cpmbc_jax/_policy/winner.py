@@ -10,8 +10,6 @@ from .._data.dataset import Dataset
 from .._results.density import Density
 from .._results.fit import Fit
 from .._results.selection import Estimate, criterion_of
-from .._runtime.population import Cell
-from .._search.grid import nesting
 from .._search.solutions import Solution
 from .cluster_diagnostics import ClusterDiagnostics
 
@@ -48,20 +46,6 @@ def in_order(scored: Sequence[ScoredFit], strictly: bool) -> list[ScoredFit]:
     ahead = [one._replace(held_up=one.held_up or TIES) for one in ahead]
     sound = winner._replace(held_up="") if math.isfinite(winner.discounted) else winner
     return [sound, *ahead, *ordered[place + 1 :]]
-
-
-def could_win(data: Dataset, cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Cell]:
-    """Those of `cells` that are not fitted yet, and might beat the best fit.
-
-    A model's likelihood is at most that of any fit whose model contains it.
-    """
-    fitted, n = [one.solution.cell for one in scored], scored[0].fit.n_samples
-    objectives = np.array([one.solution.objective for one in scored]) - n * data.units.log_volume
-    contains = nesting([*fitted, *cells], data.p)[: len(fitted), len(fitted) :]
-    ceilings = np.where(contains, objectives[:, None], np.inf).min(0)
-    counts = np.array([data.n_parameters(*cell) for cell in cells])
-    hopeful = counts * math.log(n) - 2 * ceilings < min(one.discounted for one in scored)
-    return [cell for cell, hope in zip(cells, hopeful) if hope and cell not in fitted]
 
 
 def leaders(

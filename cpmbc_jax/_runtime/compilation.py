@@ -150,9 +150,8 @@ class Call(NamedTuple):
 
         threading.Timer(0.1, quietly).start()
 
-    def run(self, key: Hashable = None) -> Any:
-        """A caller that knows the `key` saves the time to compute it."""
-        kernel = once(key or self.key, self.compile)
+    def run(self) -> Any:
+        kernel = once(self.key, self.compile)
         with jax.enable_x64(self.dtype == "float64"):
             return kernel(*self.arguments)
 
