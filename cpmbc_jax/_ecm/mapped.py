@@ -99,9 +99,7 @@ def expectation(
             lambda *both: sparse_jvp(plain, *both)[1], inputs, changes, value, size
         )
 
-    weights, means, spectrum = components
-    like = Statistics(weights, means, spectrum.rotations), weights[0]
-    value = batchable(single, tiled, Target(), (observed, components), like)
+    value = batchable(single, tiled, Target())(observed, components)
     return with_derivative(rule, (observed, components), value)
 
 
@@ -125,10 +123,10 @@ def settle(observed: Observed, start: Start, method: Method, target: Target) -> 
             lambda start, state, count: pending(state, start.controls, count),
         )
 
-    return batchable(single, tiled, target, (observed, start), first(start))
+    return batchable(single, tiled, target)(observed, start)
 
 
-# Programs that differ only around the loop share its trace.
+# Each depth of nesting asks for this again, and `jit` remembers the trace.
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _advance(
     method: Method,

@@ -137,7 +137,7 @@ def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
             lambda _, state, count: state.moving & (count < effort.max_steps),
         )
 
-    return batchable(single, tiled, Target(), (None, problem), _begin(problem))
+    return batchable(single, tiled, Target())(None, problem)
 
 
 @jax.jit
@@ -153,7 +153,7 @@ def _step_any(problem: _Problem) -> Spectrum:
     def tiled(batch: Batch, target: Target) -> Spectrum:
         return batch.map(_width(batch.own, target), _step)
 
-    return batchable(_step, tiled, Target(), (None, problem), problem.start)
+    return batchable(_step, tiled, Target())(None, problem)
 
 
 def _optimum_rule(inputs: tuple, solution: Spectrum, changes: tuple) -> tuple[Spectrum, Spectrum]:

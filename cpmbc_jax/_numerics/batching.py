@@ -10,15 +10,14 @@ first array of `data` are a group. A tile is some units, each of lanes from one 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Int
 
 from .lanes import broadcasting, lanes_first, lanes_last
@@ -185,79 +184,40 @@ def marked_first(mask: Array, size: int) -> Array:
     return jnp.pad(order, [(0, 0)] * (mask.ndim - 1) + [(0, size - n)], constant_values=n)
 
 
-class _Mapped(NamedTuple):
-    """The operands are zeros shaped like the results, and then the arrays of the problem."""
-
-    single: Callable[[Any, Any], Any]
-    tiled: Callable[[Batch, Target], Any]
-    target: Target
-    structure: Any
-    n_results: int
-    depth: int = 0  # of the operands' leading axes, each of the batch's size or of 1
-
-
 def batchable(
-    single: Callable[[Any, Any], Any],
-    tiled: Callable[[Batch, Target], Any],
-    target: Target,
-    problem: tuple[Any, Any],
-    like: Any,
-) -> Any:
-    """`single(data, own)`, which under `vmap` becomes `tiled`. It has no derivative.
+    single: Callable[[Any, Any], Any], tiled: Callable[[Batch, Target], Any], target: Target
+) -> Callable[[Any, Any], Any]:
+    """`single(data, own)`, which under `vmap` becomes `tiled`. It has no derivative."""
 
-    The result has the shapes of `like`. So nothing is traced until the program is lowered, and
-    then only the version for the mapped axes and the platform that it has.
-    """
-    (leaves, structure), (results, form) = map(jax.tree.flatten, (problem, like))
-    operands = varying_together([*map(jnp.zeros_like, results), *map(_constant, leaves)])
-    of = _Mapped(single, tiled, target, structure, len(results))
-    return jax.tree.unflatten(form, _mapped.bind(*operands, of=of))
+    def body(depth: int, data: Any, own: Any) -> Any:
+        data, own = varying_together((data, own))
+        if not depth:
+            return single(data, own)
+        batch = Batch(data, own, depth)
+        if 0 in batch.shape:
+            one = jax.tree.map(lambda a: jnp.zeros(a.shape[depth:], a.dtype), (data, own))
+            shapes = jax.eval_shape(single, *one)
+            return jax.tree.map(lambda a: jnp.zeros(batch.shape + a.shape, a.dtype), shapes)
+        if target.accelerator is not None:
+            return tiled(batch, target)
+        return lax.platform_dependent(
+            cpu=lambda: tiled(batch, target._replace(accelerator=False)),
+            default=lambda: tiled(batch, target._replace(accelerator=True)),
+        )
 
+    def at(depth: int) -> Callable[[Any, Any], Any]:
+        function = custom_vmap(lambda data, own: body(depth, data, own))
 
-@broadcasting
-def _evaluate(*operands: Array, of: _Mapped, accelerator: bool) -> list[Array]:
-    like, (data, own) = operands[: of.n_results], of.structure.unflatten(operands[of.n_results :])
-    if not of.depth:
-        return jax.tree.leaves(of.single(data, own))
-    if 0 in (batch := Batch(data, own, of.depth)).shape:
-        return list(like)
-    accelerator = accelerator if of.target.accelerator is None else of.target.accelerator
-    return jax.tree.leaves(of.tiled(batch, of.target._replace(accelerator=accelerator)))
+        @function.def_vmap
+        @broadcasting
+        def _(size: int, mapped: list, *problem: Any) -> tuple[Any, Any]:
+            lifted = jax.tree.map(lambda a, m: a if m else a[None], problem, tuple(mapped))
+            results = at(depth + 1)(*lifted)
+            return results, jax.tree.map(lambda _: True, results)
 
+        return function
 
-def _batched(operands: Sequence[Any], axes: Sequence[Any], *, of: _Mapped) -> tuple[list, list]:
-    lifted = lifted_operands(operands, axes, of.n_results)
-    found = _mapped.bind(*varying_together(lifted), of=of._replace(depth=of.depth + 1))
-    return found, [0] * len(found)
-
-
-def lifted_operands(operands: Sequence[Any], axes: Sequence[Any], n_results: int) -> list[Array]:
-    """With the mapped axis first. It has size 1 where it is absent, except in the results."""
-    lifted = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes)]
-    size = next(len(a) for a, axis in zip(lifted, axes) if axis is not None)
-    like = [jnp.broadcast_to(a, (size, *a.shape[1:])) for a in lifted[:n_results]]
-    return like + lifted[n_results:]
-
-
-def lowered_late(name: str, evaluate: Callable[..., list]) -> Primitive:
-    """A primitive that is traced only when lowered, as `evaluate(*operands, of, accelerator)`.
-
-    Its first `of.n_results` operands have the shapes of its results.
-    """
-    primitive = Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(
-        lambda *arrays, of: evaluate(*arrays, of=of, accelerator=jax.default_backend() != "cpu")
-    )
-    primitive.def_abstract_eval(lambda *avals, of: avals[: of.n_results])
-    for platform in (None, "cpu"):
-        lowering = mlir.lower_fun(functools.partial(evaluate, accelerator=platform is None))
-        mlir.register_lowering(primitive, lowering, platform=platform)
-    return primitive
-
-
-_mapped = lowered_late("mapped", _evaluate)
-batching.primitive_batchers[_mapped] = _batched
+    return lambda data, own: at(0)(*jax.tree.map(_constant, (data, own)))
 
 
 def varying_together(tree: Any) -> Any:

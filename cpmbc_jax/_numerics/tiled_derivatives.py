@@ -5,6 +5,7 @@ is the linear map of a rule, for one problem. Its derivative, its transpose and 
 that primitive again, so that the loop over the tiles appears only when the program is lowered.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad, batching
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.tree import unflatten
 from jaxtyping import Array
 
-from .batching import Target, lifted_operands, lowered_late, marked_first, varying_together
+from .batching import Target, marked_first, varying_together
 from .derivatives import CONSTANT
 from .lanes import broadcasting
 
@@ -113,7 +115,10 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, of: _Map) -> list:
 
 
 def _batched(operands: Sequence[Any], axes: Sequence[Any], *, of: _Map) -> tuple[list, list]:
-    like, fixed, linear = of.split(lifted_operands(operands, axes, of.n_results))
+    lifted = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes)]
+    size = next(len(a) for a, axis in zip(lifted, axes) if axis is not None)
+    like, fixed, linear = of.split(lifted)
+    like = [jnp.broadcast_to(a, (size, *a.shape[1:])) for a in like]
     found = of._replace(depth=of.depth + 1).applied(of.function, like, fixed, linear)
     return found, [0] * len(found)
 
@@ -165,7 +170,18 @@ def _evaluate(*operands: Array, of: _Map, accelerator: bool) -> list:
     return [total.reshape(a.shape) for total, a in zip(totals, like)]
 
 
-_linear_map = lowered_late("linear_map", _evaluate)
+def _lowering(accelerator: bool) -> Callable[..., Any]:
+    return mlir.lower_fun(functools.partial(_evaluate, accelerator=accelerator))
+
+
+_linear_map = Primitive("linear_map")
+_linear_map.multiple_results = True
+_linear_map.def_impl(
+    lambda *arrays, of: jax.jit(functools.partial(_linear_map.bind, of=of))(*arrays)
+)
+_linear_map.def_abstract_eval(lambda *avals, of: avals[: of.n_results])
+mlir.register_lowering(_linear_map, _lowering(True))
+mlir.register_lowering(_linear_map, _lowering(False), platform="cpu")
 ad.primitive_jvps[_linear_map] = _jvp
 ad.primitive_transposes[_linear_map] = _transpose
 batching.primitive_batchers[_linear_map] = _batched

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from .._data.dataset import SAMPLE
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import Method
 from .._models.base import CovarianceModel
@@ -58,7 +59,7 @@ class KernelChoice:
         # With few rows for their columns, cheap steps save less than their kernel takes to compile.
         diagonal = self._is_special and runner.cells[0].model.rotation == "I"
         self._is_always_exact = diagonal and len(data) <= runner.largest * data.p
-        self._rows = functools.cache(functools.partial(tiled_rows, data, self._is_small))
+        self._rows = functools.cache(functools.partial(tiled_rows, data))
         self._kernels: dict[tuple, list[TileKernel]] = {}
 
     def first_dtype(self) -> str:
@@ -115,7 +116,8 @@ class KernelChoice:
         if self._is_small:
             most = _FINISHING_LANES if exact else _SCREENING_LANES
             n_lanes = min(n_lanes, most * len(placement.devices))
-        rows, row_specs = self._rows(math.ceil(n_rows / length), length, dtype, placement)
+        tiles = (math.ceil(n_rows / length), length, dtype, placement)
+        rows, row_specs = self._rows(self._is_small and n_rows <= SAMPLE, *tiles)
         tile, model = no_candidates(np, n_lanes, k, p), [np.zeros(n_lanes)] * structure.num_leaves
         lanes = (structure.unflatten(model), tile.statistics, tile.components.spectrum)
         arguments = (rows, *cast((lanes, Stage(0, 0.0).controls(tile.objective)), dtype))
@@ -131,6 +133,6 @@ class KernelChoice:
         n, p = len(data) * data.slowdown, data.p
         if exact and n * k * (p * p + 20) < _BRIEF_WORK:
             return 0
-        if not self._is_small:
+        if not self._is_small or (exact and len(data) > SAMPLE):
             return None
         return 0 if exact and k * (n + 4 * p**3) < _BRIEF_SELECTION else 2

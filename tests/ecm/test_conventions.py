@@ -1,5 +1,7 @@
 """The pure level follows JAX's conventions, and names the remedy for a likely slip."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,3 +123,21 @@ def test_one_numpy_mixture_serves_in_both_precisions():
         with jax.enable_x64(dtype == "float64"):
             kept.append(jax.jit(lambda X: cp.log_density(mixture, X)))
             assert kept[-1](SMALL).dtype == dtype
+
+
+def test_a_solve_keeps_the_precision_and_the_closure_of_the_place_where_it_is_traced():
+    X = np.random.default_rng(0).normal(size=(40, 2)).astype(np.float32)
+    start = cp.Mixture.from_covariances(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
+
+    @jax.jit
+    def covariance(X, ridge):
+        @dataclasses.dataclass(frozen=True)
+        class Ridged(cp.CovarianceModel):
+            def eigenvalues(self, variances, counts):
+                return variances + ridge
+
+        with jax.enable_x64(True):
+            return cp.solve(X.astype("float64"), start, Ridged(), max_iter=2)[0].covariances[0]
+
+    expected = np.cov(X.T, bias=True) + np.eye(2) / 4
+    np.testing.assert_allclose(covariance(X, 0.25), expected, rtol=1e-12)
