@@ -49,7 +49,7 @@ def test_raw_units_do_not_cost_the_fit(units, mclust, kernels):
     selection = quietly(cp.select, data("faithful")[0] * units, n_starts=200)
     assert selection.best.bic <= mclust
     assert len(selection.table) > 9 * 14
-    assert len(kernels) == 3
+    assert len(kernels) == 2
     assert selection.table.bic.is_monotonic_increasing
     assert selection.table.converged.all()
 
