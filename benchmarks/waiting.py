@@ -8,6 +8,7 @@ import argparse
 import compileall
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from sklearn.mixture import GaussianMixture
 import cpmbc_jax as cp
 
 SELECT = "import numpy as np, cpmbc_jax as cp; cp.select(np.loadtxt({path!r}))"
+FIT = "import cpmbc_jax as cp; cp.fit(cp.dataset('iris')[0], 3)"
 MCLUST = "suppressMessages(library(mclust)); best <- Mclust(read.table({path!r}), verbose = FALSE)"
 
 
@@ -31,6 +33,8 @@ def row(*cells: Any) -> None:
 
 
 def in_new_process(command: list[str], cache: str) -> float:
+    if not shutil.which(command[0]):
+        return np.nan
     environment = {n: v for n, v in os.environ.items() if "CACHE" not in n}
     run = functools.partial(subprocess.run, env=environment | {"CPMBC_CACHE_DIR": cache})
     return timed(lambda: run(command, check=True))[0]
@@ -54,6 +58,9 @@ def processes(files: list[Path]) -> None:
             times = (f"{seconds:.1f} s" for seconds in (first, later, peer))
             both = "{:.1f} and {:.1f}".format(*ratios[-1])
             row(f"{name}, {len(table)} × {table.shape[1]}", *times, both)
+        one = [sys.executable, "-c", FIT]
+        first, later = (in_new_process(one, f"{folder}/fit") for _turn in range(2))
+        row("`fit(X, 3)` on iris", f"{first:.1f} s", f"{later:.1f} s", "", "")
     print("\nThe geometric means are {:.2f} and {:.2f}.".format(*np.exp(np.log(ratios).mean(0))))
 
 

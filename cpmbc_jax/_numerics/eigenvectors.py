@@ -13,6 +13,7 @@ from .rotations import departure_from_orthogonal
 
 # LAPACK takes the matrices one by one. Many small ones are quicker all at once.
 _MOST_COLUMNS, _FEWEST_MATRICES = 16, 32
+# The sweeps converge quadratically. Any that reach this number only turn rounding errors.
 _MOST_SWEEPS = 20
 
 Matrices = Float[Array, "k p p ..."]

@@ -48,7 +48,7 @@ def widened(
         if not restarts:
             break
         known = list(restarts.values())
-        onwards = Plan(0, known=known, grid=plan.grid, competing=plan.competing, rough=plan.rough)
+        onwards = Plan(0, known=known, grid=plan.grid, rough=plan.rough)
         found = yield Request(data, [solution.cell for solution in known], onwards)
         for i, solution in zip(restarts, found):
             current[i] = solution or current[i]

@@ -25,7 +25,7 @@ from .hit_counts import count_hits
 from .problem import DEFAULT_BOUND, Problem
 from .refinement import could_win, from_tighter, on_axes
 from .requests import Request, Requests
-from .winner import ScoredFit, in_order, leaders, scored_fit
+from .winner import ScoredFit, bic_of, in_order, leaders, scored_fit
 
 
 class _Round(NamedTuple):
@@ -64,7 +64,7 @@ class SelectionRounds:
         self.widening, self.explicit = widening, explicit
         self.problem, self.cells, self.survey, self.criterion = problem, cells, survey, criterion
         self.data, self.stage = data, ""  # the data get their rounding, once that counts
-        self.plan = Plan(0, grid=cells, competing=True, coarse=survey.coarse)
+        self.plan = Plan(0, grid=cells, coarse=survey.coarse)
         self.floors: dict[Cell, CovarianceModel] = {}  # where each widened cell came from
         self._is_wide = is_accelerated(chosen_devices(problem.options.devices))
         self._quick = self.plan._replace(rough=survey.rough)
@@ -92,7 +92,7 @@ class SelectionRounds:
         """The winner began from other fits. It gets starts of its own, to count those that hit."""
         problem, (first, *others), self.stage = self.problem, scored, "the best model: "
         n_starts = min(math.ceil(problem.options.n_starts / 2), _MOST_COUNTING)
-        plan = Plan(n_starts, grid=self.cells, competing=True)
+        plan = Plan(n_starts, grid=self.cells)
         best = yield from count_hits(data, first.solution, plan, problem.automatic)
 
         def assembled(solution: Solution) -> ScoredFit:
@@ -233,11 +233,7 @@ class SelectionRounds:
         return max((a - b for a, b in changes if b - best <= _REACH * (a - b)), default=0.0)
 
     def _bic(self, solution: Solution) -> float:
-        """Near enough for an order."""
-        return (
-            self.data.n_parameters(*solution.cell) * math.log(len(self.data))
-            - 2 * solution.objective
-        )
+        return bic_of(self.data, solution)
 
     def _is_decided_by_ties(self, found: Sequence[Solution]) -> bool:
         possible = self.problem.may_round and self.data.rounding is None

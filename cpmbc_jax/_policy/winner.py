@@ -1,5 +1,6 @@
 """Ordering the fits of a selection, so that none wins by what the bounds or ties hold up."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -48,6 +49,12 @@ def in_order(scored: Sequence[ScoredFit], strictly: bool) -> list[ScoredFit]:
     return [sound, *ahead, *ordered[place + 1 :]]
 
 
+def bic_of(data: Dataset, solution: Solution) -> float:
+    """In working units, which is enough to order the solutions of one data set."""
+    n = data.as_fitted(solution.statistics).counts.sum() / solution.components.weights.sum()
+    return data.n_parameters(*solution.cell) * math.log(n) - 2 * solution.objective
+
+
 def leaders(
     data: Dataset,
     solutions: Sequence[Solution],
@@ -56,12 +63,7 @@ def leaders(
     discounted: bool = True,
 ) -> list[tuple[float, ClusterDiagnostics]]:
     """The best by the criterion, `discounted` by what clusters of few rows gain."""
-    first = solutions[0]
-    log_n = math.log(data.as_fitted(first.statistics).counts.sum() / first.components.weights.sum())
-
-    def bic(solution: Solution) -> float:
-        return data.n_parameters(*solution.cell) * log_n - 2 * solution.objective
-
+    bic = functools.partial(bic_of, data)
     scored: list[tuple[float, ClusterDiagnostics]] = []
     # What is added to the BIC is never negative, so that most cells need no closer look.
     for solution in sorted(solutions, key=bic):

@@ -51,6 +51,7 @@ class HostRunner(Runner):
     def __exit__(self, *error: Any) -> None:
         with self._held:
             self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
+        del self._choice  # it refers back to the runner, and holds a copy of the rows
 
     def compile_ahead(self, n_rows: int) -> None:
         for exact, n in ((False, n_rows), (True, len(self.data))):

@@ -37,10 +37,9 @@ class Runner(abc.ABC):
         options: Options,
         report: Reporter,
         grid: Sequence[Cell],
-        competing: bool,
     ) -> None:
         self.data, self.cells, self.options, self.report = data, cells, options, report
-        self.stage, self.competing = "starting", competing
+        self.stage, self.competing = "starting", bool(grid)
         self.devices = devices.chosen_devices(options.devices)
         self.is_accelerated = devices.is_accelerated(self.devices)
         self.classification = options.likelihood == "classification"

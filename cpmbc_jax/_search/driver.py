@@ -26,7 +26,7 @@ def search(
 ) -> list[Solution | None]:
     """A solution for each cell, or None where every start collapsed or the cell dropped out."""
     distinct, position = np.unique(grid.representatives(cells, data.p), return_inverse=True)
-    problem = (data, [cells[i] for i in distinct], options, report, plan.grid, plan.competing)
+    problem = (data, [cells[i] for i in distinct], options, report, plan.grid)
     accelerated = is_accelerated(chosen_devices(options.devices))
     with DeviceRunner(*problem) if accelerated else HostRunner(*problem) as runner:
         check_same_call(runner, plan)
@@ -76,7 +76,7 @@ def _candidates(runner: Runner, plan: Plan) -> tuple[Population, np.ndarray]:
         return runner.adopt(given_starts(runner, plan.init)), none
     if not (plan.n_starts or plan.seeding or plan.effort):
         population = runner.adopt(unchanged(runner, plan.known))
-        if plan.competing and plan.coarse and runner.sample < len(runner.data) and not plan.rough:
+        if runner.competing and plan.coarse and runner.sample < len(runner.data) and not plan.rough:
             stage = exact_stage(runner.options, 2, ROUGH_TOL)
             population = grow(runner, runner.run_roughly(population, population.sound, stage), True)
         return population, none

@@ -94,9 +94,7 @@ def _n_slots(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan,
     """The size of a population on the devices. All searches of a selection have the same."""
     chosen = devices.chosen_devices(options.devices)
     most = devices.most_candidates(devices.Placement(chosen), options, width, data.p)
-    wanted = (
-        8 * options.n_starts if plan.competing else max(plan.n_starts, plan.effort) * len(cells)
-    )
+    wanted = 8 * options.n_starts if plan.grid else max(plan.n_starts, plan.effort) * len(cells)
     size = min(max(wanted, _FEWEST_SLOTS), _MOST_SLOTS, most)
     size = max(size, math.ceil(_SLOTS_OF_A_CELL * len(cells) / len(chosen)))
     return len(chosen) << (size - 1).bit_length()

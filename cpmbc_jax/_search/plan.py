@@ -28,8 +28,7 @@ class Plan(NamedTuple):
     generations: int = MAX_GENERATIONS  # at most
     focus: Sequence[Cell] = ()  # if any, only these have children; they always meet the tolerance
     turn: int = 0  # searches of one call with different turns draw different numbers
-    grid: Sequence[Cell] = ()  # of a selection, all of whose searches use the same kernels
-    competing: bool = False  # the cells compete by BIC
+    grid: Sequence[Cell] = ()  # of a selection, whose cells compete by BIC and share kernels
     coarse: bool = False  # of competing cells, only the best need meet the tolerance
     cheap: bool = False  # and only those need exact M-steps
     rough: bool = False  # no finish: the solutions are for the sample, and only guide what follows

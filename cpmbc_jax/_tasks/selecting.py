@@ -144,10 +144,7 @@ def select(
 
 def _survey(options: Options, cells: list[Cell], has_tol: bool, family: str) -> Plan:
     """The first search, of all the cells."""
-    plan, n_cells = (
-        Plan(options.n_starts, grid=cells, competing=True, coarse=not has_tol),
-        len(cells),
-    )
+    plan, n_cells = Plan(options.n_starts, grid=cells, coarse=not has_tol), len(cells)
     if options.search != "race":
         return plan._replace(coarse=False)
     # The eigenvalue ratio's grid is read for its runners-up as much as for its winner.

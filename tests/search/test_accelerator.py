@@ -174,7 +174,7 @@ def test_a_large_selection_finishes_its_few_contenders_in_a_narrow_tile(monkeypa
     X = np.random.default_rng(0).normal(size=(200_000, 10))
     options = check_options({"memory_budget": 30 * 2**30 // 8})
     cells, data = [Cell(k, RATIO) for k in range(1, 10)], Problem.of(X, options, [RATIO]).data
-    runner = DeviceRunner(data, cells, options, lambda *_: None, [cells[0]._replace(k=9)], True)
+    runner = DeviceRunner(data, cells, options, lambda *_: None, [cells[0]._replace(k=9)])
     parts = np.ones((9, 9)), np.zeros((9, 9, 10)), np.tile(np.eye(10), (9, 9, 1, 1))
     known = runner.adopt(starting(np.arange(9), cp.Statistics(*parts)))
     stage = Stage(96, 1e-8)
