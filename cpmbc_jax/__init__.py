@@ -32,6 +32,7 @@ _EXPORTS = {
     "_tables.bundled": ("dataset",),
     "_tasks.bootstrapping": ("bootstrap_test",),
     "_tasks.classifying": ("discriminant",),
+    "_tasks.clustering": ("cluster",),
     "_tasks.covariance_classes": ("classify_covariances",),
     "_tasks.estimators": ("ConstrainedDiscriminant", "ConstrainedMixture"),
     "_tasks.fitting": ("fit", "sweep"),

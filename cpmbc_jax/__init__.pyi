@@ -30,6 +30,7 @@ from ._search.multistart import multistart as multistart
 from ._tables.bundled import dataset as dataset
 from ._tasks.bootstrapping import bootstrap_test as bootstrap_test
 from ._tasks.classifying import discriminant as discriminant
+from ._tasks.clustering import cluster as cluster
 from ._tasks.covariance_classes import classify_covariances as classify_covariances
 from ._tasks.estimators import ConstrainedDiscriminant as ConstrainedDiscriminant
 from ._tasks.estimators import ConstrainedMixture as ConstrainedMixture

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,22 @@ from .extent import Extent
 from .fixed import Fixed
 from .region import Region
 from .rounding import Rounding, find_rounding
-from .units import Units, moments
+from .units import Units, chunks, moments
 
 # Data up to this long are always read whole. Longer data are screened on this many rows.
 SAMPLE = 6144
 # The factorizations for a pattern of gaps cost about as much as this many rows.
 _PATTERN_ROWS = 48
+
+
+class Scaling(NamedTuple):
+    """How the working units are chosen, which is done again for each transformation."""
+
+    common: bool  # one scale for all columns is allowed
+    each: bool  # the user asked for a scale for each column
+    each_if_unlike: bool  # that is allowed, if their units are too unlike for one
+    robust: bool  # wild rows may be left out of the scales
+    noise: bool | float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +54,10 @@ class Dataset:
     fixed: Fixed = Fixed()  # noqa: RUF009
     checksum: Checksum | None = None  # where X is still the user's own array
     standardized: bool = False  # the working units give each column unit variance
+    scaling: Scaling | None = None
+    df: float = math.inf  # of t components
+    estimates_df: bool = False
+    free_powers: np.ndarray | None = None  # which columns' powers are estimated
 
     @property
     def p(self) -> int:
@@ -110,7 +124,7 @@ class Dataset:
     @functools.cached_property
     def extras(self) -> Extras:
         credit = self.gap_credit + np.log(self.units.scale) if self.has_gaps else None
-        return self.fixed.extras(self.units, credit, self.region)
+        return self.fixed.extras(self.units, credit, self.region, self.df)
 
     @property
     def seeding_trim(self) -> float | None:
@@ -120,10 +134,31 @@ class Dataset:
         """Whether k components need more than one start."""
         return (k > 1) | bool(self.seeding_trim)
 
+    @property
+    def n_estimated(self) -> int:
+        """The parameters that all components share: the degrees of freedom and the powers."""
+        return self.estimates_df + (0 if self.free_powers is None else int(self.free_powers.sum()))
+
+    def log_jacobian(self, weights: np.ndarray) -> float:
+        """What a log-likelihood gains from working units to the user's, for these rows of X."""
+        if self.units.powers is None and not self.has_gaps:
+            return -float(weights.sum()) * self.units.log_volume
+        parts = chunks(*self.X.shape)
+        return float(
+            sum(weights[part] @ self.units.log_slopes(self.X[part]).sum(1) for part in parts)
+        )
+
+    @functools.cached_property
+    def whole_log_jacobian(self) -> float:
+        """`log_jacobian` without regard to which rows are trimmed."""
+        return self.log_jacobian(self.weights) * (1 - self.trim)
+
     def n_parameters(self, k: int, model: CovarianceModel) -> float:
         if (count := self._n_parameters.get((k, model))) is None:
             more = self.fixed.more_parameters(k, self.p, self.region is not None)
-            count = self._n_parameters[k, model] = model.n_parameters(k, self.p) + more
+            count = self._n_parameters[k, model] = (
+                model.n_parameters(k, self.p) + more + self.n_estimated
+            )
         return count
 
     @functools.cached_property
@@ -152,9 +187,14 @@ class Dataset:
             self, X=X, weights=weights, order=order, ordered_weights=weights, checksum=None
         )
 
+    def on_rows_of(self, whole: "Dataset") -> "Dataset":
+        """The inverse of `part`."""
+        names = ("X", "weights", "order", "ordered_weights", "checksum")
+        return dataclasses.replace(self, **{name: getattr(whole, name) for name in names})
+
     @property
     def rounding_variance(self) -> RoundingVariance | None:
-        return None if self.rounding is None else self.rounding.variance(*self.units)
+        return None if self.rounding is None else self.rounding.variance(self.units)
 
     @functools.cached_property
     def row_weight(self) -> float:
@@ -172,7 +212,7 @@ class Dataset:
     @functools.cached_property
     def apparent_variance(self) -> RoundingVariance | None:
         """None where the values show neither rounding nor piles."""
-        rounding_variance = self.apparent_rounding.variance(*self.units)
+        rounding_variance = self.apparent_rounding.variance(self.units)
         return (
             rounding_variance
             if rounding_variance.variances.any() or rounding_variance.extra.any()

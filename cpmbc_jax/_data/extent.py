@@ -26,9 +26,11 @@ class Extent(NamedTuple):
         """For each row."""
         return self.distances(X).max(1) > _WILD
 
-    def tame(self, X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def tame(
+        self, X: np.ndarray, rows: np.ndarray, read: Callable[[Any], Any] = np.asarray
+    ) -> np.ndarray:
         """Which of the `rows` are not wild. Where most are, in some column, none counts."""
-        wild = marked(X, rows, self.is_wild)
+        wild = marked(X, rows, lambda block: self.is_wild(read(block)))
         return ~wild | (wild.mean() > 0.5)
 
     def is_absurd(self, X: np.ndarray, columns: Any = slice(None)) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._ecm.arguments import fixed_parts
 from .._ecm.extras import Extras
+from .._ecm.student import LARGEST_DF
 from .frames import by_names
 from .region import Region
 from .units import Units
@@ -32,11 +33,14 @@ class Fixed(NamedTuple):
         n_means = 0 if self.means is None else np.isfinite(self.means).sum()
         return int(max(n_free + noisy - 1, 0) - (k - 1) + noisy - n_means)
 
-    def extras(self, units: Units, gaps: np.ndarray | None, region: Region | None) -> Extras:
+    def extras(
+        self, units: Units, gaps: np.ndarray | None, region: Region | None, df: float
+    ) -> Extras:
         """What the loop is told, in working units."""
         means = None if self.means is None else units.convert(self.means)
         equal = np.array(1.0) if self.equal else None
-        return Extras(gaps, region and region.log_widths, means, self.weights, equal)
+        tails = np.array(min(df, LARGEST_DF)) if df < np.inf else None
+        return Extras(gaps, region and region.log_widths, means, self.weights, equal, tails)
 
     def check_components(self, k: int) -> None:
         if self.k not in (None, k):

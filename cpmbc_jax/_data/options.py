@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ecm.arguments import check_integer, is_classification, is_marginalized
+from .._ecm.arguments import check_df, check_integer, is_classification, is_marginalized
 from .clock import Clock
 
 DEFAULT_TOL = 1e-10
@@ -46,6 +46,8 @@ class Options:
     devices: Any = None
     sharding: str = "auto"
     memory_budget: int | None = None
+    df: float | str | None = None
+    transform: Any = None
 
     def __post_init__(self) -> None:
         check_integer("n_starts", self.n_starts, 1)
@@ -74,6 +76,8 @@ class Options:
         volume = isinstance(self.noise, numbers.Real) and 0 < float(self.noise) < np.inf
         if not (isinstance(self.noise, bool) or volume):
             raise ValueError(f"noise must be True, False or a positive volume, not {self.noise!r}")
+        if not (self.df is None or self.estimates_df):
+            check_df(self.df)
         _ = self.clock
 
     @property
@@ -87,6 +91,22 @@ class Options:
     @property
     def finds_resolution(self) -> bool:
         return isinstance(self.resolution, str) and self.resolution == "auto"
+
+    @property
+    def estimates_df(self) -> bool:
+        return isinstance(self.df, str) and self.df == "auto"
+
+    @property
+    def estimates_powers(self) -> bool:
+        return isinstance(self.transform, str) and self.transform == "auto"
+
+    def refuse_estimates(self, task: str) -> None:
+        if self.estimates_df or self.estimates_powers:
+            name, field = ("df", "df") if self.estimates_df else ("transform", "powers")
+            raise ValueError(
+                f'{task} does not estimate {name}; fit with {name}="auto" first, and then pass '
+                f"{name}=fit.{field}"
+            )
 
     @functools.cached_property
     def clock(self) -> Clock:

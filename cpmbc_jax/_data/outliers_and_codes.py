@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .dataset import Dataset
-from .units import chunks
+from .dataset import SAMPLE, Dataset
+from .extent import marked, measure
 
 # In units of a column's reach. The tails of skewed measurements stay below this.
 _GROSS = 40
@@ -65,7 +65,10 @@ def _stands_apart(value: float, count: int, others: np.ndarray) -> bool:
 
 
 def gross_rows(data: Dataset) -> np.ndarray:
-    """The rows with a value very far out in its column."""
-    parts = chunks(*data.X.shape)
-    far = np.concatenate([data.extent.distances(data.X[part]).max(1) > _GROSS for part in parts])
-    return np.flatnonzero(far & (data.weights > 0))
+    """The rows with a value very far out in its column, on the scale that is fitted."""
+    extent, read = data.extent, data.units.transformed
+    if data.units.powers is not None:
+        sample = data.order[:SAMPLE]
+        extent = measure(read(data.X[sample]), data.ordered_weights[:SAMPLE], data.trim)
+    rows = np.flatnonzero(data.weights > 0)
+    return rows[marked(data.X, rows, lambda block: extent.distances(read(block)).max(1) > _GROSS)]

@@ -7,17 +7,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import gaps
-from .checks import condition_number
+from .checks import column_names, condition_number
 from .checksum import copied_or_checked
-from .dataset import SAMPLE, Dataset
+from .dataset import SAMPLE, Dataset, Scaling
 from .extent import marked, measure
 from .fixed import checked_fixed
 from .options import Options
+from .powers import Powers
 from .region import region_of
 from .rounding import given_rounding
+from .transform_option import first_powers
 from .units import Units, chunks, moments
 from .validation import as_weights, count_distinct
 
+# Degrees of freedom that are to be estimated begin here.
+FIRST_DF = 5.0
 _FEWEST_OBSERVED = 64
 # Beyond this, float64 leaves the clusters little room to be thinner than the whole table is.
 _WORST_CONDITION = 2.0**30
@@ -54,9 +58,49 @@ def prepare(
         trim = min(weights[rows[absurd]].sum() / total, 0.5)
         extent = measure(sample, weights[spaced], trim)
 
+    powers = free = None
+    if options.transform is not None:
+        powers, free = first_powers(options.transform, X, weights, spaced, columns)
+        if fixed.means is not None:
+            _check_fixed_means(fixed.means, powers, columns)
+    rounding = None
+    if options.resolution is not None and not options.finds_resolution:
+        rounding = given_rounding(options.resolution, columns, p)
+    robust = bool(may_trim or trim)
+    unmeasured = Dataset(
+        X,
+        weights,
+        Units(np.zeros(p), np.ones(p)),
+        extent,
+        np.eye(p),
+        whole_rows(trim, weights),
+        *_shuffled(X, weights, rows, spaced, options.seed),
+        rounding=rounding if rounding is not None and rounding.steps.any() else None,
+        mean=np.zeros(p) if has_gaps else None,
+        n_unobserved=n_unobserved,
+        fixed=fixed,
+        checksum=checksum,
+        scaling=Scaling(rescale, options.standardize, may_standardize, robust, options.noise),
+        df=FIRST_DF if options.estimates_df else float(options.df or math.inf),
+        estimates_df=options.estimates_df,
+        free_powers=free,
+    )
+    return with_powers(unmeasured, powers, columns)
+
+
+def with_powers(
+    data: Dataset, powers: Powers | None, columns: Sequence[str] | None = None
+) -> Dataset:
+    """The data under this transformation, with working units and any region of noise to suit it."""
+    X, weights, has_gaps, scaling = data.X, data.weights, data.has_gaps, data.scaling
+    assert scaling is not None
+    rows, unscaled = np.flatnonzero(weights > 0), Units(np.zeros(data.p), np.ones(data.p), powers)
+    spaced = _spaced(X, rows, has_gaps)
+    sample = unscaled.transformed(X[spaced])
     # A median makes a constant column exactly zero, and is not dragged off by outliers.
-    unscaled = Units((np.nanmedian if has_gaps else np.median)(sample, 0), np.ones(p))
-    tame = rows[extent.tame(X, rows)]
+    unscaled = unscaled._replace(centre=(np.nanmedian if has_gaps else np.median)(sample, 0))
+    extent = data.extent if powers is None else measure(sample, weights[spaced], data.trim)
+    tame = rows[extent.tame(X, rows, unscaled.transformed)]
     if has_gaps:
         some = _spaced(X, tame, True)
         mean, covariance = gaps.one_gaussian(unscaled.convert(X[some]), weights[some])
@@ -65,43 +109,40 @@ def prepare(
     spreads = np.sqrt(np.diag(covariance))
     if not spreads.any() and not has_gaps and count_distinct(X, weights, 1) > 1:
         raise ValueError("the values of X differ by too little to be squared; rescale the data")
-    scale = np.full_like(spreads, spreads.max() if rescale and spreads.any() else 1.0)
+    scale = np.full_like(spreads, spreads.max() if scaling.common and spreads.any() else 1.0)
     standardized = bool(
-        options.standardize or (may_standardize and _has_unlike_units(sample, covariance))
+        scaling.each or (scaling.each_if_unlike and _has_unlike_units(sample, covariance))
     )
     if standardized:
         plain = spreads
         if has_gaps:
-            plain = np.sqrt(gaps.observed_moments(unscaled.convert(sample), weights[spaced])[1])
+            plain = np.sqrt(gaps.observed_moments(sample - unscaled.centre, weights[spaced])[1])
         elif len(tame) < len(rows):
             plain = np.sqrt(np.diag(moments(X, weights, rows, unscaled)[1]))
-        swamped = (plain > 3 * spreads) & (spreads > 0) & bool(may_trim or trim)
+        swamped = (plain > 3 * spreads) & (spreads > 0) & scaling.robust
         scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
 
-    trim = whole_rows(trim, weights)
-    data = Dataset(
-        X,
-        weights,
-        Units(unscaled.centre, scale),
-        extent,
-        covariance / scale / scale[:, None],
-        trim,
-        *_shuffled(X, weights, rows, spaced, options.seed),
+    units, region = unscaled._replace(scale=scale), None
+    if scaling.noise is not False:
+        # A few wild rows would make the noise too thin to explain any other.
+        inside = tame if len(rows) - len(tame) <= 3 + (data.trim + 0.01) * len(rows) else rows
+        region = region_of(X, weights, inside, units, scaling.noise, columns)
+    return dataclasses.replace(
+        data,
+        units=units,
+        covariance=covariance / scale / scale[:, None],
         mean=mean / scale if has_gaps else None,
-        n_unobserved=n_unobserved,
-        fixed=fixed,
-        checksum=checksum,
+        region=region,
         standardized=standardized,
     )
-    if options.is_noisy:
-        # A few wild rows would make the noise too thin to explain any other.
-        inside = tame if len(rows) - len(tame) <= 3 + (trim + 0.01) * len(rows) else rows
-        region = region_of(X, weights, inside, data.units, options.noise, columns)
-        data = dataclasses.replace(data, region=region)
-    if options.resolution is not None and not options.finds_resolution:
-        rounding = given_rounding(options.resolution, columns, p)
-        data = dataclasses.replace(data, rounding=rounding if rounding.steps.any() else None)
-    return data
+
+
+def _check_fixed_means(means: np.ndarray, powers: Powers, columns: Sequence[str] | None) -> None:
+    if (outside := np.flatnonzero((means <= 0).any(0) & ~powers.signed)).size:
+        raise ValueError(
+            f"the fixed means must be positive in column {column_names(columns, outside)}, which "
+            "is transformed; give them in the units of X"
+        )
 
 
 def _has_unlike_units(sample: np.ndarray, covariance: np.ndarray) -> bool:

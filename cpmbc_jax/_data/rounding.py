@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._ecm.rounding_variance import RoundingVariance
+from .._ecm.rounding_variance import RoundingVariance, Slopes
+from .units import Units
 
 FEWEST_TIED = 5
 # The arrays of piles have one of these lengths, so that few kernels are compiled.
@@ -24,10 +25,16 @@ class Rounding(NamedTuple):
     piles: np.ndarray  # (piles, p), the values that have a width of their own
     widths: np.ndarray  # (piles, p)
 
-    def variance(self, centre: np.ndarray, scale: np.ndarray) -> RoundingVariance:
-        variances = (self.steps / scale) ** 2 / 12
-        extra = np.maximum((self.widths / scale) ** 2 / 12 - variances, 0)
-        return RoundingVariance(variances, (self.piles - centre) / scale, extra)
+    def variance(self, units: Units) -> RoundingVariance:
+        centre, scale, powers = units
+        size, piles, slopes = scale, units.convert(self.piles), None
+        if powers is not None:
+            mirrored = np.where(powers.signed, 2 - powers.values, -powers.values)
+            size, piles = scale * powers.scales, np.where(self.widths > 0, piles, 0)
+            slopes = Slopes(centre - powers.offsets, scale, powers.values, mirrored)
+        variances = (self.steps / size) ** 2 / 12
+        extra = np.maximum((self.widths / size) ** 2 / 12 - variances, 0)
+        return RoundingVariance(variances, piles, extra, slopes)
 
 
 def given_rounding(resolution: Any, columns: Sequence[str] | None, p: int) -> Rounding:

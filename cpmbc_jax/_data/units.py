@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.moments import merged_moments, weighted_moments
+from .powers import Powers
 
 _CHUNK_ENTRIES = 1 << 19
 
@@ -18,17 +19,36 @@ def chunks(n: int, width: int) -> Iterator[slice]:
 
 
 class Units(NamedTuple):
-    """Working values are (x - centre) / scale."""
+    """Working values are (x - centre) / scale, after any power transformation of x."""
 
     centre: np.ndarray
     scale: np.ndarray
+    powers: Powers | None = None
+
+    def transformed(self, X: np.ndarray) -> np.ndarray:
+        return np.asarray(X, np.float64) if self.powers is None else self.powers.apply(X)
 
     def convert(self, X: np.ndarray) -> np.ndarray:
-        return (np.asarray(X, np.float64) - self.centre) / self.scale
+        return (self.transformed(X) - self.centre) / self.scale
+
+    def restore(self, rows: np.ndarray) -> np.ndarray:
+        """The inverse of `convert`."""
+        values = self.centre + self.scale * rows
+        return values if self.powers is None else self.powers.invert(values)
+
+    def log_slopes(self, X: np.ndarray) -> np.ndarray:
+        """The logarithm of the derivative of `convert` at each value, and zero in the gaps."""
+        own = 0 if self.powers is None else self.powers.log_slopes(X)
+        return np.where(np.isnan(X), 0, own - np.log(self.scale))
+
+    def of_columns(self, kept: list[int]) -> "Units":
+        return Units(
+            self.centre[kept], self.scale[kept], self.powers and self.powers.of_columns(kept)
+        )
 
     @property
     def log_volume(self) -> float:
-        """What a log-density in the user's units lacks against one in working units."""
+        """What the scales take from the log-density of a complete row."""
         return float(np.log(self.scale).sum())
 
 

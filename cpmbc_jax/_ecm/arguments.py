@@ -18,6 +18,7 @@ from .._numerics.lanes import Function, broadcasting, epsilon, floating
 from .extras import Extras, bounding_box, log_widths
 from .rows import Observed
 from .state import Components, Mixture, Statistics, to_components
+from .student import LARGEST_DF
 
 Tree = TypeVar("Tree")
 
@@ -51,6 +52,7 @@ def jitted(*static: str) -> Callable[[Function], Function]:
                     options["fixed"] = _as_arrays(options["fixed"])
                 if options.get("active") is not None:
                     _check_known_active(dict(zip(names, arguments)) | options)
+                _check_known_df(options.get("df"))
                 placed = [prepared(*pair) for pair in zip(names, arguments)]
                 named = {name: prepared(name, value) for name, value in options.items()}
                 return call(*placed, *arguments[len(names) :], **named)
@@ -89,6 +91,32 @@ def _check_known_active(given: dict[str, Any]) -> None:
         raise ValueError(f"active must be from 1 to k = {k}, not {active}; k is the most it may be")
     if isinstance(model := given.get("model"), CovarianceModel):
         model.check_components(active)
+
+
+def _check_known_df(df: Any) -> None:
+    """A traced one that is not positive gives NaN, and `solve` reports `Status.COLLAPSED`."""
+    if isinstance(df, str):
+        raise ValueError(
+            f"the pure level takes a number for df, not {df!r}; cp.fit estimates it, or you can "
+            "maximize the log-likelihood over it by its gradient"
+        )
+    if not (df is None or isinstance(df, jax.core.Tracer) or np.ndim(df)):
+        check_df(np.asarray(df).item())
+
+
+def check_df(df: Any) -> None:
+    if isinstance(df, bool) or not isinstance(df, numbers.Real) or not float(df) > 0:
+        raise ValueError(
+            f"df must be a positive number of degrees of freedom, not {df!r}; try df=4 for heavy "
+            "tails, or leave df out for Gaussian components"
+        )
+
+
+def checked_df(df: Any, dtype: Any) -> Array | None:
+    if df is None:
+        return None
+    df = checked_scalar("df", df).astype(dtype)
+    return jnp.where(df > 0, jnp.minimum(df, LARGEST_DF), jnp.nan)
 
 
 def checked_active(active: Any, k: int) -> tuple[Array, Array]:
@@ -210,6 +238,7 @@ def checked_rows(
     trim: Any = None,
     missing: str = "error",
     noise: Any = None,
+    df: Any = None,
 ) -> Observed:
     """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly.
 
@@ -234,12 +263,13 @@ def checked_rows(
         if sample_weight is None:
             trim = jnp.ceil(count * trim * (1 - 4 * epsilon(X))) / count
     labels = None if labels is None else jnp.asarray(labels, jnp.int32)
-    return Observed(X, weights, labels, trim, extras=Extras(gaps, _noise(noise, X, weights)))
+    extras = Extras(gaps, _noise(noise, X, weights), df=checked_df(df, X.dtype))
+    return Observed(X, weights, labels, trim, extras=extras)
 
 
 def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:
     extras = fixed_extras(fixed, k, observed.X.shape[1], observed.X.dtype)
-    return observed._replace(extras=Extras(*observed.extras[:2], *extras[2:]))
+    return observed._replace(extras=Extras(*observed.extras[:2], *extras[2:5], observed.extras.df))
 
 
 def checked_components(mixture: Mixture, like: Array, name: str = "mixture") -> Components:

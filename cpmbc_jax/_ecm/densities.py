@@ -7,47 +7,71 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._numerics.derivatives import constant_unless
+from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import floating, identity_like, transpose
-from .arguments import check_integer, checked_components, checked_key, checked_rows, jitted
-from .expectation import for_densities, is_valid, posterior, with_noise
+from .arguments import (
+    check_integer,
+    checked_components,
+    checked_df,
+    checked_key,
+    checked_rows,
+    jitted,
+)
+from .expectation import for_densities, is_valid, posterior, with_noise, with_tails
 from .gaussians import Centred, PerRow, rows_from_normals
 from .marginals import RowByRow
 from .rows import as_rows
 from .state import Mixture
 
+_LARGE_DF = 1e4
+
 
 @jitted("missing")
 def log_density(
-    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
+    mixture: Mixture,
+    X: Float[ArrayLike, "n p"],
+    *,
+    missing: str = "error",
+    noise: Any = False,
+    df: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
-    return _by_row(lambda joint: posterior(joint, False)[-1][None], mixture, X, missing, noise)[
+    return _by_row(lambda joint: posterior(joint, False)[-1][None], mixture, X, missing, noise, df)[
         :, 0
     ]
 
 
 @jitted("missing")
 def log_joint(
-    mixture: Mixture, X: Float[ArrayLike, "n p"], *, missing: str = "error", noise: Any = False
+    mixture: Mixture,
+    X: Float[ArrayLike, "n p"],
+    *,
+    missing: str = "error",
+    noise: Any = False,
+    df: ArrayLike | None = None,
 ) -> Float[Array, "n k"]:
     """The logarithm of each component's weight times its density, at each row.
 
     Its softmax along the last axis gives the responsibilities, and its logsumexp `log_density`. A
     component of weight zero has -inf. With `noise`, the uniform component has a last column.
     """
-    joint = _by_row(lambda joint: joint, mixture, X, missing, noise)
+    joint = _by_row(lambda joint: joint, mixture, X, missing, noise, df)
     empty = jnp.pad(jnp.asarray(mixture.weights) == 0, (0, joint.shape[1] - len(mixture.weights)))
     return jnp.where(empty, -jnp.inf, joint)
 
 
 def _by_row(
-    read: Callable[[PerRow], PerRow], mixture: Mixture, X: ArrayLike, missing: str, noise: Any
+    read: Callable[[PerRow], PerRow],
+    mixture: Mixture,
+    X: ArrayLike,
+    missing: str,
+    noise: Any,
+    df: Any,
 ) -> Array:
     """What `read` makes of the weighted log-densities, a tile of rows at a time."""
-    observed = checked_rows(X, None, missing=missing, noise=noise)
+    observed = checked_rows(X, None, missing=missing, noise=noise, df=df)
     components, rows = checked_components(mixture, observed.X), as_rows(observed)
-    sound = is_valid(components)
+    sound = is_valid(components) & all_finite((components, rows.extras.df))
     components, extras = constant_unless(sound, (components, rows.extras))
     components = for_densities(components)
 
@@ -55,6 +79,7 @@ def _by_row(
         x, gaps = constant_unless(sound, x), None if extras.gaps is None else jnp.isnan(x)
         form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
         joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
+        joint, _ = with_tails(joint, form, extras, len(x), gaps)
         return read(with_noise(joint, components.weights, extras, gaps)).T
 
     found = jax.lax.map(tile, rows.x)
@@ -65,7 +90,7 @@ def _by_row(
 
 @jitted("n")
 def sample(
-    key: PRNGKeyArray, mixture: Mixture, n: int
+    key: PRNGKeyArray, mixture: Mixture, n: int, *, df: ArrayLike | None = None
 ) -> tuple[Float[Array, "n p"], Int[Array, " n"]]:
     """`n` random rows, and the component that each came from. `n` is static.
 
@@ -76,7 +101,8 @@ def sample(
     like = jnp.atleast_1d(floating(getattr(mixture, "means", 0.0)))
     components = checked_components(mixture, like)
     sound = is_valid(components) & (components.weights >= 0).all() & components.weights.any()
-    weights, means, (values, rotations) = constant_unless(sound, components)
+    sound &= all_finite((components, df := checked_df(df, like.dtype)))
+    (weights, means, (values, rotations)), df = constant_unless(sound, (components, df))
     labels = jax.random.choice(for_labels, len(weights), (n,), p=jax.lax.stop_gradient(weights))
     roots = rotations * jnp.sqrt(values)[:, None]
     roots = jnp.where(weights[:, None, None] > 0, roots, identity_like(roots))
@@ -84,5 +110,17 @@ def sample(
     upper = jnp.linalg.qr(transpose(roots))[1]
     lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
     normals = jax.random.normal(for_rows, (n, means.shape[1]), means.dtype)
+    if df is not None:
+        normals *= _stretches(jax.random.fold_in(for_rows, 1), jnp.where(sound, df, 1), n)[:, None]
     rows = rows_from_normals(means, lower, labels, normals)
     return jnp.where(sound, rows, jnp.nan), labels.astype(jnp.int32)
+
+
+def _stretches(key: PRNGKeyArray, df: Array, n: int) -> Float[Array, " n"]:
+    """The factors √(df / χ²) that make normal rows into t rows."""
+    # The gamma sampler's derivative takes ever longer as df grows. Wilson and Hilferty's cube of a
+    # normal variable is accurate there.
+    small, large = jnp.minimum(df, _LARGE_DF) / 2, 2 / (9 * jnp.maximum(df, _LARGE_DF))
+    exact = jax.random.loggamma(key, small, (n,), df.dtype) - jnp.log(small)
+    cubed = 3 * jnp.log1p(jax.random.normal(key, (n,), df.dtype) * jnp.sqrt(large) - large)
+    return jnp.exp(-jnp.where(df < _LARGE_DF, exact, cubed) / 2)

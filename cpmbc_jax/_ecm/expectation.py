@@ -25,6 +25,7 @@ from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
 from .marginals import CentredGaps, ExpandedGaps, RowByRow, sum_patterns
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
+from .student import student_terms
 from .trimming import kept_shares
 
 # Above this many columns, building the products of columns costs more than it saves.
@@ -92,7 +93,7 @@ def differentiable_expect(
 
     Axes that are known to be `orthogonal` are inverted only for a derivative by them.
     """
-    sound = sound & is_valid(components) & all_finite(rows.weights)
+    sound = sound & is_valid(components) & all_finite((rows.weights, rows.extras.df))
     # The rows themselves are held constant a tile at a time, since lanes may share them.
     others, components = constant_unless(sound, (rows._replace(x=None), components))  # type: ignore[arg-type]
     scheme = Scheme(classification, differentiable=True)
@@ -191,13 +192,16 @@ def _in_form(
     used = components.weights[..., None] > 0
 
     def over_tile(i: Any, term: Callable[..., Any]) -> Any:
-        """`term(form, features, members, shares, total, score)`, summed over any patterns."""
+        """`term(form, features, members, shares, total, pulls, score)`, summed over any patterns.
+
+        `pulls` are the rows' weights in the moments of t components.
+        """
         x = constant_unless(wanted, rows.x[i]) if scheme.differentiable else rows.x[i]
         rounding_variance = None if rows.rounding_variance is None else rows.rounding_variance.of(x)
         x = x if origin is None else x - origin[:, None]
         missing = None if extras.gaps is None else jnp.isnan(x)
 
-        def of(own: Any, members: Array | None) -> Any:
+        def of(own: Any, members: Array | None, gaps: Array | None) -> Any:
             if missing is None:
                 features = own.features(x, rounding_variance)
             else:
@@ -208,6 +212,7 @@ def _in_form(
             if scheme.differentiable:
                 members = (rows.weights[i] != 0) | (joint.min(0, where=used, initial=0) > _FAR_OUT)
                 joint = jnp.where(members, joint, 0)
+            joint, pulls = with_tails(joint, own, extras, len(x), gaps)
             joint = with_noise(joint, components.weights, extras, missing)
             if rows.labels is not None:
                 component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
@@ -217,11 +222,12 @@ def _in_form(
             if missing is not None:
                 score += jnp.where(missing, extras.gaps[..., None], 0).sum(-2)
                 score = score if members is None else jnp.where(members, score, 0)
-            return term(own, features, members, shares[: len(components.weights)], total, score)
+            shares = shares[: len(components.weights)]
+            return term(own, features, members, shares, total, pulls, score)
 
         if missing is None or isinstance(form, RowByRow):
-            return of(form if missing is None else form.given(missing), None)
-        return sum_patterns(missing, lambda pattern, members: of(form.given(pattern), members))
+            return of(form if missing is None else form.given(missing), None, missing)
+        return sum_patterns(missing, lambda gaps, members: of(form.given(gaps), members, gaps))
 
     if rows.trim is not None:
         kept = kept_shares(
@@ -233,28 +239,51 @@ def _in_form(
             differentiable=scheme.differentiable,
         )
 
-    def sums(i: Any) -> tuple[Any, Array]:
-        def term(own: Any, features: Any, members: Any, shares: Any, total: Any, score: Any) -> Any:
+    def sums(i: Any) -> tuple[Any, Any, Array]:
+        def term(own: Any, features: Any, members: Any, *parts: Any) -> Any:
+            shares, total, pulls, score = parts
             weights = rows.weights[i] if rows.trim is None else rows.weights[i] * kept(i)
             weights = weights if members is None else jnp.where(members, weights, 0)
-            terms = shares * (weights / total), weights * score
+            shares *= weights / total
+            terms = shares, None if pulls is None else shares * pulls, weights * score
             if not scheme.differentiable:
                 # The density of a row without weight may have overflowed.
                 terms = jax.tree.map(lambda a: jnp.where(weights == 0, 0, a), terms)
-            return own.moments(features, terms[0]), sum_rows(terms[1])
+            shares, pulled, scores = terms
+            if pulled is None:
+                return own.moments(features, shares), None, sum_rows(scores)
+            plain = () if extras.gaps is None else (shares,)
+            return own.moments(features, pulled, *plain), sum_rows(shares), sum_rows(scores)
 
         return over_tile(i, term)
 
-    moments, objective = sum_tiles(rows, sums, scheme.axis_name)
+    moments, counts, objective = sum_tiles(rows, sums, scheme.axis_name)
     statistics = form.statistics(moments)
     if origin is not None:
         # An empty component keeps its place, as it does in the centred form.
         means = jnp.where(statistics.counts[:, None] > 0, statistics.means, components.means)
         statistics = statistics._replace(means=means + over_lanes(origin, means.ndim - 2))
+    if extras.df is not None:
+        statistics = _with_counts(statistics, counts, extras.means)
     if extras.equal is not None:
         counts = jnp.where(components.weights > 0, jnp.maximum(statistics.counts, TRACE), 0)
         statistics = statistics._replace(counts=counts)
     return statistics, objective
+
+
+def _with_counts(weighted: Statistics, counts: Array, fixed: Array | None) -> Statistics:
+    """The statistics of t components, whose scatters are divided by counts without the weights."""
+    used = (counts > 0) & (weighted.counts > 0)
+    ratios = (jnp.where(used, weighted.counts, 1) / jnp.where(used, counts, 1))[:, None]
+    means = weighted.means
+    if fixed is not None:
+        # The M-step adds the square of a mean's offset to the scatter, so it takes the ratio too.
+        fixed = jnp.moveaxis(fixed, 0, -1) if fixed.ndim > 2 else over_lanes(fixed, means.ndim - 2)
+        padding = [(0, len(means) - len(fixed))] + [(0, 0)] * (fixed.ndim - 1)
+        fixed = jnp.pad(fixed, padding, constant_values=jnp.nan)
+        free = jnp.isnan(fixed).any(1, keepdims=True)
+        means += (jnp.sqrt(ratios) - 1) * jnp.where(free, 0, means - fixed)
+    return Statistics(counts, means, weighted.scatters * ratios[:, None])
 
 
 def _form(rows: Rows, components: Components, scheme: Scheme) -> Any:
@@ -265,6 +294,16 @@ def _form(rows: Rows, components: Components, scheme: Scheme) -> Any:
     if expanded:
         return (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
     return Centred(components)
+
+
+def with_tails(
+    joint: PerRow, form: Any, extras: Extras, p: int, missing: Array | None
+) -> tuple[PerRow, PerRow | None]:
+    """For any t components, their log-densities in place of the Gaussian ones, and the weights."""
+    if extras.df is None:
+        return joint, None
+    n_observed = p if missing is None else p - missing.sum(0, dtype=joint.dtype)
+    return student_terms(joint, form.peaks, extras.df[..., None], n_observed)
 
 
 def with_noise(joint: PerRow, weights: Array, extras: Extras, missing: Array | None) -> PerRow:

@@ -1,4 +1,4 @@
-"""Missing values, a noise component and fixed parameters, as the loop is told of them."""
+"""Missing values, noise, fixed parameters and t components, as the loop is told of them."""
 
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ class Extras(NamedTuple):
     means: Any = None  # (k, p), with NaN for a component whose mean is free
     weights: Any = None  # (k,), likewise
     equal: Any = None  # any number, if the weights are equal
+    df: Any = None  # the degrees of freedom of t components
 
     @property
     def is_ordered(self) -> bool:

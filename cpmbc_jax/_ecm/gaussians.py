@@ -81,7 +81,9 @@ class Expanded:
         else:
             precision = Spectrum(values, rotations).precisions
             entries, linear = precision[:, *self.pairs], (precision * means[:, None]).sum(2)
-        constant = log_heights(components) - (linear * means).sum(1) / 2
+        heights = log_heights(components)
+        self.peaks = heights[..., None]  # what `log_joint` gives at the means
+        constant = heights - (linear * means).sum(1) / 2
         halves = np.where(self.pairs[0] == self.pairs[1], -0.5, -1).astype(means.dtype)
         quadratic = entries * over_lanes(halves, means.ndim - 2)
         self.theta = jnp.moveaxis(jnp.concatenate([constant[:, None], linear, quadratic], 1), 1, -1)
@@ -158,7 +160,7 @@ class Centred:
         self.xp = xp = namespace(self.means, values, rotations)
         whitening = rotations.swapaxes(1, 2) / xp.sqrt(values)[:, :, None]
         self.whitening = xp.moveaxis(whitening, (1, 2), (-2, -1))
-        self.heights = log_heights(components)
+        self.peaks = log_heights(components)[..., None]
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> _Differences:
         return x - self.xp.moveaxis(self.means, 1, -1)[..., None], rounding_variance
@@ -170,7 +172,7 @@ class Centred:
             squares += einsum(
                 "...b,bn->...n", jnp.square(self.whitening).sum(-2), rounding_variance
             )
-        return self.heights[..., None] - squares / 2
+        return self.peaks - squares / 2
 
     def moments(self, features: _Differences, shares: PerRow) -> tuple[Array, Array, Array]:
         differences, rounding_variance = features

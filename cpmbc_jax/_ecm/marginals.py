@@ -1,7 +1,8 @@
 """Log-densities and moments of rows with gaps.
 
 A row's density is that of its observed columns. Its moments are those of the row completed by its
-conditional mean, plus the conditional covariance. Missing values come here as zeros.
+conditional mean, plus the conditional covariance. Missing values come here as zeros. With t
+components the `shares` carry the rows' weights, and the conditional covariance takes `plain` ones.
 
 Eliminating the missing columns from a precision matrix, one by one, leaves the marginal precision.
 The pivot rows are the regressions that complete a row, and the pivots their precisions.
@@ -107,7 +108,8 @@ class _ExpandedPattern:
         self.pairs, self.elimination = form.pairs, elimination
         halves = over_lanes(np.where(a == b, -0.5, -1).astype(form.heights.dtype), lanes)
         theta = elimination.marginal[:, a, b] * halves
-        self.theta = theta.at[:, 0].add(form.heights + elimination.rise)
+        self.peaks = (form.heights + elimination.rise)[..., None]
+        self.theta = theta.at[:, 0].add(self.peaks[..., 0])
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> Array:
         (a, b), z = self.pairs, jnp.concatenate([jnp.ones_like(x[:1]), x])
@@ -118,11 +120,13 @@ class _ExpandedPattern:
     def log_joint(self, features: Array) -> PerRow:
         return einsum("kf...,fn->k...n", self.theta, features)
 
-    def moments(self, features: Array, shares: PerRow) -> Square:
+    def moments(self, features: Array, shares: PerRow, plain: PerRow | None = None) -> Square:
         sums, q = einsum("k...n,fn->kf...", shares, features), self.pairs[0].max() + 1
         place = np.zeros((q, q), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = np.arange(len(features))
-        return self.elimination.completed(sums[:, place], sums[:, 0])
+        return self.elimination.completed(
+            sums[:, place], sums[:, 0] if plain is None else plain.sum(-1)
+        )
 
 
 class CentredGaps(Centred):
@@ -139,6 +143,7 @@ class CentredGaps(Centred):
 class _CentredPattern:
     def __init__(self, form: Centred, pattern: Array, elimination: _Elimination) -> None:
         self.form, self.pattern, self.elimination = form, pattern, elimination
+        self.peaks = form.peaks + elimination.rise[..., None]
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> tuple[Array, Tile | None]:
         def fill(i: Array, slopes: Array, _: Array, differences: Array) -> Array:
@@ -157,7 +162,9 @@ class _CentredPattern:
             joint - einsum("kb...,bn->k...n", diagonal(elimination.marginal), rounding_variance) / 2
         )
 
-    def moments(self, features: tuple[Array, Tile | None], shares: PerRow) -> tuple[Array, ...]:
+    def moments(
+        self, features: tuple[Array, Tile | None], shares: PerRow, plain: PerRow | None = None
+    ) -> tuple[Array, ...]:
         differences, rounding_variance = features
         counts, first, second = self.form.moments((differences, None), shares)
         spread = jnp.zeros_like(self.elimination.marginal)
@@ -166,7 +173,7 @@ class _CentredPattern:
             spread = jnp.where(
                 identity, einsum("k...n,bn->kb...", shares, rounding_variance)[:, None], 0
             )
-        spread = self.elimination.completed(spread, counts)
+        spread = self.elimination.completed(spread, counts if plain is None else plain.sum(-1))
         return counts, first, second + jnp.moveaxis(spread, (1, 2), (-2, -1))
 
 
@@ -194,6 +201,7 @@ class _EachRow:
         self.covariances = einsum("...ab,...ac->...bc", halves, halves)
         self.rise = -jnp.log(jnp.diagonal(roots, 0, -2, -1)).sum(-1)
         self.rise += missing.sum(1, dtype=dtype) * _HALF_LOG_TAU
+        self.peaks = form.peaks + self.rise
 
     def features(self, x: Tile, variance: Tile | None) -> tuple[Array, Any]:
         differences = jnp.where(self.missing.T, 0, self.form.features(x, None)[0])
@@ -213,8 +221,12 @@ class _EachRow:
             return joint
         return joint - einsum("...ab,...nab->...n", self.precisions, rounding) / 2
 
-    def moments(self, features: tuple[Array, Any], shares: PerRow) -> tuple[Array, ...]:
+    def moments(
+        self, features: tuple[Array, Any], shares: PerRow, plain: PerRow | None = None
+    ) -> tuple[Array, ...]:
         differences, rounding = features
         counts, first, second = self.form.moments((differences, None), shares)
-        spread = self.covariances if rounding is None else self.covariances + rounding
-        return counts, first, second + einsum("...n,...nab->...ab", shares, spread)
+        second += einsum("...n,...nab->...ab", shares if plain is None else plain, self.covariances)
+        if rounding is not None:
+            second += einsum("...n,...nab->...ab", shares, rounding)
+        return counts, first, second

@@ -96,7 +96,7 @@ def near_origin(observed: Observed) -> tuple[Observed, Float[Array, " p"]]:
     shift = jnp.where(low <= high, jnp.clip(0, low, high), 0)
     rounding_variance, extras = observed.rounding_variance, observed.extras
     if rounding_variance is not None:
-        rounding_variance = rounding_variance._replace(piles=rounding_variance.piles - shift)
+        rounding_variance = rounding_variance.moved(shift)
     if extras.means is not None:
         extras = extras._replace(means=extras.means - shift)
     return observed._replace(

@@ -56,6 +56,7 @@ def solve(
     noise: Any = False,
     fixed: Any = None,
     accelerate: bool = False,
+    df: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Make `start` feasible and run exact ECM steps, which never lower the objective.
 
@@ -75,7 +76,7 @@ def solve(
     With `noise`, the weight of the uniform component is what the mixture's weights lack of 1. A
     start that leaves it none gives it a tenth.
     """
-    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     k = len(checked_components(start, observed.X, "start").weights)
     observed = with_fixed(observed, fixed, k)
     return solve_observed(observed, start, model, likelihood, max_iter, tol, accelerate)

@@ -41,17 +41,25 @@ def e_step(
     labels: ArrayLike | None = None,
     missing: str = "error",
     noise: Any = False,
+    fixed: Any = None,
+    df: ArrayLike | None = None,
 ) -> tuple[Statistics, Float[Array, ""]]:
     """The sufficient statistics of the rows under `mixture`, and its log-likelihood.
 
     `labels` ties each row to a component, or leaves it free with -1.
     """
-    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
-    return _e_step(observed, mixture, likelihood)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
+    return _e_step(observed, mixture, likelihood, fixed)
 
 
-def _e_step(observed: Observed, mixture: Mixture, likelihood: str) -> tuple[Statistics, Array]:
+def _e_step(
+    observed: Observed, mixture: Mixture, likelihood: str, fixed: Any
+) -> tuple[Statistics, Array]:
     components = checked_components(mixture, observed.X)
+    if observed.extras.df is not None:
+        k, p = components.means.shape
+        means = fixed_extras(fixed, k, p, observed.X.dtype).means
+        observed = observed._replace(extras=observed.extras._replace(means=means))
     return expectation(by_pattern(observed), components, is_classification(likelihood))
 
 
@@ -100,7 +108,7 @@ def _m_step(
         if len(spectrum.eigenvalues) != k:
             raise ValueError(f"previous must have {k} components, as the statistics do")
     total = None if total is None else checked_scalar("total", total)
-    held = Held(cast(total, dtype), *fixed_extras(fixed, k, p, dtype)[2:])
+    held = Held(cast(total, dtype), *fixed_extras(fixed, k, p, dtype)[2:5])
     if held.equal is not None:
         statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
     problem = (model, statistics, spectrum, held)
@@ -130,6 +138,7 @@ def ecm_step(
     missing: str = "error",
     noise: Any = False,
     fixed: Any = None,
+    df: ArrayLike | None = None,
 ) -> tuple[Mixture, Float[Array, ""]]:
     """An E-step and an M-step: the next mixture, and the log-likelihood of the given one.
 
@@ -137,8 +146,8 @@ def ecm_step(
     `conditional` they take one, as inside `solve`. That is far cheaper, has the same fixed points,
     and never lowers the objective of a feasible mixture.
     """
-    observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise), None
-    statistics, objective = _e_step(observed, mixture, likelihood)
+    observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise, df), None
+    statistics, objective = _e_step(observed, mixture, likelihood, fixed)
     if observed.extras.noise is not None:
         total = observed.weights.sum() * (1 if observed.trim is None else 1 - observed.trim)
     return _m_step(statistics, model, mixture, conditional, fixed, total), objective

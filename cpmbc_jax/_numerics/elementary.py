@@ -13,8 +13,11 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 _LEAST_EXPONENT = -707.0
 
 
-def _log_by_series(x: Array) -> Array:
-    """To a few units in the last place, for positive numbers that are normal, and for NaN."""
+def _log_by_series(x: Array, excess: Array | None = None) -> Array:
+    """To a few units in the last place, for positive numbers that are normal, and for NaN.
+
+    `excess` is x - 1, where that is known more accurately than x.
+    """
     info = jnp.finfo(x.dtype)
     whole = jnp.dtype(f"int{info.bits}")
     # x = m 2^e with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
@@ -22,12 +25,16 @@ def _log_by_series(x: Array) -> Array:
     offset = bits - lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), x.dtype), whole)
     e = offset >> info.nmant
     m = lax.bitcast_convert_type(bits - (e << info.nmant), x.dtype)
-    s = (m - 1) / (m + 1)
+    s = (m - 1 if excess is None else lax.select(e == 0, excess, m - 1)) / (m + 1)
     n_terms = math.ceil(info.nmant / 5.3)
     series: Array | float = 2 / (2 * n_terms - 1)
     for i in reversed(range(n_terms - 1)):
         series = series * (s * s) + 2 / (2 * i + 1)
     return s * series + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)
+
+
+def _log1p_by_series(x: Array) -> Array:
+    return _log_by_series(1 + x, x)
 
 
 def _exp_by_ratio(x: Array) -> Array:
@@ -56,4 +63,5 @@ def inverse_root(x: Array) -> Array:
 
 
 log_of_normal = differentiated_as(jnp.log, _log_by_series)
+log_of_one_plus = differentiated_as(jnp.log1p, _log1p_by_series)
 exp_of_negative = differentiated_as(jnp.exp, _exp_by_ratio)

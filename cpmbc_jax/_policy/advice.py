@@ -133,7 +133,7 @@ def _describe_code(problem: Problem, value: float, columns: np.ndarray, rows: np
 def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
     data, labels = problem.data, fit.labels
     far = np.isin(labels, stray) & (data.weights > 0)
-    if len(gross := gross_rows(data)) <= 3 + len(labels) / 100:
+    if data.df == math.inf and len(gross := gross_rows(data)) <= 3 + len(labels) / 100:
         far[gross] |= labels[gross] >= 0
 
     def remedy(rows: np.ndarray) -> str:

@@ -36,8 +36,7 @@ def automatic(
     """
     floors, request = [cell.model for cell in cells], Request(data, cells, plan)
     if pilot:
-        n_starts = min(plan.n_starts, max(plan.n_starts // 8, _FEWEST_PILOT_STARTS))
-        request = Request(data, cells, Plan(n_starts, rough=True))
+        request = Request(data, cells, Plan(pilot_starts(plan.n_starts), rough=True))
     best: list[Solution] = []
     for turn in range(1, _MOST_SEARCHES + 1):
         found, rough = (yield request), request.plan.rough
@@ -64,6 +63,10 @@ def automatic(
             onwards = plan
         request = Request(data, [solution.cell for solution in solutions], onwards)
     return Searched(data, list(best))
+
+
+def pilot_starts(n_starts: int) -> int:
+    return min(n_starts, max(n_starts // 8, _FEWEST_PILOT_STARTS))
 
 
 def _any_tied(data: Dataset, solutions: Sequence[Solution]) -> bool:

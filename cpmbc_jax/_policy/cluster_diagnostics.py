@@ -68,19 +68,20 @@ class ClusterDiagnostics:
         if self.data.rounding is not None or rounding_variance is None:
             return found
         squares, judged = self.axes**2, self.rows > max(2 * self.needed, 5) - 0.5
-        shares = rounding_variance.variances * (squares / self._thin[:, None]).sum(2)
+        variances = rounding_variance.variances * np.transpose(
+            rounding_variance.stretch(self.means.T)
+        )
+        variances = np.broadcast_to(variances, self.means.shape)
+        shares = variances * (squares / self._thin[:, None]).sum(2)
         for j in np.flatnonzero(judged & (shares.sum(1) > 1)):
-            root = (
-                np.sqrt(rounding_variance.variances)[:, None]
-                * self.axes[j]
-                / np.sqrt(self._thin[j])
-            )
+            root = np.sqrt(variances[j])[:, None] * self.axes[j] / np.sqrt(self._thin[j])
             if shares[j].max() > 1 or np.linalg.norm(root, 2) > 1:
                 found[j] = shares[j] > min(shares[j].max() / 10, 1)
         if rounding_variance.extra.any():
             own = (squares * self._thin[:, None]).sum(2)
             around = own[:, None] + (self.means[:, None] - rounding_variance.piles) ** 2
-            found |= judged[:, None] & (HELD * around < rounding_variance.extra).any(1)
+            stretch = np.transpose(rounding_variance.stretch(rounding_variance.piles.T))
+            found |= judged[:, None] & (HELD * around < rounding_variance.extra * stretch).any(1)
         return found
 
     @property

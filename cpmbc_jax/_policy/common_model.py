@@ -13,6 +13,7 @@ from .problem import Problem
 
 
 def check_comparable(options: Options, task: str) -> None:
+    options.refuse_estimates(task)
     for name in ("init", "time_limit"):
         if getattr(options, name) is not None:
             raise ValueError(f"{task} searches all its fits equally hard, and so takes no {name}")

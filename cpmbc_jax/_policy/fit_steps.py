@@ -1,8 +1,10 @@
 """The searches that one call of `fit` or `sweep` makes, and the fits that come of them."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+from .._data.dataset import Dataset
 from .._results.assembly import assemble
 from .._results.fit import Fit
 from .._runtime.devices import chosen_devices, is_accelerated
@@ -18,9 +20,11 @@ from .advice import (
     warnings_of_search,
     warnings_of_time,
 )
-from .automatic_fit import Searched, as_given, automatic
+from .automatic_fit import Searched, as_given, automatic, pilot_starts
+from .estimation import with_estimates
 from .hit_counts import count_hits
 from .problem import Problem
+from .profile_likelihood import Objective
 from .requests import Found, Request, Requests, answer
 
 # In a grid larger than this, the cells share the work of this many and seed one another.
@@ -47,8 +51,9 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
         def solve(asked: Request) -> Found:
             return search(asked.data, asked.cells, options, report, asked.plan)
 
-        data, solutions = answer(requests_of(problem, cells, plan, pilot), solve)
-        if halving and len(cells) == 1 and solutions[0] and not (quiet or options.clock.was_cut):
+        data, solutions = answer(requests_of(problem, k, models, plan, pilot), solve)
+        counts = halving and len(cells) == 1 and not (quiet or data.n_estimated)
+        if counts and solutions[0] and not options.clock.was_cut:
             solutions = [answer(count_hits(data, solutions[0], Plan(n_starts), True), solve)]
     fits = []
     for cell, solution in zip(cells, solutions):
@@ -63,11 +68,24 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
 
 
 def requests_of(
-    problem: Problem, cells: Sequence[Cell], plan: Plan, pilot: bool
+    problem: Problem, k: int, models: Sequence[Any], plan: Plan, pilot: bool
 ) -> Requests[Searched]:
-    if problem.automatic:
-        return automatic(problem.data, cells, plan, problem.may_round, pilot, problem.options.clock)
-    return as_given(problem.data, cells, plan)
+    def search(data: Dataset, brief: bool) -> Requests[Searched]:
+        own, changed = dataclasses.replace(problem, data=data), plan
+        cells = [Cell(k, own.model(model, k)) for model in models]
+        if data.units is not problem.data.units:
+            changed = changed._replace(init=own.starts(k))
+        if brief:
+            n_starts = pilot_starts(plan.n_starts)
+            changed = changed._replace(n_starts=n_starts, effort=min(plan.effort, n_starts))
+        if problem.automatic:
+            may_round = problem.may_round and data.rounding is None
+            return automatic(data, cells, changed, may_round, pilot, problem.options.clock)
+        return as_given(data, cells, changed)
+
+    if problem.data.n_estimated:
+        return with_estimates(problem.data, k, Objective(problem.options.likelihood), search)
+    return search(problem.data, False)
 
 
 def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:

@@ -60,7 +60,12 @@ def _of_means(means: np.ndarray, data: Dataset) -> Statistics:
 
 
 def _of_mixture(init: Mixture, data: Dataset, k: int) -> Statistics:
-    p, (centre, scale) = data.p, data.units
+    p, (centre, scale, _) = data.p, data.units
+    if data.free_powers is not None:
+        raise ValueError(
+            "a Mixture given as init is on the transformed scale, which is not known while the "
+            "powers are estimated; give labels or means as init, or give the powers as transform"
+        )
     if init.means.shape[-2:] != (k, p):
         raise ValueError(f"the means of init must have shape {(k, p)}, not {init.means.shape}")
     if not all(np.isfinite(part).all() for part in init) or (init.weights < 0).any():

@@ -52,7 +52,7 @@ def could_win(data: Dataset, cells: Sequence[Cell], scored: Sequence[ScoredFit])
     A model's likelihood is at most that of any fit whose model contains it.
     """
     fitted, n = [one.solution.cell for one in scored], scored[0].fit.n_samples
-    objectives = np.array([one.solution.objective for one in scored]) - n * data.units.log_volume
+    objectives = np.array([one.solution.objective for one in scored]) + data.whole_log_jacobian
     contains = nesting([*fitted, *cells], data.p)[: len(fitted), len(fitted) :]
     ceilings = np.where(contains, objectives[:, None], np.inf).min(0)
     counts = np.array([data.n_parameters(*cell) for cell in cells])

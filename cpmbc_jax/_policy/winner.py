@@ -30,7 +30,11 @@ def scored_fit(data: Dataset, solution: Solution, fit: Fit, criterion: str) -> S
     clusters, value = ClusterDiagnostics(data, solution), criterion_of(fit, criterion)
     gain = clusters.excess(clusters.sparse | clusters.tied)
     if data.rounding is not None:
-        gain += fit.log_likelihood - (solution.objective - fit.n_samples * data.units.log_volume)
+        jacobian = data.whole_log_jacobian
+        if data.trim and data.units.powers is not None:
+            kept = fit.working_density.kept(data.X, data.weights, fit.likelihood, data.trim)
+            jacobian = data.log_jacobian(kept)
+        gain += fit.log_likelihood - (solution.objective + jacobian)
     mark = TIES if clusters.tied.any() else FEW_ROWS if clusters.sparse.any() else ""
     return ScoredFit(fit, solution, value, value + 2 * gain, mark)
 

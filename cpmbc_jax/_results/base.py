@@ -3,16 +3,28 @@
 import dataclasses
 import math
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.dataset import Dataset
 from .._models.base import CovarianceModel
 from .distribution import Distribution
 from .saved import Record, write_record
 
 _BINDING = 1e-6
 _PLAIN = ("model", "standardized", "n_samples", "log_likelihood", "converged")
+
+
+class Estimated(NamedTuple):
+    """Which of the parameters that all components share were estimated, and not given."""
+
+    df: bool = False
+    n_powers: int = 0
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Estimated":
+        return cls(data.estimates_df, data.n_estimated - data.estimates_df)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -22,10 +34,11 @@ class Fitted(Distribution):
     n_samples: float  # the total weight of the rows used
     log_likelihood: float
     converged: bool
+    _estimated: Estimated = Estimated()  # noqa: RUF009
 
     @property
     def n_parameters(self) -> float:
-        return self.model.n_parameters(self.k, self.p)
+        return self.model.n_parameters(self.k, self.p) + sum(self._estimated)
 
     @property
     def bic(self) -> float:
@@ -58,17 +71,21 @@ class Fitted(Distribution):
         write_record(self._record(), path)
 
     def __repr__(self) -> str:
+        kind = f"df={self.df:.3g}, " * (self.df < math.inf)
+        kind += "" if self.powers is None else f"powers={self.powers.round(2).tolist()}, "
         return (
-            f"{type(self).__name__}(k={self.k}, model={self.model}, "
+            f"{type(self).__name__}(k={self.k}, model={self.model}, {kind}"
             f"log_likelihood={self.log_likelihood:.3f}, bic={self.bic:.3f})"
         )
 
     def _record(self) -> Record:
-        return super()._record() | {name: getattr(self, name) for name in _PLAIN}
+        record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
+        return record | {"estimated": self._estimated._asdict()}
 
     @classmethod
     def _fields_of(cls, record: Record) -> dict[str, Any]:
-        return super()._fields_of(record) | {name: record[name] for name in _PLAIN}
+        fields = super()._fields_of(record) | {name: record[name] for name in _PLAIN}
+        return fields | {"_estimated": Estimated(**record["estimated"])}
 
     def _criterion(self, log_likelihood: float) -> float:
         return -2 * log_likelihood + self.n_parameters * math.log(self.n_samples)

@@ -1,5 +1,6 @@
 """Densities of rows under a finished mixture, in NumPy, so that prediction compiles nothing."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from .._data.gaps import Completion, Patterns
 from .._data.region import Region
 from .._data.units import Units, chunks
 from .._ecm.gaussians import Centred
+from .._ecm.student import LARGEST_DF, student_terms
 
 
 class Scores(NamedTuple):
@@ -25,6 +27,28 @@ class Scores(NamedTuple):
         return self.total if likelihood == "mixture" else self.best
 
 
+class Terms(NamedTuple):
+    """What each component makes of each row, with the components first and the rows last."""
+
+    joint: np.ndarray  # log(weight · density), and then any noise's
+    differences: np.ndarray  # from the means, with the gaps filled by conditional means
+    gaussian: np.ndarray  # `joint`, if the components were Gaussian
+    peaks: np.ndarray  # and that at their means
+    pulls: Any  # the rows' weights in the moments of t components
+
+    @property
+    def squared_distances(self) -> np.ndarray:
+        return 2 * np.maximum(self.peaks - self.gaussian, 0)
+
+
+def stretches(df: Any, uniforms: np.ndarray) -> np.ndarray:
+    """The quantiles of √(df / χ²), by which a t row is a multiple of a normal one."""
+    from scipy import special
+
+    df = np.minimum(df, 1e12)
+    return np.sqrt(df / 2 / np.maximum(special.gammaincinv(df / 2, uniforms), 1e-200))
+
+
 class Density(NamedTuple):
     """A mixture in working units, with the way there from the user's."""
 
@@ -32,10 +56,13 @@ class Density(NamedTuple):
     units: Units
     region: Region | None = None
     gap_credit: np.ndarray | None = None  # see `Dataset`
+    df: float = math.inf
 
     @classmethod
     def of(cls, components: Any, data: Dataset) -> "Density":
-        return cls(components, data.units, data.region, data.gap_credit if data.trim else None)
+        return cls(
+            components, data.units, data.region, data.gap_credit if data.trim else None, data.df
+        )
 
     @property
     def noise_weight(self) -> float:
@@ -50,23 +77,36 @@ class Density(NamedTuple):
 
         Any noise comes after the components. Rows with gaps have their marginal densities.
         """
-        form, empty = Centred(self.components), self.components.weights[:, None] == 0
-        with np.errstate(divide="ignore"):
-            noise = np.log(self.noise_weight)
+        form = Centred(self.components)
         for part in chunks(len(X), self.components.means.size):
             rows = self.units.convert(X[part])
-            features: Any = form.features(np.ascontiguousarray(rows.T), None)  # type: ignore[arg-type]
-            has_gaps = (missing := np.isnan(rows)).any()
-            rises = _complete(features[0], form.whitening) if has_gaps else 0
-            with np.errstate(over="ignore"):
-                joint = np.where(
-                    empty, -np.inf, np.maximum(form.log_joint(features), -5e299) + rises
-                )
-            if self.region is not None:
-                joint = np.vstack([joint, noise - ~missing @ self.region.log_widths])
-            yield joint - (
-                ~missing @ np.log(self.units.scale) if has_gaps else self.units.log_volume
-            )
+            joint = self.in_working_units(rows, form).joint
+            if self.units.powers is None and not np.isnan(rows).any():
+                yield joint - self.units.log_volume
+            else:
+                yield joint + self.units.log_slopes(X[part]).sum(1)
+
+    def in_working_units(self, rows: np.ndarray, form: Any = None, added: Any = 0) -> Terms:
+        """For a chunk of converted rows. `added` goes to their squared distances."""
+        form, missing = form or Centred(self.components), np.isnan(rows)
+        features: Any = form.features(np.ascontiguousarray(rows.T), None)  # type: ignore[arg-type]
+        rises = _complete(features[0], form.whitening) if missing.any() else 0
+        peaks, pulls = form.peaks + rises, 1.0
+        with np.errstate(over="ignore"):
+            joint = gaussian = np.maximum(form.log_joint(features), -5e299) + (rises - added / 2)
+        if self.df < math.inf:
+            n_observed = (~missing).sum(1) if missing.any() else rows.shape[1]
+            joint, pulls = student_terms(gaussian, peaks, min(self.df, LARGEST_DF), n_observed)
+        joint = np.where(self.components.weights[:, None] == 0, -np.inf, joint)
+        if self.region is not None:
+            with np.errstate(divide="ignore"):
+                noise = np.log(self.noise_weight) - ~missing @ self.region.log_widths
+            joint = np.vstack([joint, noise])
+        return Terms(joint, features[0], gaussian, peaks, pulls)
+
+    def stretches(self, rng: np.random.Generator, n: int) -> Any:
+        """The factors that make n normal rows into rows of these components, shape (n, 1)."""
+        return 1 if self.df == math.inf else stretches(self.df, rng.random((n, 1)))
 
     def score(self, X: np.ndarray) -> Scores:
         parts = [_scores(joint) for joint in self.log_joint(X)]
@@ -75,7 +115,13 @@ class Density(NamedTuple):
         return scores
 
     def standing(self, X: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """The rows' terms of the objective, as trimming compares them. It spares an empty row."""
+        """The rows' terms of the objective, as trimming compares them. It spares an empty row.
+
+        They are compared on the transformed scale, where the components are.
+        """
+        if (powers := self.units.powers) is not None:
+            slopes = (np.nansum(powers.log_slopes(X[part]), 1) for part in chunks(*X.shape))
+            terms = terms - np.concatenate([*slopes])
         if self.gap_credit is None:
             return terms
         gaps = (np.isnan(X[part]) for part in chunks(*X.shape))

@@ -11,7 +11,7 @@ from .._ecm.arguments import check_integer
 from .._exported import exported
 from .._models.base import CovarianceModel
 from .._runtime.m_steps import Maximized
-from .base import Fitted
+from .base import Estimated, Fitted
 from .comparison import describe_cell, frame_of
 from .density import Density
 from .folds import Training, fold_batches, predict_held_out
@@ -153,7 +153,7 @@ def assemble_rule(
     """Compute every reported number from the components, in one pass over the rows."""
     data, rows, priors = training.data, training.labelled, training.priors
     components = tidy(found.components, model)
-    scores, own = Density(components, data.units).score_classes(data.X, training.codes, priors)
+    scores, own = Density.of(components, data).score_classes(data.X, training.codes, priors)
     if priors is not None:
         components = components._replace(weights=priors)
     return Discriminant(
@@ -163,7 +163,8 @@ def assemble_rule(
         n_samples=float(data.weights.sum()),
         log_likelihood=float(data.weights @ scores.total),
         converged=bool(found.converged),
-        working_density=Density(components, data.units),
+        working_density=Density.of(components, data),
+        _estimated=Estimated.of(data),
         missing=options.missing,
         classes=classes,
         class_sizes=np.bincount(training.codes[rows], minlength=len(classes)),

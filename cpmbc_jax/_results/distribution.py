@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.frames import refilled
+from .._data.powers import Powers
 from .._data.region import Region
 from .._data.units import Units, chunks
 from .._data.validation import matching_table
@@ -21,7 +22,7 @@ from .._text import listed
 from . import sections
 from .density import Density
 from .imputation import imputed
-from .saved import FORMAT, VERSION, Record, listed_arrays, upgraded
+from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgraded
 
 _PLAIN = ("missing",)
 
@@ -29,7 +30,11 @@ _PLAIN = ("missing",)
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Distribution:
-    """Arrays are NumPy float64, and everything is in the user's units."""
+    """Arrays are NumPy float64, and everything is in the user's units.
+
+    With `powers`, the `means`, `covariances` and `mixture` are those of the transformed columns.
+    With a finite `df`, the `covariances` are the scale matrices of the t components.
+    """
 
     if TYPE_CHECKING:
         columns: tuple[str, ...] | None
@@ -57,8 +62,29 @@ class Distribution:
 
     @property
     def means(self) -> np.ndarray:
-        centre, scale = self.working_density.units
+        centre, scale, _ = self.working_density.units
         return centre + scale * self.working_density.components.means
+
+    @property
+    def centres(self) -> np.ndarray:
+        """The `means` in the user's units, and so each component's median in each column."""
+        powers = self.working_density.units.powers
+        return self.means if powers is None else powers.invert(self.means)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of t components, or infinity for Gaussian ones."""
+        return self.working_density.df
+
+    @property
+    def powers(self) -> np.ndarray | None:
+        """The power of each column's transformation, or None if the columns are as given."""
+        powers = self.working_density.units.powers
+        return None if powers is None else powers.values.copy()
+
+    def transformed(self, X: Any) -> np.ndarray:
+        """The rows on the scale of `means`, `covariances` and `mixture`."""
+        return np.array(self.working_density.units.transformed(self._table(X, gaps=True)))
 
     @property
     def covariances(self) -> np.ndarray:
@@ -95,7 +121,7 @@ class Distribution:
 
         With `draw` they hold random draws, and other seeds give a multiple imputation.
         """
-        rows = matching_table(X, self.column_keys, self.p, gaps=True)
+        rows = self._table(X, gaps=True)
         rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
         return refilled(X, self.column_keys, rows, imputed(self.working_density, rows, rng))
 
@@ -111,13 +137,14 @@ class Distribution:
             weights = np.append(weights, self.working_density.noise_weight)
         labels = rng.choice(len(weights), check_integer("n", n, 0), p=weights / weights.sum())
         rows, noise = rng.normal(size=(n, self.p)), labels == self.k
+        rows *= self.working_density.stretches(rng, n)
         roots, labels[noise] = rotations * np.sqrt(values)[:, None], -1
         for part in chunks(n, self.p**2):
             rows[part] = rows_from_normals(means, roots, labels[part], rows[part])
         if region is not None:
             rows[noise] = region.sample(rng, noise.sum())
-        centre, scale = self.working_density.units
-        return (centre + scale * rows, labels) if return_labels else centre + scale * rows
+        rows = self.working_density.units.restore(rows)
+        return (rows, labels) if return_labels else rows
 
     def marginal(self, columns: Any) -> "Distribution":
         """The mixture of one column or of a list of them, by name or by place from 0."""
@@ -132,6 +159,7 @@ class Distribution:
         places = dict(zip(self._places(list(given.keys())), (value for _, value in given.items())))
         if not all(isinstance(v, numbers.Real) and abs(float(v)) < 1e150 for v in places.values()):
             raise ValueError(f"the given values must be finite numbers, not {given!r}")
+        self._table(np.array([[places.get(j, 1) for j in range(self.p)]], float))
         return self._section([j for j in range(self.p) if j not in places], places)
 
     def log_density_level(self, probability: Any) -> Any:
@@ -188,11 +216,12 @@ class Distribution:
         type(self).__init__(self, **self._fields_of(upgraded(record, "the pickle")))
 
     def _record(self) -> Record:
-        (weights, means, (values, rotations)), (centre, scale), *rest = self.working_density
+        (weights, means, (values, rotations)), (centre, scale, powers), *rest = self.working_density
         record = {"format": FORMAT, "version": VERSION, "columns": self.column_keys}
         record |= {name: getattr(self, name) for name in _PLAIN}
         record |= {"centre": centre, "scale": scale, "weights": weights, "means": means}
         record |= {"region": listed_arrays(rest[0]), "gap_credit": rest[1]}
+        record |= {"df": spell(self.df), "powers": listed_arrays(powers)}
         return record | {"eigenvalues": values, "rotations": rotations}
 
     @classmethod
@@ -204,16 +233,20 @@ class Distribution:
 
         spectrum = Spectrum(array("eigenvalues", k, p), array("rotations", k, p, p))
         components = Components(array("weights", k), array("means", k, p), spectrum)
-        units = Units(array("centre", p), array("scale", p))
+        powers = record["powers"] and Powers(*map(np.array, record["powers"]))
+        units = Units(array("centre", p), array("scale", p), powers)
         region = record["region"] and Region(*map(np.array, record["region"]))
         credit = None if record["gap_credit"] is None else array("gap_credit", p)
         return {name: record[name] for name in _PLAIN} | {
             "columns": record["columns"] and tuple(record["columns"]),
-            "working_density": Density(components, units, region, credit),
+            "working_density": Density(components, units, region, credit, unspell(record["df"])),
         }
 
-    def _table(self, X: Any) -> np.ndarray:
-        return matching_table(X, self.column_keys, self.p, self.missing == "marginalize")
+    def _table(self, X: Any, gaps: bool = False) -> np.ndarray:
+        rows = matching_table(X, self.column_keys, self.p, gaps or self.missing == "marginalize")
+        if (powers := self.working_density.units.powers) is not None:
+            powers.check_domain(rows, self.columns)
+        return rows
 
 
 def _names(self: Distribution) -> tuple[str, ...] | None:

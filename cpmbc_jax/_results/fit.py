@@ -106,6 +106,7 @@ class Fit(Fitted):
         checked, model = check_options(options), check_model(model)
         if checked.init is not None:
             raise ValueError("nothing is fitted here, so that init has no meaning; use cp.fit")
+        checked.refuse_estimates("from_mixture")
         table, columns = as_table(X, checked.takes_gaps)
         data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
         solution = given_solution(data, checked, mixture, model)
@@ -123,12 +124,14 @@ class Fit(Fitted):
     @property
     def means(self) -> np.ndarray:
         found, given = super().means, self._fixed.means
-        return found if given is None else np.where(np.isnan(given), found, given)
+        if given is None:
+            return found
+        return np.where(np.isnan(given), found, self.working_density.units.transformed(given))
 
     @property
     def noise_volume(self) -> float | None:
         """The volume of its region, or None without noise."""
-        _, units, region, _ = self.working_density
+        _, units, region, *_ = self.working_density
         with np.errstate(over="ignore"):
             return region and float(np.exp(region.log_widths.sum() + units.log_volume))
 
@@ -263,10 +266,10 @@ class Fit(Fitted):
             rows = self._rows
             if self._checksum is not None:
                 self._checksum.check(rows[0])
-        (X, weights), (_, units, region, _) = rows, self.working_density
-        rounding_variance = None if self._rounding is None else self._rounding.variance(*units)
+        (X, weights), (_, units, region, *_) = rows, self.working_density
+        rounding_variance = None if self._rounding is None else self._rounding.variance(units)
         has_gaps = self.missing == "marginalize" and np.isnan(X).any()
-        extras = self._fixed.extras(units, np.zeros(self.p) if has_gaps else None, region)
+        extras = self._fixed.extras(units, np.zeros(self.p) if has_gaps else None, region, self.df)
         return Sample(
             X, weights * ~unobserved_rows(X), self.likelihood, self.trim, rounding_variance, extras
         )

@@ -10,6 +10,7 @@ from .._data.options import Options
 from .._ecm.state import Components
 from .._numerics.spectrum import Spectrum
 from .._search.solutions import Optimum, Solution
+from .base import Estimated
 from .density import Density, trim_rows
 from .standard_form import tidy
 
@@ -48,6 +49,7 @@ def without_rows(
         "missing": options.missing,
         "n_unobserved": data.n_unobserved,
         "_fixed": data.fixed,
+        "_estimated": Estimated.of(data),
         "likelihood": options.likelihood,
         "trim": data.trim,
         "n_iter": solution.n_iter,

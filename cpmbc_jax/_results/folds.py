@@ -32,13 +32,16 @@ class Training(NamedTuple):
 
     @property
     def is_incomplete(self) -> bool:
-        """Whether labels or values are missing, so that a fit needs EM."""
-        return self.data.has_gaps or bool(self.data.weights[self.codes < 0].any())
+        """Whether a fit needs EM: for missing labels or values, or for t components."""
+        unlabelled = bool(self.data.weights[self.codes < 0].any())
+        return unlabelled or self.data.has_gaps or self.data.df < math.inf
 
 
-def _solve_each(X: Any, codes: Any, weights: Any, starts: Any, model: Any, missing: str) -> Any:
+def _solve_each(
+    X: Any, codes: Any, weights: Any, starts: Any, model: Any, df: Any, missing: str
+) -> Any:
     def one(own: Any, start: Any) -> Any:
-        return solve(X, start, model, own, labels=codes, missing=missing)
+        return solve(X, start, model, own, labels=codes, missing=missing, df=df)
 
     return jax.vmap(one)(weights, starts)
 
@@ -50,7 +53,9 @@ def by_em(
     X, (k, p) = training.data.units.convert(training.data.X), supervised.means.shape[1:]
     problem = (X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p))
     missing = "marginalize" if training.data.has_gaps else "error"
-    mixtures, info = jax.device_get(in_float64(_solve_each, *problem, missing=missing))
+    mixtures, info = jax.device_get(
+        in_float64(_solve_each, *problem, training.data.extras.df, missing=missing)
+    )
     return Maximized(to_components(mixtures), -2 * info.log_likelihood, info.converged)
 
 
@@ -109,9 +114,9 @@ def predict_held_out(
             heights = 2 * np.log(shares) - np.log(values).sum(-1)
         for fold, mask in enumerate(held_out):
             rows = np.flatnonzero(mask)
-            if training.data.has_gaps:
+            if training.data.has_gaps or training.data.df < math.inf:
                 own = take(found.components._replace(weights=shares), fold)
-                yield rows, Density(own, training.data.units).score(training.data.X[rows]).labels
+                yield rows, Density.of(own, training.data).score(training.data.X[rows]).labels
                 continue
             turned = (X[rows] - means[fold, :, None]) @ rotations[fold]
             distances = (turned**2 / values[fold, :, None]).sum(-1)

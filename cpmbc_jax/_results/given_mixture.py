@@ -87,7 +87,7 @@ def _check_fixed(mixture: Mixture, data: Dataset, slack: float) -> None:
     data.fixed.check_components(len(shares))
     spreads = np.sqrt(np.diagonal(mixture.covariances, 0, 1, 2))
     errors = {
-        "means": 0 if means is None else (mixture.means - means) / spreads,
+        "means": 0 if means is None else (mixture.means - data.units.transformed(means)) / spreads,
         "weights": np.ptp(shares) * equal if weights is None else shares - weights,
     }
     for name, error in errors.items():
@@ -103,7 +103,7 @@ def _in_working_units(mixture: Mixture, data: Dataset, slack: float) -> Any:
         spectrum = Spectrum(values / scale**2, left @ right)
     else:
         spectrum = from_roots(rotations * np.sqrt(values)[:, None] / scale[:, None])
-    return Components(weights, data.units.convert(np.asarray(means)), spectrum)  # type: ignore[arg-type]
+    return Components(weights, (means - data.units.centre) / scale, spectrum)
 
 
 def _distance(before: Components, after: Components) -> float:

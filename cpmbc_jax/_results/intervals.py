@@ -45,7 +45,7 @@ def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed
         sample,
         np.random.default_rng([seed, 3]),
     )
-    components, units, _, credit = fit.working_density
+    components, units, _, credit, _ = fit.working_density
     if (n := round(weights.sum())) <= fit.k:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
     if extras.gaps is not None and credit is not None:
@@ -72,7 +72,7 @@ def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed
     if not extras.is_ordered:
         order = (np.arange(len(means))[:, None], _matched(fit, means, covariances))
         shares, means, covariances = take((shares, means, covariances), order)
-    centre, scale = units
+    centre, scale, _ = units
     each = Parameters(shares, centre + scale * means, covariances * scale * scale[:, None])
     ends = jax.tree.map(lambda a: np.quantile(a, [(1 - level) / 2, (1 + level) / 2], 0), each)
     return Intervals(take(ends, 0), take(ends, 1), each)

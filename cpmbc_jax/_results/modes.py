@@ -7,6 +7,8 @@ two distinct peaks together.
 
 Distinct modes are joined only on request, and then on a smoothed density. Otherwise two narrow
 peaks side by side would count as farther apart than broad ones with a wide gap between them.
+
+With a transformation, the modes are those of the transformed columns.
 """
 
 import numpy as np
@@ -27,10 +29,10 @@ def groups_of(density: Density, n_clusters: int | None) -> list[list[int]]:
     """The components of each cluster."""
     components, weights = density.components, density.components.weights
     groups = _joined(
-        components, [[j] for j in range(len(weights))], n_clusters or 1, np.log(SHALLOW)
+        components, density.df, [[j] for j in range(len(weights))], n_clusters or 1, np.log(SHALLOW)
     )
     if n_clusters is not None and len(groups) > n_clusters:
-        groups = _joined(_smoothed(components), groups, n_clusters, -np.inf)
+        groups = _joined(_smoothed(components), density.df, groups, n_clusters, -np.inf)
     return sorted(map(sorted, groups), key=lambda group: -weights[group].sum().round(9))
 
 
@@ -46,11 +48,11 @@ def _smoothed(components: Components) -> Components:
 
 
 def _joined(
-    components: Components, groups: list[list[int]], count: int, lowest: float
+    components: Components, df: float, groups: list[list[int]], count: int, lowest: float
 ) -> list[list[int]]:
     """The groups joined until there are `count`, over no pass of a log-share below `lowest`."""
     weights, means, _ = components
-    plain = Density(components, Units(np.zeros_like(means[0]), np.ones_like(means[0])))
+    plain = Density(components, Units(np.zeros_like(means[0]), np.ones_like(means[0])), df=df)
     # Each mean's squared distance under each component.
     far = (((means - means[:, None]) @ plain.whitening.swapaxes(1, 2)) ** 2).sum(2)
     apart = np.minimum(far, far.T)
@@ -98,7 +100,9 @@ def _climbed(density: Density) -> np.ndarray:
     whitening, means = density.whitening, density.components.means
     precisions, points = whitening.swapaxes(1, 2) @ whitening, means
     for _ in range(_N_STEPS):
-        shares = density.probabilities(points)
+        shares = density.probabilities(points) * np.transpose(
+            density.in_working_units(points).pulls
+        )
         pulls = np.einsum("nk,kna->na", shares, (means[:, None] - points) @ precisions)
         steps = np.linalg.solve(np.tensordot(shares, precisions, 1), pulls[:, :, None])[:, :, 0]
         points = points + steps

@@ -21,7 +21,7 @@ from .._models.eigenratio import EigenRatio
 from .._models.grouped import GroupedCPC, GroupedProportional
 from .._models.parsimonious import Parsimonious
 
-FORMAT, VERSION = "cpmbc_jax", 2
+FORMAT, VERSION = "cpmbc_jax", 3
 
 _FAMILIES = {f.__name__: f for f in (Parsimonious, EigenRatio, GroupedCPC, GroupedProportional)}
 _REMEDY = "restore it from a copy, or fit and save the model again"
@@ -31,6 +31,7 @@ Record = dict[str, Any]
 _NEW_IN_2: Record = {"missing": "error", "region": None, "gap_credit": None, "rounding": None}
 _NEW_IN_2 |= {"fixed": {"means": None, "weights": None, "equal": False}, "n_unobserved": 0}
 _NEW_IN_2 |= {"entropy": None, "n_starts": None}
+_NEW_IN_3: Record = {"df": "inf", "powers": None, "estimated": {"df": False, "n_powers": 0}}
 
 
 def listed_arrays(arrays: Any) -> list[Any] | None:
@@ -78,6 +79,8 @@ def upgraded(record: Record, source: object) -> Record:
         )
     if version == 1:
         record = _NEW_IN_2 | record | {"version": 2}
+    if record.get("version") == 2:
+        record = _NEW_IN_3 | record | {"version": 3}
     return record
 
 

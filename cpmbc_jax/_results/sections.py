@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from .._data.region import Region
-from .._data.units import Units
 from .._ecm.state import Components
 from .._numerics.spectrum import from_roots
-from .density import Density
+from .density import Density, stretches
 
 _LOG2_POINTS = 14
 # Cut points are looked for between these quantiles, and between the means.
@@ -17,7 +16,7 @@ _TAIL = 5e-4
 
 def section(density: Density, kept: list[int], given: dict[int, float]) -> Density:
     """The mixture of the `kept` columns, where others have the `given` values."""
-    (weights, means, (values, rotations)), units, region, _ = density
+    (weights, means, (values, rotations)), units, region, _, df = density
     known, roots = list(given), rotations * np.sqrt(values)[:, None]
     # A triangular root with the known columns first holds the regression and what it leaves.
     lower = np.linalg.qr(roots[:, known + kept].swapaxes(1, 2)).R.swapaxes(1, 2)
@@ -27,26 +26,31 @@ def section(density: Density, kept: list[int], given: dict[int, float]) -> Densi
         row[0, known] = list(given.values())
         weights = density.probabilities(row)[0, : len(weights)]
         offsets = (units.convert(row) - density.components.means)[:, known, None]
-        means = means + (lower[:, m:, :m] @ np.linalg.solve(lower[:, :m, :m], offsets))[:, :, 0]
+        white = np.linalg.solve(lower[:, :m, :m], offsets)
+        means = means + (lower[:, m:, :m] @ white)[:, :, 0]
+        if df < math.inf:
+            lower = lower * np.sqrt((df + (white**2).sum(1, keepdims=True)) / (df + m))
     if region is not None:
         logs = region.log_widths[kept]
         region = Region(region.middle[kept], np.diag(np.exp(logs)), logs)
     components = Components(weights, means, from_roots(lower[:, m:, m:]))
-    return Density(components, Units(units.centre[kept], units.scale[kept]), region)
+    return Density(components, units.of_columns(kept), region, df=df + m)
 
 
 def log_level(density: Density, probabilities: np.ndarray) -> np.ndarray:
     """By quasi-random points of each component."""
     from scipy import special, stats
 
-    (weights, means, (values, rotations)), (centre, scale), region, _ = density
-    uniforms = stats.qmc.Sobol(len(centre), seed=0).random_base2(_LOG2_POINTS) + 2.0**-31
-    normals = special.ndtri(uniforms)
+    (weights, means, (values, rotations)), units, region, _, df = density
+    p = means.shape[1]
+    points = stats.qmc.Sobol(p + (df < math.inf), seed=0).random_base2(_LOG2_POINTS) + 2.0**-31
+    uniforms = points[:, :p]
+    normals = special.ndtri(uniforms) * (stretches(df, points[:, p:]) if df < math.inf else 1)
     parts = [mean + normals * np.sqrt(v) @ r.T for mean, v, r in zip(means, values, rotations)]
     if region is not None:
         parts.append(region.middle + (uniforms - 0.5) @ region.edges.T)
         weights = np.append(weights, density.noise_weight)
-    logs = np.concatenate([density.score(centre + scale * part).total for part in parts])
+    logs = np.concatenate([density.score(units.restore(part)).total for part in parts])
     masses = np.repeat(weights, len(uniforms))
     return np.quantile(logs, 1 - probabilities, weights=masses, method="inverted_cdf")
 
@@ -63,45 +67,68 @@ def _line(density: Density) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def cdf(density: Density, x: np.ndarray) -> np.ndarray:
+    _line(density)
+    values = density.units.convert(np.clip(x, -1e300, 1e300)[..., None])[..., 0]
+    return np.select([x <= _lowest(density), x == np.inf], [0, 1], _working_cdf(density, values))[
+        ()
+    ]
+
+
+def _lowest(density: Density) -> float:
+    powers = density.units.powers
+    return -np.inf if powers is None or powers.signed[0] else 0
+
+
+def _working_cdf(density: Density, x: np.ndarray) -> np.ndarray:
     from scipy import special
 
     (weights, means, spreads), region = _line(density), density.region
-    x = density.units.convert(x[..., None])
-    found = special.ndtr((x - means) / spreads) @ weights
+    z = (x[..., None] - means) / spreads
+    found = (special.ndtr(z) if density.df == math.inf else special.stdtr(density.df, z)) @ weights
     if region is not None:
-        shares = (x[..., 0] - region.middle[0]) / math.exp(region.log_widths[0]) + 0.5
+        shares = (x - region.middle[0]) / math.exp(region.log_widths[0]) + 0.5
         found = found + density.noise_weight * np.clip(shares, 0, 1)
     return np.minimum(found, 1)
 
 
 def quantile(density: Density, probabilities: np.ndarray) -> np.ndarray:
+    found = density.units.restore(_working_quantile(density, probabilities)[..., None])[..., 0]
+    ends = [probabilities == 0, probabilities == 1]
+    return np.select(ends, [_lowest(density), np.inf], found)[()]
+
+
+def _working_quantile(density: Density, probabilities: np.ndarray) -> np.ndarray:
     """By bisection, to the last digit."""
-    (_, means, spreads), ((centre,), (scale,)), region = (
-        _line(density),
-        density.units,
-        density.region,
-    )
-    reach = np.max(np.abs(means) + 40 * spreads)
+    from scipy import special
+
+    (_, means, spreads), region = _line(density), density.region
+    tails = np.maximum(np.minimum(probabilities, 1 - probabilities), 1e-30)
+    farthest = np.minimum(40 + np.abs(special.stdtrit(min(density.df, 1e6), tails)), 1e100)
+    reach = np.abs(means).max() + farthest * spreads.max()
     if region is not None:
         reach += abs(region.middle[0]) + math.exp(region.log_widths[0])
-    middle = np.full(probabilities.shape, centre)
+    middle = np.zeros(probabilities.shape)
     for halving in range(1, 100):
-        middle += np.where(cdf(density, middle) < probabilities, 1, -1) * scale * reach / 2**halving
-    return np.select([probabilities == 0, probabilities == 1], [-np.inf, np.inf], middle)[()]
+        below = _working_cdf(density, middle) < probabilities
+        middle += np.where(below, 1, -1) * reach / 2**halving
+    return middle
 
 
 def cut_points(density: Density) -> np.ndarray:
-    (weights, means, spreads), ((centre,), (scale,)) = _line(density), density.units
-    clusters = Density(density.components._replace(weights=weights / weights.sum()), density.units)
-    ends = np.r_[(quantile(clusters, np.array([_TAIL, 1 - _TAIL])) - centre) / scale, means]
+    (weights, means, spreads), df = _line(density), density.df
+    components = density.components._replace(weights=weights / weights.sum())
+    clusters = Density(components, density.units, df=df)
+    ends = np.r_[_working_quantile(clusters, np.array([_TAIL, 1 - _TAIL])), means]
     used = np.flatnonzero(weights > 0)
     roots = [ends.min(), ends.max()]
     for a, b in ((a, b) for a in used for b in used if a < b):
-        # In units of the first, the two log-densities differ by a quadratic.
+        # In units of the first, the two densities are equal at the roots of a quadratic.
         gap, ratio = (means[b] - means[a]) / spreads[a], spreads[a] / spreads[b]
         lead = 2 * math.log(weights[a] / weights[b] / ratio)
+        if df < math.inf:
+            ratio, lead = ratio * math.exp(lead / (df + 1) / 2), df * math.expm1(lead / (df + 1))
         found = np.roots([round(ratio**2 - 1, 12), -2 * gap * ratio**2, (gap * ratio) ** 2 + lead])
         roots += list(means[a] + spreads[a] * found[np.isreal(found)].real)
-    points = centre + scale * np.unique(np.clip(roots, ends.min(), ends.max()))
-    labels = clusters.score((points[1:] + points[:-1])[:, None] / 2).labels
-    return points[1:-1][labels[1:] != labels[:-1]]
+    points = np.unique(np.clip(roots, ends.min(), ends.max()))[:, None]
+    labels = clusters.in_working_units((points[1:] + points[:-1]) / 2).joint.argmax(0)
+    return density.units.restore(points[1:-1][labels[1:] != labels[:-1]])[:, 0]

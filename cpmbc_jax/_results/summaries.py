@@ -1,7 +1,7 @@
 """The parts that the summaries of all fitted models share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from .influence import Sensitivity
 from .report import Report
 
 _MOST_COLUMNS = 30
+_SCALES = (
+    "The centres are the clusters' medians, in the units of the data. The means, the covariances\n"
+    "and their constraints are those of the transformed columns."
+)
 
 
 def constant_text(value: float, largest: float = 1e6) -> str:
@@ -29,7 +33,7 @@ def describe_model(model: CovarianceModel) -> str:
     return f"{model.name} ({constants})" if constants else model.name
 
 
-def describe_meaning(model: CovarianceModel, k: int, p: int) -> str | None:
+def describe_meaning(model: CovarianceModel, k: int, p: int, kind: str = "Gaussian") -> str | None:
     """What the components have in common, in words; None for a family that does not say."""
     if (bounds := model.implied_bounds(k, p)) is None:
         return None
@@ -37,7 +41,7 @@ def describe_meaning(model: CovarianceModel, k: int, p: int) -> str | None:
         "spherical" if bounds.within == 0 else "along the columns" if not bounds.rotations else ""
     )
     if k == 1:
-        return f"one Gaussian, {form}" if form and p > 1 else "one Gaussian"
+        return f"one {kind}, {form}" if form and p > 1 else f"one {kind}"
     kinds = {"size": 1 if bounds.volume == 0 else k}
     if bounds.within > 0:
         kinds["shape"] = int(bounds.shapes)
@@ -88,6 +92,22 @@ def describe_fixed(fixed: Fixed) -> str:
     return "; ".join(parts)
 
 
+def describe_kind(fitted: Fitted) -> str:
+    components = "Gaussian" if fitted.df == math.inf else f"t (df {fitted.df:.3g})"
+    return components + ", transformed" * (fitted.powers is not None)
+
+
+def _tails_and_powers(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    if fitted.df < math.inf:
+        source = "estimated" if fitted._estimated.df else "given"
+        yield "components", f"Student t, with {fitted.df:.3g} degrees of freedom ({source})"
+    if (powers := fitted.powers) is not None:
+        source = "estimated" if fitted._estimated.n_powers else "given"
+        shown = ", ".join(f"{round(power, 2) + 0:g}" for power in powers[:_MOST_COLUMNS])
+        shown += ", ..." * (fitted.p > _MOST_COLUMNS)
+        yield "powers", f"{shown} ({source}; 0 is the logarithm, and 1 leaves a column's shape)"
+
+
 def _constraints(fitted: Fitted) -> str:
     limits = fitted.model.constants
     parts = [
@@ -107,9 +127,12 @@ def report_of(
     errors: Sensitivity | None = None,
 ) -> Report:
     units = ", standardized" if fitted.standardized else ""
-    meaning = describe_meaning(fitted.model, fitted.k, fitted.p)
+    meaning = describe_meaning(
+        fitted.model, fitted.k, fitted.p, "Gaussian" if fitted.df == math.inf else "t component"
+    )
     lines = [
         *([("meaning", meaning)] if meaning else []),
+        *_tails_and_powers(fitted),
         ("log-likelihood", f"{fitted.log_likelihood:.3f}"),
         ("parameters", f"{fitted.n_parameters:.6g}"),
         ("BIC", f"{fitted.bic:.3f} (lower is better)"),
@@ -123,6 +146,8 @@ def report_of(
     )
     hidden = fitted.p - _MOST_COLUMNS
     note = f"({hidden} more columns are not shown)" if hidden > 0 else ""
+    if fitted.powers is not None:
+        note = f"{_SCALES}\n{note}".strip()
     return Report(title, lines, ["", *names], _parameters(fitted, sizes, errors), note)
 
 
@@ -134,10 +159,20 @@ def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -
     if (classes := fitted.covariance_classes) is not None:
         rows.append(["covariance class", *classes])
     spreads = np.sqrt(np.einsum("kpp->pk", fitted.covariances).min(1))
+    if fitted.powers is not None:
+        for name, centres in zip(columns[:_MOST_COLUMNS], fitted.centres.T):
+            spread = np.ptp(centres) or np.abs(centres).max() or 1
+            digits = int(np.clip(math.log10(np.abs(centres).max() / spread + 1) + 3, 4, 12))
+            rows.append([f"centre {name}", *(f"{m:.{digits}g}" for m in centres)])
     for i, (name, means) in enumerate(zip(columns[:_MOST_COLUMNS], fitted.means.T)):
         # Enough digits to tell apart means that lie far from zero.
         digits = int(np.clip(math.log10(np.abs(means).max() / spreads[i] + 1) + 3, 4, 12))
-        rows.append([f"mean {name}", *(f"{m:.{digits}g}" for m in means)])
+        rows.append(
+            [
+                f"{'transformed ' * (fitted.powers is not None)}mean {name}",
+                *(f"{m:.{digits}g}" for m in means),
+            ]
+        )
         if errors is not None:
             rows.append(["  standard error", *(f"{e:.2g}" for e in errors.means[:, i])])
     return rows

@@ -72,7 +72,7 @@ class Runner(abc.ABC):
         total = self.weight(len(self.data))
         kept, cells = total * (1 - self.data.trim), population.cell[sound]
         values = -2 * population.objective[sound] * total / self.weight(n_rows)
-        values += 2 * kept * self.data.units.log_volume
+        values -= 2 * self.data.whole_log_jacobian
         if self.competing:
             values += self.n_parameters[cells] * math.log(kept)
         n_before, best = self.options.best_so_far[self._rivals]

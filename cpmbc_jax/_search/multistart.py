@@ -50,6 +50,7 @@ def multistart(
     noise: Any = False,
     fixed: Any = None,
     active: ArrayLike | None = None,
+    df: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Search as `fit` does, with two generations of children, and `solve` the few best.
 
@@ -61,7 +62,7 @@ def multistart(
     then gives `Status.COLLAPSED`.
     """
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
-    observed = checked_rows(X, sample_weight, labels, trim, missing, noise)
+    observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     observed = with_fixed(observed, fixed, k)
     model = checked_model(model, k, observed.X.dtype)
     if active is not None and observed.extras.is_ordered:

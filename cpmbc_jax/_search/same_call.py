@@ -13,7 +13,16 @@ from .._runtime.runner import Runner
 from .plan import Plan
 
 # These enter by what the data and the plan made of them, or do not shape the work.
-_APART = ("sample_weight", "init", "devices", "dtype", "progress", "resolution", "fixed")
+_APART = (
+    "sample_weight",
+    "init",
+    "devices",
+    "dtype",
+    "progress",
+    "resolution",
+    "fixed",
+    "transform",
+)
 
 
 def fingerprint(runner: Runner, plan: Plan) -> bytes:
@@ -33,6 +42,7 @@ def fingerprint(runner: Runner, plan: Plan) -> bytes:
         data.ordered_weights,
         np.diag(data.covariance).astype("float32"),
         *(data.rounding or ()),
+        *(part.astype("float32") for part in data.units.powers or ()),
         *(part.astype("float32") for part in jax.tree.leaves(data.extras)),
     ]
     for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):

@@ -13,7 +13,7 @@ from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame,
 from .._data.gaps import unobserved_rows
 from .._data.preparation import whole_rows
 from .._data.refusals import refuse_other_things
-from .._data.validation import as_weights, matching_table
+from .._data.validation import as_weights
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
 from .._policy.other_packages import explanation
@@ -41,7 +41,21 @@ def _with_fields(model: Any, fields: dict[str, Any]) -> Any:
     return Named(model or ("eigenratio" if "c" in fields else "VVV"), fields)
 
 
+class _Unlisted:
+    """A parameter that is stored under its name, and cannot be read as an attribute.
+
+    scikit-learn takes anything with an attribute `transform` for a transformer.
+    """
+
+    def __set__(self, estimator: Any, value: Any) -> None:
+        vars(estimator)["transform"] = value
+
+    def __get__(self, estimator: Any, owner: Any = None) -> Any:
+        raise AttributeError('this is no transformer; the option is get_params()["transform"]')
+
+
 class Estimator(BaseEstimator):
+    transform = _Unlisted()
     devices: Any
     missing: str
     model: Any
@@ -77,7 +91,8 @@ class Estimator(BaseEstimator):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constants of the model are parameters too, as in `model__c`."""
         constants = getattr(self.model, "constants", {}) if deep else {}
-        return super().get_params(deep) | {f"model__{name}": c for name, c in constants.items()}
+        own = {name: vars(self)[name] for name in self._get_param_names()}
+        return own | {f"model__{name}": c for name, c in constants.items()}
 
     def set_params(self, **params: Any) -> Self:
         inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
@@ -112,6 +127,18 @@ class Estimator(BaseEstimator):
         whitening = density.whitening / density.units.scale
         return whitening.swapaxes(1, 2) @ whitening
 
+    @property
+    def df_(self) -> float:
+        """The degrees of freedom of t components, or infinity for Gaussian ones."""
+        check_is_fitted(self)
+        return self.result_.df
+
+    @property
+    def powers_(self) -> np.ndarray | None:
+        """Each column's power, if `means_` and `covariances_` are of transformed columns."""
+        check_is_fitted(self)
+        return self.result_.powers
+
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """The AIC of the mixture on these rows, trimmed as in the fit. Lower is better."""
         log_likelihood, _ = self._log_likelihood(X, sample_weight)
@@ -125,7 +152,7 @@ class Estimator(BaseEstimator):
     def _log_likelihood(self, X: Any, sample_weight: Any, kind: str = "") -> tuple[float, float]:
         """Of the rows that trimming leaves, and their weight."""
         rows, result = self._rows(X), self.result_
-        rows = matching_table(rows, None, result.p, result.missing == "marginalize")
+        rows = result._table(rows)
         weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
         density = result.working_density
         terms = density.score(rows).objective(kind or getattr(result, "likelihood", "mixture"))

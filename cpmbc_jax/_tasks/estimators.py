@@ -30,6 +30,8 @@ _PASSED_ON = [
     "fixed",
     "max_iter",
     "devices",
+    "df",
+    "transform",
 ]
 
 
@@ -71,6 +73,8 @@ class ConstrainedMixture(DensityMixin, Estimator):
         tol: float | None = None,
         random_state: Any = 0,
         devices: Any = None,
+        df: float | str | None = None,
+        transform: Any = None,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -90,10 +94,12 @@ class ConstrainedMixture(DensityMixin, Estimator):
         self.tol = tol
         self.random_state = random_state
         self.devices = devices
+        self.df = df
+        self.transform = transform
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         table = self._named(self._validated(X, ensure_min_samples=2), X)
-        options = {name: getattr(self, name) for name in _PASSED_ON}
+        options = {name: vars(self)[name] for name in _PASSED_ON}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None
         if self.tol is not None:
@@ -150,12 +156,16 @@ class ConstrainedDiscriminant(ClassifierMixin, Estimator):
         standardize: bool = False,
         missing: str = "error",
         devices: Any = None,
+        df: float | str | None = None,
+        transform: Any = None,
     ) -> None:
         self.model = model
         self.priors = priors
         self.standardize = standardize
         self.missing = missing
         self.devices = devices
+        self.df = df
+        self.transform = transform
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         rows, y = self._validated(X, y, ensure_min_samples=2)
@@ -172,6 +182,8 @@ class ConstrainedDiscriminant(ClassifierMixin, Estimator):
                 sample_weight=weights[used],
                 standardize=self.standardize,
                 missing=self.missing,
+                df=self.df,
+                transform=vars(self)["transform"],
             )
         self.classes_ = np.unique(y[used])
         return self._keep(result)

@@ -38,6 +38,8 @@ def fit(
     devices: Any = None,
     sharding: str = "auto",
     memory_budget: int | None = None,
+    df: float | str | None = None,
+    transform: Any = None,
 ) -> Fit:
     """Fit a mixture of `k` Gaussians to the rows of an array or data frame.
 
@@ -89,6 +91,8 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
     if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
         raise ValueError("models must be a list of at least one model; use fit for a single one")
     options = check_options(fit_options)
+    if options.estimates_df or options.estimates_powers:
+        return [fit_problem(Problem.of(X, options, [model]), k, [model])[0] for model in models]
     fits: dict[int, Fit] = {}
     for automatic_ones in (False, True):
         places = [i for i, model in enumerate(models) if is_automatic(model) == automatic_ones]

@@ -76,7 +76,7 @@ def fit_many(
             plan = Plan(options.n_starts, problem.starts(k))
         if not generators:
             check_duration(problem.data, [cell] * len(names), options, plan)
-        generators.append(requests_of(problem, [cell], plan, pilot=False))
+        generators.append(requests_of(problem, k, [model], plan, pilot=False))
         problems[i], messages[i] = problem, list(problem.data_warnings([cell]))
 
     fits: list[Fit | None] = [None] * len(names)

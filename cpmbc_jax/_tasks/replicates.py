@@ -25,7 +25,8 @@ class Replicates:
         self.ends = [_ends(np.asarray(column, np.float64), counts) for column in rows.T]
         _, means, (values, rotations) = fit.working_density.components
         self.means, self.roots = means.copy(), rotations * np.sqrt(values)[:, None]
-        for j in range(fit.k) if rounding is not None else ():
+        # The correction matches means and covariances, which only Gaussians are fitted to.
+        for j in range(fit.k) if rounding is not None and fit.df == np.inf else ():
             self.means[j], self.roots[j] = self._before_rounding(self.means[j], self.roots[j])
 
     def draw(self, n: int) -> Dataset:
@@ -34,8 +35,9 @@ class Replicates:
         if self.rounding is not None:
             own = labels[labels >= 0]
             normals = rng.normal(size=(len(own), data.p))
+            normals *= self.fit.working_density.stretches(rng, len(own))
             drawn = rows_from_normals(self.means, self.roots, own, normals)
-            rows[labels >= 0] = data.units.centre + data.units.scale * drawn
+            rows[labels >= 0] = data.units.restore(drawn)
             rows = self._rounded(rows)
         if data.has_gaps:
             like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
@@ -54,18 +56,20 @@ class Replicates:
                 value, width = piles[used, j][nearest], widths[used, j][nearest]
                 found[:, j] = np.where(np.abs(x - value) < width, value, found[:, j])
             found[:, j] = found[:, j].clip(low, high)
+        if (powers := self.data.units.powers) is not None:
+            found = np.where(powers.signed | (found > 0), found, powers.ends[0])
         return found
 
     def _before_rounding(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """It is corrected step by step, in the coordinates in which the fitted one is standard."""
-        (centre, scale), p = self.data.units, self.data.p
+        p = self.data.p
         normals = self.rng.normal(size=(max(_N_TRIAL_ROWS, 4 * p), p))
         normals -= normals.mean(0)
         normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / len(normals))).T
         inverse, added = np.linalg.inv(root), self.data.rounding_variance
         shift, spread = np.zeros(p), np.eye(p)
         for _ in range(_N_CORRECTIONS):
-            drawn = centre + scale * (mean + (shift + normals @ spread.T) @ root.T)
+            drawn = self.data.units.restore(mean + (shift + normals @ spread.T) @ root.T)
             rows = self.data.units.convert(self._rounded(drawn))
             white = (rows - mean) @ inverse.T
             seen = np.atleast_2d(np.cov(white.T, bias=True))

@@ -88,7 +88,7 @@ def select(
         family if family == "eigenratio" else "VVV"
     ]
     problem = Problem.of(X, options, [*(catalogue.Named(name, given) for name in names), *explicit])
-    ks = _values_of_k(problem, max_components)
+    ks = values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
     c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
     if listed:
@@ -160,11 +160,11 @@ def _survey(options: Options, cells: list[Cell], has_tol: bool, family: str) -> 
     )
 
 
-def _values_of_k(problem: Problem, max_components: Any) -> list[int]:
+def values_of_k(problem: Problem, max_components: Any) -> list[int]:
     if np.ndim(max_components) == 0:
         wanted = check_integer("max_components", max_components, 1)
         if (k := problem.data.fixed.k) is not None:
-            return _values_of_k(problem, [min(k, wanted)])
+            return values_of_k(problem, [min(k, wanted)])
         ks = list(range(1, max(problem.largest_k(wanted), 1) + 1))
     else:
         ks = sorted({check_integer("each of max_components", k, 1) for k in max_components})

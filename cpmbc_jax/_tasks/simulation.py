@@ -5,13 +5,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
-from .._ecm.arguments import check_integer
+from .._ecm.arguments import check_df, check_integer
 from .._ecm.state import Components, Mixture, Statistics, to_mixture
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
 from .._models.eigenratio import EigenRatio
+from .._results.density import stretches
 from .._results.standard_form import tidy
 from .._search.known_groups import best_for_groups
 
@@ -58,22 +59,40 @@ def _chance_positive(a: np.ndarray, b: np.ndarray, c: float) -> float:
     return float(np.clip(total, 0, 1))
 
 
-def _pairwise(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+def _pairwise(
+    weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, df: float
+) -> np.ndarray:
     roots = np.linalg.cholesky(covariances)
     chances = np.zeros((len(weights), len(weights)))
     for i, j in itertools.permutations(np.flatnonzero(weights > 0), 2):
         # In the units of component j, a draw from component i is shift + stretch · z.
         turn, stretch, _ = np.linalg.svd(np.linalg.solve(roots[j], roots[i]))
         shift = turn.T @ np.linalg.solve(roots[j], means[i] - means[j])
-        constant = math.log(weights[j] / weights[i]) + np.log(stretch).sum() - shift @ shift / 2
-        chances[i, j] = _chance_positive((1 - stretch**2) / 2, -stretch * shift, constant)
+        lead = math.log(weights[j] / weights[i]) + np.log(stretch).sum()
+        if df < math.inf:
+            chances[i, j] = _chance_for_t(shift, stretch, lead, df)
+        else:
+            constant = lead - shift @ shift / 2
+            chances[i, j] = _chance_positive((1 - stretch**2) / 2, -stretch * shift, constant)
     return chances + chances.T
 
 
-def overlap(mixture: Any) -> np.ndarray:
+def _chance_for_t(shift: np.ndarray, stretch: np.ndarray, lead: float, df: float) -> float:
+    """The boundary is a quadric here too, and a t row is a normal one times a random factor."""
+    growth = math.expm1(2 * lead / (df + len(shift)))
+    a, b, c = 1 + growth - stretch**2, -2 * stretch * shift, df * growth - shift @ shift
+    # The trapezoidal rule, over the factor's quantiles on the normal scale.
+    nodes = np.linspace(-6.5, 5, 47)
+    factors, masses = stretches(df, special.ndtr(nodes)), np.exp(-(nodes**2) / 2)
+    chances = [_chance_positive(a, b / factor, c / factor**2) for factor in factors]
+    return float(np.average(chances, weights=masses))
+
+
+def overlap(mixture: Any, *, df: float | None = None) -> np.ndarray:
     """The (k, k) overlaps of a `Mixture` or a fit, with a zero diagonal.
 
     That of i and j is the chance that a draw from i is more probable under j, plus the reverse.
+    `df` makes the components of a `Mixture` Student t ones; a fit has its own.
     """
     parts = (mixture.weights, mixture.means, mixture.covariances)
     weights, means, covariances = (np.asarray(part, np.float64) for part in parts)
@@ -81,7 +100,8 @@ def overlap(mixture: Any) -> np.ndarray:
         raise ValueError(
             f"overlap takes one mixture, with means of shape (k, p), not {means.shape}"
         )
-    return _pairwise(weights, means, covariances)
+    check_df(df := getattr(mixture, "df", math.inf) if df is None else df)
+    return _pairwise(weights, means, covariances, df)
 
 
 def simulate(

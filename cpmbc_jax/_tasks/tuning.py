@@ -47,6 +47,7 @@ def _loss(
     X: Any,
     train: Any,
     test: Any,
+    df: Any,
     likelihood: str,
     missing: str,
 ) -> tuple[Any, tuple[Any, Any]]:
@@ -55,10 +56,14 @@ def _loss(
 
     def fold(train: Any, test: Any) -> tuple[Any, Any, Any]:
         mixture, info = solve(
-            X, start, model, train, likelihood=likelihood, tol=1e-7, missing=missing
+            X, start, model, train, likelihood=likelihood, tol=1e-7, missing=missing, df=df
         )
         values = mixture.volumes[:, None] * mixture.shapes
-        return (test * log_density(mixture, X, missing=missing)).sum(), values, info.converged
+        return (
+            (test * log_density(mixture, X, missing=missing, df=df)).sum(),
+            values,
+            info.converged,
+        )
 
     scores, values, converged = jax.vmap(fold)(train, test)
     return -scores.sum() / test.sum(), (values, converged)
@@ -85,6 +90,7 @@ def tune(
         fit_options: Those of `fit`, for the fits from which the folds start and for the last.
     """
     options = check_options(fit_options)
+    options.refuse_estimates("tune")
     if options.trim:
         raise ValueError("tune cannot score held-out outliers; remove them first, and drop trim")
     if options.time_limit is not None:
@@ -135,7 +141,7 @@ class _Descent:
     ) -> None:
         self.problem, self.k, self.model, self.optimizer = problem, k, model, optimizer
         data = problem.data
-        self.rows = (data.units.convert(data.X), data.weights - test, test)
+        self.rows = (data.units.convert(data.X), data.weights - test, test, data.extras.df)
         missing = "marginalize" if data.has_gaps else "error"
         self.static = {"likelihood": problem.options.likelihood, "missing": missing}
         self.trace: list[dict[str, Any]] = []
@@ -203,8 +209,7 @@ class _Descent:
 
     def _record(self, step: int, logs: dict[str, Any], loss: Any) -> None:
         data = self.problem.data
-        shift = data.weights @ ~np.isnan(self.rows[0]) @ np.log(data.units.scale)
-        score = -float(loss) * data.weights.sum() - shift
+        score = -float(loss) * data.weights.sum() + data.whole_log_jacobian
         constants = self.model.constants | {name: float(np.exp(v)) for name, v in logs.items()}
         self.trace.append(
             constants | {"step": step, "cv_log_likelihood": score, "n_solves": self.n_solves}

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._data.validation import matching_table
 from ._style import canvas, column_names, component_names, legend_beside, look
 
 _MOST_CUTS = 9
@@ -19,7 +18,7 @@ def density(fitted: Any, X: Any, column: Any = None, *, ax: Any = None) -> Any:
         raise ValueError(f"the model has {fitted.p} columns; name the column to draw")
     margin = fitted.marginal(0 if column is None else column)
     place = fitted.column_keys.index(margin.column_keys[0]) if fitted.column_keys else column or 0
-    values = matching_table(X, fitted.column_keys, fitted.p, gaps=True)[:, place].astype(float)
+    values = fitted._table(X, gaps=True)[:, place].astype(float)
     values, (figure, ax) = values[~np.isnan(values)], canvas(ax)
     low, high = margin.quantile([1e-3, 1 - 1e-3])
     low, high = np.clip([values.min(), values.max()], 1.5 * low - high / 2, 1.5 * high - low / 2)
@@ -29,7 +28,10 @@ def density(fitted: Any, X: Any, column: Any = None, *, ax: Any = None) -> Any:
 
     means, spreads = margin.means[:, 0], np.sqrt(margin.covariances[:, 0, 0])
     near = (means + spreads * np.linspace(-4, 4, 81)[:, None]).ravel()
+    if (powers := margin.working_density.units.powers) is not None:
+        near = powers.invert(near[:, None])[:, 0]
     grid = np.unique(np.clip(np.r_[np.linspace(edges[0], edges[-1], 400), near], *edges[[0, -1]]))
+    grid = grid[grid > margin.quantile(0)]
     total = np.exp(margin.log_density(grid[:, None]))
     for j, name in enumerate(component_names(fitted)):
         own = total * margin.predict_proba(grid[:, None])[:, j]

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 
 from .._data.validation import matching_table
 from .._results.base import Fitted
+from .._results.summaries import describe_kind
 from ._column import density
 from ._directions import separating_plane
 from ._style import canvas, column_names, component_names, legend_beside, look
@@ -16,8 +17,12 @@ from ._style import canvas, column_names, component_names, legend_beside, look
 _MOST_POINTS = 5000
 _MOST_PAIRED = 5
 _TRIMMED = {"color": "#666666", "marker": "x"}
-# An ellipse of this radius holds 95% of a bivariate Gaussian.
-_RADIUS = math.sqrt(-2 * math.log(0.05))
+
+
+def _radius(df: float) -> float:
+    """Of the ellipse that holds 95% of a component in two dimensions."""
+    squared = -2 * math.log(0.05)
+    return math.sqrt(squared if df == math.inf else df * math.expm1(min(squared / df, 100)))
 
 
 def _shown(fitted: Any, X: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -46,9 +51,18 @@ def _legend(fitted: Any, labels: np.ndarray) -> tuple[list, list[str]]:
 
 
 def _scatter(
-    ax: Any, fitted: Fitted, rows: np.ndarray, labels: np.ndarray, axes: Any, origin: Any = 0
+    ax: Any,
+    fitted: Fitted,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    axes: Any,
+    origin: Any = 0,
+    powers: Any = None,
 ) -> None:
-    """The rows and the ellipses, projected on the two columns of `axes`."""
+    """The rows and the ellipses, projected on the two columns of `axes`.
+
+    With those columns' `powers`, the ellipses are bent back into the units of the rows.
+    """
     points, angles = (rows - origin) @ axes, np.linspace(0, 2 * np.pi, 90)
     for j in np.unique(labels):
         width = 0 if j >= 0 else 1
@@ -60,8 +74,22 @@ def _scatter(
         values, vectors = np.linalg.eigh(axes.T @ covariance @ axes)
         ring = vectors * np.sqrt(np.maximum(values, 0)) @ [np.cos(angles), np.sin(angles)]
         if fitted.weights[j] > 0:
-            outline = ((mean - origin) @ axes)[:, None] + _RADIUS * ring
+            outline = ((mean - origin) @ axes)[:, None] + _radius(fitted.df) * ring
+            outline = outline if powers is None else powers.invert(outline.T).T
             ax.add_artist(Line2D(*outline, color=look(j)["color"], linewidth=1.2))
+
+
+def _two_columns(
+    ax: Any, fitted: Fitted, rows: np.ndarray, labels: np.ndarray, pair: list[int]
+) -> None:
+    powers = fitted.working_density.units.of_columns(pair).powers
+    _scatter(ax, fitted, rows, labels, np.eye(fitted.p)[:, pair], powers=powers)
+
+
+def _title(fitted: Fitted) -> str:
+    kind = "" if (text := describe_kind(fitted)) == "Gaussian" else f", {text}"
+    outlines = "ellipses" if fitted.powers is None else "regions"
+    return f"{fitted.model.name}, k = {fitted.k}{kind}, with 95% {outlines}"
 
 
 def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
@@ -78,12 +106,12 @@ def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
         if j > i:
             ax.set_axis_off()
             continue
-        _scatter(canvas(ax)[1], fitted, rows, labels, np.eye(fitted.p)[:, [j, i + 1]])
+        _two_columns(canvas(ax)[1], fitted, rows, labels, [j, i + 1])
         ax.set(xlabel=names[j] if i == size - 1 else "", ylabel=names[i + 1] if j == 0 else "")
     figure.legend(
         *_legend(fitted, labels), loc="center", bbox_to_anchor=(0.85, 0.75), frameon=False
     )
-    figure.suptitle(f"{fitted.model.name}, k = {fitted.k}, with 95% ellipses")
+    figure.suptitle(_title(fitted))
     return figure
 
 
@@ -101,17 +129,16 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
         return _pairs(fitted, rows, labels)
     (figure, ax), names = canvas(ax), column_names(fitted)
     if fitted.p == 2:
-        _scatter(ax, fitted, rows, labels, np.eye(2))
+        _two_columns(ax, fitted, rows, labels, [0, 1])
     else:
         plane, middle = separating_plane(fitted)
-        _scatter(ax, fitted, rows, labels, plane, middle)
+        _scatter(ax, fitted, fitted.transformed(rows), labels, plane, middle)
         # The columns that a direction is most correlated with.
-        spread = fitted.sample(2000)
+        spread = fitted.transformed(fitted.sample(2000))
         closeness = np.abs(np.corrcoef((spread @ plane).T, spread.T)[:2, 2:])
         leading = [", ".join(names[j] for j in np.argsort(-row)[:2]) for row in closeness]
         names = [f"direction {i + 1} (most like {leading[i]})" for i in (0, 1)]
-    title = f"{fitted.model.name}, k = {fitted.k}, with 95% ellipses"
-    ax.set(xlabel=names[0], ylabel=names[1], title=title)
+    ax.set(xlabel=names[0], ylabel=names[1], title=_title(fitted))
     legend_beside(ax, *_legend(fitted, labels))
     return figure
 

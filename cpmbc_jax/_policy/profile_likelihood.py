@@ -1,0 +1,187 @@
+"""The log-likelihood as a function of what all components share: 1 / df, and then the powers.
+
+At a mixture that is best for given values of those, its gradient is the one with the mixture held
+fixed. The curvature need only be rough, since it only sets the lengths of steps.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._data.dataset import SAMPLE, Dataset
+from .._data.gaps import Completion, Patterns
+from .._data.preparation import with_powers
+from .._data.units import Units, chunks
+from .._ecm.student import student_terms
+from .._models.unbounded import Freedom, freedom_of
+from .._results.density import Density, Terms
+from .._search.solutions import Solution
+
+_STEP = 1e-6
+
+
+class Profile(NamedTuple):
+    """The entries of parameters that are not estimated are zero."""
+
+    value: float  # in the user's units, and with any rounding
+    gradient: np.ndarray
+    curvature: np.ndarray  # positive semi-definite
+
+
+class Assignment(NamedTuple):
+    """An E-step on some rows."""
+
+    terms: Terms
+    shares: np.ndarray  # each row's weight in each component, and then in any noise
+    scores: np.ndarray  # each row's term of the objective, in working units
+    precisions: np.ndarray | None  # with rounding, the diagonal for each row: (k, p, rows)
+
+
+class Objective(NamedTuple):
+    """What is maximized, beyond what the data say."""
+
+    likelihood: str
+    codes: np.ndarray | None = None  # each row's known component, or -1
+
+    def assignment(
+        self, data: Dataset, density: Density, rows: Any, weights: np.ndarray
+    ) -> Assignment:
+        values, added, precisions = data.units.convert(data.X[rows]), 0, None
+        if (rounding := data.rounding_variance) is not None:
+            precisions = _marginal_precisions(density, values)
+            added = (precisions * np.nan_to_num(rounding.of(values.T))).sum(1)
+        terms = density.in_working_units(values, added=added)
+        joint, places = terms.joint, np.arange(len(terms.joint))[:, None]
+        if self.codes is not None:
+            joint = np.where((self.codes[rows] < 0) | (self.codes[rows] == places), joint, -np.inf)
+        top = joint.max(0)
+        shares = np.exp(joint - top) if self.likelihood == "mixture" else joint.argmax(0) == places
+        total = shares.sum(0)
+        return Assignment(terms, shares * (weights / total), top + np.log(total), precisions)
+
+    def kept(self, data: Dataset, density: Density) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that count, in random order, and their weights."""
+        rows, weights = data.order, data.ordered_weights
+        if self.codes is not None:  # equal rows may be in different classes
+            rows, weights = np.arange(len(data.X)), data.weights
+        if data.trim:
+            weights = density.kept(data.X[rows], weights, self.likelihood, data.trim)
+        return rows[weights > 0], weights[weights > 0]
+
+
+def _marginal_precisions(density: Density, values: np.ndarray) -> np.ndarray:
+    precisions = density.whitening.swapaxes(1, 2) @ density.whitening
+    found = np.repeat(np.diagonal(precisions, 0, 1, 2)[..., None], len(values), 2)
+    if (patterns := Patterns.of(values)).rows.size:
+        for own, precision in zip(found, precisions):
+            lost = (precision @ Completion(patterns, precision).covariances * precision).sum(2)
+            own[:, patterns.rows] -= lost[patterns.which].T
+    return found
+
+
+def profile_at(data: Dataset, solution: Solution, objective: Objective) -> Profile:
+    density, p = Density.of(solution.components, data), data.p
+    (rows, weights), nearby = objective.kept(data, density), _nearby(data)
+    freedom = freedom_of(solution.cell.model, solution.components.spectrum)
+    value, gradient, curvature, n_seen = 0.0, np.zeros(1 + p), np.zeros((1 + p, 1 + p)), 0.0
+    for part in chunks(len(rows), p * max(solution.cell.k, p * data.has_gaps) // 4 + 1):
+        X, own = data.X[rows[part]], weights[part]
+        assigned = objective.assignment(data, density, rows[part], own)
+        value += own @ (assigned.scores + data.units.log_slopes(X).sum(1))
+        measured = part.start < SAMPLE or objective.codes is not None
+        n_seen += own.sum() * measured
+        if data.estimates_df:
+            slope, bend = _by_df(assigned, data.df, (~np.isnan(X)).sum(1))
+            gradient[0] += slope
+            curvature[0, 0] += bend * measured
+        if nearby is not None:
+            changes = np.nan_to_num(nearby.units.convert(X) - data.units.convert(X)).T / _STEP
+            gradient[1:] += _by_powers(data, nearby, density, X, changes, assigned)
+            if measured:
+                curvature[1:, 1:] += _curvature(density, freedom, changes, ~np.isnan(X.T), assigned)
+    return Profile(float(value), gradient, curvature * weights.sum() / n_seen)
+
+
+def _by_df(assigned: Assignment, df: float, n_observed: np.ndarray) -> tuple[float, float]:
+    """The curvature is the variance of the rows' scores, less what a common scale explains."""
+    terms = assigned.terms
+    shares = assigned.shares[: len(terms.gaussian)]
+    higher, lower = (
+        student_terms(terms.gaussian, terms.peaks, 1 / (1 / df + step), n_observed)[0]
+        for step in (_STEP, -_STEP)
+    )
+    scores = np.where(shares > 0, higher - lower, 0) / (2 * _STEP)
+    by_scale = terms.pulls * terms.squared_distances - n_observed
+    explained = np.sum(shares * scores * by_scale) ** 2 / np.sum(shares * by_scale**2)
+    return np.sum(shares * scores), np.sum(shares * scores**2) - explained
+
+
+def _nearby(data: Dataset) -> Dataset | None:
+    """The data with each free power a little higher. Each changes only its own column."""
+    if (powers := data.units.powers) is None or data.free_powers is None:
+        return None
+    powers = powers._replace(values=powers.values + _STEP * data.free_powers)
+    units = Units(*data.units[:2], powers)
+    if not data.standardized and data.region is None:
+        return dataclasses.replace(data, units=units)
+    found = with_powers(data, powers)
+    units, region = found.units if data.standardized else units, found.region
+    if region is not None:
+        region = region._replace(
+            log_widths=region.log_widths + np.log(found.units.scale / units.scale)
+        )
+    return dataclasses.replace(data, units=units, region=region)
+
+
+def _by_powers(
+    data: Dataset,
+    nearby: Dataset,
+    density: Density,
+    X: np.ndarray,
+    changes: np.ndarray,
+    assigned: Assignment,
+) -> np.ndarray:
+    (terms, shares, _, precisions), whitening = assigned, density.whitening
+    pulled = shares[: len(whitening)] * terms.pulls
+    forces = whitening.swapaxes(1, 2) @ whitening @ terms.differences * pulled[:, None]
+    rises = shares.sum(0) @ (nearby.units.log_slopes(X) - data.units.log_slopes(X))
+    if data.extras.means is not None:
+        rises += (forces.sum(2) * np.nan_to_num(nearby.extras.means - data.extras.means)).sum(0)
+    if precisions is not None:
+        new, old = (one.rounding_variance.of(one.units.convert(X).T) for one in (nearby, data))  # type: ignore[union-attr]
+        rises -= np.einsum("kn,kpn,pn->p", pulled, precisions, np.nan_to_num(new - old)) / 2
+    if data.region is not None:
+        rises -= shares[-1] @ ~np.isnan(X) * (nearby.extras.noise - data.extras.noise)
+    return rises / _STEP - (forces.sum(0) * changes).sum(1)
+
+
+def _curvature(
+    density: Density, freedom: Freedom, changes: np.ndarray, seen: np.ndarray, assigned: Assignment
+) -> np.ndarray:
+    """Within a component a power shifts, stretches and bends a column.
+
+    The mean follows the shift. The covariance follows the stretch, as far as the model lets it.
+    """
+    terms, whitening = assigned.terms, density.whitening
+    shares = assigned.shares[: len(whitening)]
+    pulled = (shares * terms.pulls)[:, None]
+    totals = (pulled * seen).sum(2, keepdims=True) + 1e-300
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return (pulled * seen * values).sum(2, keepdims=True) / totals
+
+    offsets = terms.differences - mean(terms.differences)
+    (values, rotations), counts = density.components.spectrum, shares.sum(1)
+    variances = (rotations**2 * values[:, None]).sum(2)
+    stretches = mean(changes * offsets) / (mean(offsets**2) + 1e-6 * variances[..., None])
+    bends = (changes - mean(changes) - stretches * offsets) * seen
+    products, precisions = (
+        (pulled * bends) @ bends.swapaxes(1, 2),
+        whitening.swapaxes(1, 2) @ whitening,
+    )
+    own = 2 * (np.diagonal(products, 0, 1, 2) / variances).sum(0)
+    held = stretches[..., 0] - (not freedom.spherical) * (counts @ stretches[..., 0]) / counts.sum()
+    volumes = held.mean(1, keepdims=True)
+    held = (held - volumes) * ~freedom.shape[:, None] + volumes * (not freedom.volume)
+    return (precisions * products).sum(0) + np.diag(own + 2 * counts @ held**2)
