@@ -106,6 +106,33 @@ def observed_log_joint(mixture, X):
     return found
 
 
+def student_log_joint(mixture, X, df):
+    """By SciPy, with the marginal density of each row's observed columns."""
+    found = np.zeros((len(X), len(mixture.weights)))
+    for j, (mean, scale) in enumerate(
+        zip(np.asarray(mixture.means), np.asarray(mixture.covariances))
+    ):
+        for seen in np.unique(~np.isnan(X), axis=0):
+            rows = (seen != np.isnan(X)).all(1)
+            if seen.any():
+                law = stats.multivariate_t(mean[seen], scale[np.ix_(seen, seen)], df=df)
+                found[rows, j] = law.logpdf(X[rows][:, seen])
+    return found + np.log(mixture.weights)
+
+
+def heavy_blobs(n=240, df=3.0, seed=0):
+    """Three t groups in four columns."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 3
+    offsets = rng.normal(size=(n, 4)) * np.sqrt(df / rng.chisquare(df, (n, 1)))
+    return 9 * np.eye(4)[labels] + offsets, labels
+
+
+def skewed_blobs(n=240, seed=0):
+    """Three log-normal groups in four columns."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 3
+    return np.exp(3 * np.eye(4)[labels] + rng.normal(size=(n, 4)) / 2), labels
+
+
 def deviance(covariances, counts, scatters):
     traces = np.trace(np.linalg.solve(covariances, scatters), axis1=1, axis2=2)
     return counts @ (np.linalg.slogdet(covariances)[1] + traces)

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import functools
 import json
 import sys
 from pathlib import Path
@@ -22,11 +23,12 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
 class _Parser(argparse.ArgumentParser):
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """A list of codes may begin with a minus sign, and is no flag for that."""
+        """A list of codes or powers may begin with a minus sign, and is no flag for that."""
         words = list(sys.argv[1:] if args is None else args)
-        while "--na-values" in words[:-1]:
-            at = words.index("--na-values")
-            words[at : at + 2] = ["=".join(words[at : at + 2])]
+        for flag in ("--na-values", "--transform"):
+            while flag in words[:-1]:
+                at = words.index(flag)
+                words[at : at + 2] = ["=".join(words[at : at + 2])]
         return super().parse_args(words, namespace)
 
     def error(self, message: str) -> NoReturn:
@@ -57,6 +59,29 @@ def _resolution(text: str) -> Any:
             f"give a step such as 0.1, a list such as 1,0.1,0, none or auto, not {text!r}"
         ) from None
     return steps if len(steps) > 1 else steps[0]
+
+
+def _df(text: str) -> Any:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give a number such as 4, auto or none, not {text!r}"
+        ) from None
+
+
+def _transform(text: str) -> Any:
+    if text.lower() in ("auto", "log", "none"):
+        return None if text.lower() == "none" else text.lower()
+    try:
+        powers = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give log, auto, none, or a power for each column such as 0,0.5,1, not {text!r}"
+        ) from None
+    return powers if len(powers) > 1 else powers[0]
 
 
 def _volume(text: str) -> float:
@@ -131,8 +156,37 @@ def _add_model(parser: argparse.ArgumentParser, default: str) -> None:
     add("--rotation", choices=("I", "E", "V"), help="coordinate, shared or free axes")
 
 
+def _add_kind(parser: argparse.ArgumentParser) -> None:
+    """Without these flags `cluster` chooses, so that leaving one out differs from none."""
+    add = functools.partial(parser.add_argument, default=argparse.SUPPRESS)
+    add(
+        "--df",
+        type=_df,
+        metavar="DF",
+        help="degrees of freedom of t components: a number, auto, or none for Gaussians",
+    )
+    add(
+        "--transform",
+        type=_transform,
+        metavar="POWERS",
+        help="transform the columns: log, auto, a power for each such as 0,0.5,1, or none",
+    )
+
+
+def _add_max_components(add: Any, default: int) -> None:
+    add(
+        "-k",
+        "--max-components",
+        type=_component_list,
+        default=default,
+        metavar="K",
+        help=f"try 1 to K clusters ({default}), or a list such as 3,5,7",
+    )
+
+
 def _add_search(parser: argparse.ArgumentParser, n_starts: int = 1000) -> None:
     add = parser.add_argument
+    _add_kind(parser)
     add("--label", metavar="COLUMN", help="known groups: held out, and scored by ARI")
     add("--standardize", action="store_true", help="constrain the columns at unit variance")
     add("--trim", type=float, default=0.0, metavar="SHARE", help="leave out this share as outliers")
@@ -173,16 +227,13 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
+    cluster = command("cluster", "find the groups of a table, and choose everything else")
+    _add_max_components(_add_input(cluster), 12)
+    _add_search(cluster)
+
     select = command("select", "choose the number of clusters and the model")
     add = _add_input(select)
-    add(
-        "-k",
-        "--max-components",
-        type=_component_list,
-        default=9,
-        metavar="K",
-        help="try 1 to K clusters (9), or a list such as 3,5,7",
-    )
+    _add_max_components(add, 9)
     add("--family", choices=("parsimonious", "eigenratio", "grouped"), default="parsimonious")
     add("--criterion", choices=("bic", "icl", "cla"), default="bic")
     add("--c-max", type=float, metavar="C", help="the largest constant (follows the data)")
@@ -214,6 +265,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--cv", type=int, metavar="R", help="report the error over R random splits")
     add("--train-share", type=float, default=0.8, metavar="P", help="of a split, to fit on (0.8)")
     add("--seed", type=int, default=0, metavar="N", help="of the splits (0)")
+    _add_kind(classify)
     _add_model(classify, "chosen by BIC by default")
 
     predict = command("predict", "label new rows with a saved model, and print them as CSV")

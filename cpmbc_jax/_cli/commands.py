@@ -19,7 +19,7 @@ from .._text import printable
 from .._warnings import Urgent, warn
 from . import folder, records
 from .groups import fit_groups
-from .inputs import describe_input, frame, model_of, search_options
+from .inputs import describe_input, frame, kind_options, model_of, search_options
 from .reports import agreement, cross_table, described
 from .rows import EVERY_ROW, files_of
 
@@ -44,9 +44,8 @@ def execute(arguments: Namespace) -> None:
     if by is not None:
         fit_groups(arguments, table, chosen, by)
         return
-    command = {"fit": _fit, "select": _select, "test": _test, "classify": _classify}[
-        arguments.command
-    ]
+    commands = {"cluster": _cluster, "fit": _fit, "select": _select, "test": _test}
+    command = commands.get(arguments.command, _classify)
     result, text, extra = command(arguments, frame(chosen.X, chosen), chosen)
     fitted = getattr(result, "best", result)
     merged = fitted.merged() if hasattr(fitted, "merged") else None
@@ -75,6 +74,11 @@ def _fit(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[s
     model, options = model_of(arguments), search_options(arguments, chosen.weights)
     fit = cp.fit(X, arguments.k, model, likelihood=arguments.likelihood, **options)
     return fit, *described(fit, arguments, "the fit")
+
+
+def _cluster(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
+    selection = cp.cluster(X, arguments.max_components, **search_options(arguments, chosen.weights))
+    return selection, selection.summary(), records.of_choice(selection)
 
 
 def _select(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
@@ -114,7 +118,9 @@ def _test(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[
 def _classify(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     options: Any = {"standardize": arguments.standardize, "progress": sys.stderr.isatty()}
     options |= {"missing": arguments.missing, "sample_weight": chosen.weights}
-    rule = cp.discriminant(X, chosen.labels, model_of(arguments), **options)
+    rule = cp.discriminant(
+        X, chosen.labels, model_of(arguments), **options, **kind_options(arguments)
+    )
     text, extra = rule.summary() + "\n", {}
     if len(rule.table) > 1:
         text += f"\nChosen by BIC among {len(rule.table)} models."

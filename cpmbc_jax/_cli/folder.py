@@ -68,7 +68,9 @@ def draw(folder: Path, result: Any, X: np.ndarray) -> None:
     if hasattr(fitted, "optima"):
         figures["optima"] = (fitted,)
     if result is not fitted:
-        figures |= {"criterion": (result,), "car_bike": (result,)}
+        figures["criterion"] = (result,)
+        if result.family != "cluster":  # which varies no constants
+            figures["car_bike"] = (result,)
     for name, arguments in figures.items():
         figure = getattr(plots, name)(*arguments)
         with replacing(folder / f"{name}.png") as temporary:

@@ -56,7 +56,11 @@ def model_of(arguments: Namespace) -> Any:
     return Named(implied if arguments.model is None else arguments.model, constants)
 
 
+def kind_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("df", "transform") if name in arguments}
+
+
 def search_options(arguments: Namespace, weights: Any) -> dict[str, Any]:
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
     options |= {"n_starts": arguments.starts, "sample_weight": weights}
-    return options | {"progress": sys.stderr.isatty()}
+    return options | kind_options(arguments) | {"progress": sys.stderr.isatty()}

@@ -48,11 +48,20 @@ def _of_model(model: Any) -> dict[str, Any]:
     return {"name": model.name} | model_fields(model)
 
 
+def _of_kind(fitted: Any) -> dict[str, Any]:
+    """JSON has no infinity, and so Gaussian components have a df of null."""
+    powers = None if fitted.powers is None else fitted.powers.tolist()
+    return {"df": fitted.df if fitted.df < np.inf else None, "powers": powers}
+
+
 def of_fitted(fitted: Any) -> dict[str, Any]:
     record: dict[str, Any] = {"model": _of_model(fitted.model)}
     record |= {n: getattr(fitted, n) for n in (*_OF_EVERY, *_OF_SOME) if hasattr(fitted, n)}
     arrays = {name: getattr(fitted, name, None) for name in _ARRAYS}
     record |= {name: array.tolist() for name, array in arrays.items() if array is not None}
+    record |= _of_kind(fitted)
+    if fitted.powers is not None:
+        record["centres"] = fitted.centres.tolist()
     if hasattr(fitted, "optima"):
         # Whether the values come to count as rounded can depend on the seed, so the key stays.
         record.setdefault("resolution", None)
@@ -63,6 +72,14 @@ def of_fitted(fitted: Any) -> dict[str, Any]:
 def of_standard_errors(fit: Any) -> dict[str, Any]:
     weights, means, _ = fit.standard_errors()
     return {"standard_errors": {"weights": weights.tolist(), "means": means.tolist()}}
+
+
+def of_choice(selection: Any) -> dict[str, Any]:
+    others = [
+        {"k": fit.k, "model": _of_model(fit.model), "bic": fit.bic} | _of_kind(fit)
+        for fit in selection.fits[1:]
+    ]
+    return {"criterion": selection.criterion, "alternatives": others}
 
 
 def of_selection(selection: Any) -> dict[str, Any]:

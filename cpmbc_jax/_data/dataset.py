@@ -58,6 +58,7 @@ class Dataset:
     df: float = math.inf  # of t components
     estimates_df: bool = False
     free_powers: np.ndarray | None = None  # which columns' powers are estimated
+    among_kinds: bool = False  # the call compares Gaussian with t, and raw with transformed
 
     @property
     def p(self) -> int:

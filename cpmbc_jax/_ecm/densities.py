@@ -23,8 +23,6 @@ from .marginals import RowByRow
 from .rows import as_rows
 from .state import Mixture
 
-_LARGE_DF = 1e4
-
 
 @jitted("missing")
 def log_density(
@@ -111,16 +109,21 @@ def sample(
     lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
     normals = jax.random.normal(for_rows, (n, means.shape[1]), means.dtype)
     if df is not None:
-        normals *= _stretches(jax.random.fold_in(for_rows, 1), jnp.where(sound, df, 1), n)[:, None]
+        normals = _as_student(jax.random.fold_in(for_rows, 1), normals, df)
     rows = rows_from_normals(means, lower, labels, normals)
     return jnp.where(sound, rows, jnp.nan), labels.astype(jnp.int32)
 
 
-def _stretches(key: PRNGKeyArray, df: Array, n: int) -> Float[Array, " n"]:
-    """The factors √(df / χ²) that make normal rows into t rows."""
-    # The gamma sampler's derivative takes ever longer as df grows. Wilson and Hilferty's cube of a
-    # normal variable is accurate there.
-    small, large = jnp.minimum(df, _LARGE_DF) / 2, 2 / (9 * jnp.maximum(df, _LARGE_DF))
-    exact = jax.random.loggamma(key, small, (n,), df.dtype) - jnp.log(small)
-    cubed = 3 * jnp.log1p(jax.random.normal(key, (n,), df.dtype) * jnp.sqrt(large) - large)
-    return jnp.exp(-jnp.where(df < _LARGE_DF, exact, cubed) / 2)
+def _as_student(key: PRNGKeyArray, normals: Float[Array, "n p"], df: Array) -> Float[Array, "n p"]:
+    """Standard t rows, as a smooth function of df, which a gamma sampler's rejections are not.
+
+    Given j earlier pairs of columns, the next pair is t with df + 2j degrees of freedom. The radius
+    of such a pair has quantiles in closed form (Bailey, 1994), and so has that of a normal pair.
+    """
+    n, p = normals.shape
+    spare = jax.random.normal(key, (n, p % 2), normals.dtype)
+    pairs = jnp.concatenate([normals, spare], 1).reshape(n, (p + 1) // 2, 2)
+    squares = jnp.square(pairs).sum(2)
+    exponents = squares / (df + 2 * jnp.arange(pairs.shape[1], dtype=df.dtype))
+    radii = df * jnp.exp(jnp.cumsum(exponents, 1) - exponents) * jnp.expm1(exponents)
+    return (pairs * jnp.sqrt(radii / squares)[..., None]).reshape(n, p + p % 2)[:, :p]

@@ -46,4 +46,8 @@ def student_terms(gaussian: Any, peaks: Any, df: Any, p: Any) -> tuple[Any, Any]
     # Rounding can put a row slightly above the peak.
     ratios = xp.where(gaussian > peaks, 0, peaks - gaussian) * (2 / df)
     logs = np.log1p(ratios) if xp is np else log_of_one_plus(ratios)
-    return peaks + log_height_ratio(df, p) - (df + p) / 2 * logs, (1 + p / df) / (1 + ratios)
+    # XLA computes a quotient once, and would repeat anything cheaper for each of its uses.
+    inverse = 2 / (df + p)
+    joint = ((peaks + log_height_ratio(df, p)) * inverse - logs) / inverse
+    # With this last use of `joint`, XLA cannot overwrite it in a loop that it would not vectorize.
+    return joint, (1 + p / df) / (1 + ratios + (joint - joint))

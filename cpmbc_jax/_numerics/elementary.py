@@ -1,6 +1,7 @@
 """Elementary functions that a CPU vectorizes better than XLA's own."""
 
 import math
+from fractions import Fraction
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,28 +14,46 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10
 _LEAST_EXPONENT = -707.0
 
 
-def _log_by_series(x: Array, excess: Array | None = None) -> Array:
+def _log_by_ratio(x: Array, excess: Array | None = None) -> Array:
     """To a few units in the last place, for positive numbers that are normal, and for NaN.
 
     `excess` is x - 1, where that is known more accurately than x.
     """
     info = jnp.finfo(x.dtype)
     whole = jnp.dtype(f"int{info.bits}")
-    # x = m 2^e with m in [√½, √2), and log m = 2 atanh((m - 1) / (m + 1)).
+    # x = m 2^e with m in [√½, √2), and log m is its Padé approximant.
     bits = lax.bitcast_convert_type(x, whole)
     offset = bits - lax.bitcast_convert_type(jnp.asarray(math.sqrt(0.5), x.dtype), whole)
     e = offset >> info.nmant
     m = lax.bitcast_convert_type(bits - (e << info.nmant), x.dtype)
-    s = (m - 1 if excess is None else lax.select(e == 0, excess, m - 1)) / (m + 1)
-    n_terms = math.ceil(info.nmant / 5.3)
-    series: Array | float = 2 / (2 * n_terms - 1)
-    for i in reversed(range(n_terms - 1)):
-        series = series * (s * s) + 2 / (2 * i + 1)
-    return s * series + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)
+    r = m - 1 if excess is None else lax.select(e == 0, excess, m - 1)
+    above, below = (
+        _polynomial(terms, r) for terms in _log_approximant(math.ceil(info.nmant / 6.6))
+    )
+    return r * above / below + e.astype(jnp.int32).astype(x.dtype) * math.log(2) + (x - x)
 
 
-def _log1p_by_series(x: Array) -> Array:
-    return _log_by_series(1 + x, x)
+def _log_approximant(degree: int) -> tuple[list[Fraction], list[Fraction]]:
+    """The coefficients of the numerator and the denominator, for log(1 + r) / r."""
+    below = [
+        Fraction(math.comb(degree, j) ** 2, math.comb(2 * degree, j)) for j in range(degree + 1)
+    ]
+    series = [Fraction((-1) ** j, j + 1) for j in range(degree)]
+    above = [
+        sum((below[i] * series[j - i] for i in range(j + 1)), Fraction()) for j in range(degree)
+    ]
+    return above, below
+
+
+def _polynomial(coefficients: list[Fraction], x: Array) -> Array:
+    found = jnp.full_like(x, float(coefficients[-1]))
+    for coefficient in reversed(coefficients[:-1]):
+        found = found * x + float(coefficient)
+    return found
+
+
+def _log1p_by_ratio(x: Array) -> Array:
+    return _log_by_ratio(1 + x, x)
 
 
 def _exp_by_ratio(x: Array) -> Array:
@@ -62,6 +81,6 @@ def inverse_root(x: Array) -> Array:
     return 1 / jnp.maximum(jnp.sqrt(x), 0.5)
 
 
-log_of_normal = differentiated_as(jnp.log, _log_by_series)
-log_of_one_plus = differentiated_as(jnp.log1p, _log1p_by_series)
+log_of_normal = differentiated_as(jnp.log, _log_by_ratio)
+log_of_one_plus = differentiated_as(jnp.log1p, _log1p_by_ratio)
 exp_of_negative = differentiated_as(jnp.exp, _exp_by_ratio)

@@ -59,6 +59,8 @@ def estimated(
     data: Dataset, solution: Solution, objective: Objective, plan: Plan
 ) -> Requests[Estimates]:
     """The best shared parameters near those of `data`. Each step refits the mixture by `plan`."""
+    if not data.n_estimated:
+        return Estimates(data, solution, solution.objective + data.whole_log_jacobian, 0)
     here = first = profile_at(data, solution, objective)
     least = (_ROUGH_GAIN if plan.rough else _FINE_GAIN) * data.ordered_weights.sum()
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
@@ -141,7 +143,9 @@ def moved(solution: Solution, old: Dataset, new: Dataset, objective: Objective) 
     slopes = np.exp(
         new.units.log_slopes(old.extent.middle) - old.units.log_slopes(old.extent.middle)
     )
-    slopes = np.where(usable, np.sqrt(np.abs(variances[1]) / np.where(usable, variances[0], 1)), slopes)
+    slopes = np.where(
+        usable, np.sqrt(np.abs(variances[1]) / np.where(usable, variances[0], 1)), slopes
+    )
     rest = (scatters - ratios * narrow) * slopes[:, None] * slopes[:, :, None]
     means = after + slopes * (means - before)
     return solution._replace(statistics=Statistics(counts, means, ratios * wide + rest))

@@ -1,6 +1,5 @@
 """From a selection on a sample to one on a large table, which only the contenders read in full."""
 
-import dataclasses
 import math
 from collections.abc import Collection
 from typing import Any
@@ -25,7 +24,7 @@ def on_all_rows(
 ) -> Requests[tuple[Dataset, list[ScoredFit]]]:
     """All the rows, with the rounding that the sample showed, and the fits, winner first."""
     problem, sample, criterion = rounds.problem, rounds.data, rounds.criterion
-    data = dataclasses.replace(problem.data, rounding=sample.rounding)
+    data = sample.on_rows_of(problem.data)
     known = _contenders(data, sample, sampled, rounds.explicit)
     rounds.stage = "on all the rows: "
     cells, plan = [one.cell for one in known], rounds.plan._replace(known=known)

@@ -1,16 +1,45 @@
-"""The rule by which `cluster` chooses k. The criterion alone spends components on each group."""
+"""The rule by which `cluster` chooses k.
+
+BIC alone spends several components on each group that is not quite of their form. Those further
+components add little to what the first ones gained, and they overlap.
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
-SHARE_OF_GAIN = 0.9
+import numpy as np
+
+SHARE_OF_GAIN, _MANY = 0.85, 12
+# Differences in BIC below this are no strong evidence.
+_CLOSE = 10
+# In BIC, for each row and each unit of entropy. Cutting a group in two gains as much if the halves
+# are Gaussians that lie about 4.5 standard deviations apart.
+_PRICE_OF_A_SPLIT = 0.5
 
 
-def chosen_k(criteria: Mapping[int, float], n: float) -> int:
-    ks = sorted(criteria)
-    best = min(ks, key=criteria.__getitem__)
-    if best == ks[0] or (
-        best < ks[-1] and criteria[ks[ks.index(best) - 1]] - criteria[best] > 0.1 * n
-    ):
-        return best
-    enough = criteria[ks[0]] - SHARE_OF_GAIN * (criteria[ks[0]] - criteria[best])
-    return next(k for k in ks if criteria[k] <= enough)
+class Candidate(NamedTuple):
+    """The best fit of one k."""
+
+    bic: float
+    sizes: np.ndarray  # of its components, in rows
+
+
+def chosen_k(candidates: Mapping[int, Candidate]) -> int:
+    """The smallest k with most of the best BIC's gain, unless BIC's own groups lie well apart."""
+    ks = sorted(candidates)
+    bics = np.array([candidates[k].bic for k in ks])
+    if not np.isfinite(bics).any():
+        return ks[0]
+    best, first = bics.min(), bics[np.isfinite(bics)][0]
+    enough = np.argmax(bics <= best + (1 - SHARE_OF_GAIN) * (first - best))
+    near = np.argmax(bics <= best + _CLOSE)
+    priced = bics + [_PRICE_OF_A_SPLIT * _entropy(candidates[k].sizes) for k in ks]
+    # Where BIC has not turned by a k of `_MANY`, it says little about the groups.
+    stands = priced[: near + 1].argmin() == near and (bics[-1] > best or ks[-1] < _MANY)
+    return ks[max(enough, near) if stands else enough]
+
+
+def _entropy(sizes: np.ndarray) -> float:
+    """Of the rows' labels, summed over the rows."""
+    sizes = sizes[sizes > 0]
+    return float(sizes @ np.log(sizes.sum() / sizes))

@@ -78,7 +78,7 @@ def _advice(task: str, name: str, value: Any, known: Collection[str]) -> str | N
             return f"use cp.fit(X, k, {value!r}) for one model, or drop it to try all"
     if "k" in ours and "k" in known and not is_whole:
         return f"use cp.select(X{choices_of_k(value)}) to choose k"
-    if "k" in ours and task == "select" and is_whole:
+    if "k" in ours and task in ("select", "cluster") and is_whole:
         value = [int(value)]
     if "seed" in ours and "seed" in known and not is_whole:
         return "pass an integer as seed"

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 from .._data.dataset import Dataset
+from .._search.plan import Plan
 from .._search.solutions import Solution
 from .automatic_bounds import under
 from .estimation import estimated, moved, with_safe_df
@@ -21,6 +22,8 @@ from .winner import ScoredFit
 
 # The models of each k that go on under other degrees of freedom or powers.
 _N_CARRIED = 3
+# Other kinds try this many more values of k than the one that is best so far.
+_MORE_K = 3
 _FOR_EVERY_K, _FOR_THE_CHOSEN = Round(1, 0, 0.04, 2), Round(3, 0, 0.15, 6)
 # Below this gain in log-likelihood for each row, new values are not worth another search.
 _SMALL_GAIN, _MOST_ESTIMATES = 0.02, 2
@@ -47,6 +50,12 @@ class Outline(SelectionRounds):
     found: list[Solution]
     leaders: dict[int, Leader]
 
+    @classmethod
+    def like(cls, rounds: SelectionRounds, survey: Plan) -> Self:
+        """For the data and the models of a selection."""
+        rest = (rounds.criterion, rounds.widening, rounds.explicit)
+        return cls(rounds.problem, rounds.data, rounds.cells, survey, *rest)
+
     @property
     def objective(self) -> Objective:
         return Objective(self.problem.options.likelihood)
@@ -54,19 +63,19 @@ class Outline(SelectionRounds):
     def begin(self, known: Sequence[Solution] = ()) -> Requests[None]:
         """Every model gets a few random starts, and any `known` solution of its k."""
         self.leaders, by_k = {}, {one.cell.k: one for one in known}
+        self.cells = [cell for cell in self.cells if cell.k <= max(by_k, default=cell.k)]
         starts = [under(by_k[k], model) for k, model in self.cells if k in by_k]
         self.found = yield from self.allowing_for_ties(self.surveyed, starts)
         yield from self._improve(self._best(_FOR_EVERY_K.n_cells), _FOR_EVERY_K, 1)
 
     def starts_for(self, data: Dataset) -> list[Solution]:
-        return [moved(one, self.data, data, self.objective) for one in self._best(1)]
+        return [moved(one, self.data, data, self.objective) for one in self._worth_carrying(1)]
 
     def with_df(self, df: float, estimates: bool) -> Requests[Self]:
         """The outline for t components, of the best models of this one."""
-        other, known = copy.copy(self), self._best(_N_CARRIED)
-        data = dataclasses.replace(self.data, df=df, estimates_df=estimates)
-        other.data, other.leaders = with_safe_df(data, self.cells[-1].k), {}
-        other.floors = dict(self.floors)
+        data = dataclasses.replace(self.data, df=float(df), estimates_df=estimates)
+        known = self._worth_carrying(_N_CARRIED)
+        other = self._for(with_safe_df(data, known[-1].cell.k))
         found = yield from other.solve(known, self.survey._replace(turn=2))
         other.found = yield from other.widened(found, found)
         yield from other._improve(other._best(_FOR_EVERY_K.n_cells), _FOR_EVERY_K, 3)
@@ -79,19 +88,35 @@ class Outline(SelectionRounds):
         for _ in range(_MOST_ESTIMATES):
             if self.problem.options.clock.ends_search():
                 return
-            data, gain = yield from self._own_values(choose(self.leaders))
+            data, gain = yield from self.own_values(choose(self.leaders))
             if gain < _SMALL_GAIN * data.ordered_weights.sum():
                 break
-            data = with_safe_df(data, self.cells[-1].k)
+            data = with_safe_df(data, max(self.leaders))
             known = [moved(one, self.data, data, self.objective) for one in self._best(_N_CARRIED)]
             self.data = data
             found = yield from self.solve(known, self.quick)
             self.found = yield from self.widened(found, found)
             self._note(self.data, self._best(2))
-        yield from self._own_values(min(self.leaders))
+        yield from self.own_values(min(self.leaders))
 
-    def finish(self, k: int) -> Requests[Leader]:
-        """The leader of this k, after a fuller search and with shared parameters of its own."""
+    def try_groups(self, leader: Leader) -> Requests[None]:
+        """Start every model with the leader's k from its groups, though it be of another kind."""
+        if (k := leader.scored.fit.k) not in self.leaders or k == 1:
+            return
+        own = self._for(self.leaders[k].data)
+        start = moved(leader.scored.solution, leader.data, own.data, self.objective)
+        names = {one.cell.model.name: one.cell.model for one in self.found if one.cell.k == k}
+        models = [names.get(model.name, model) for size, model in self.cells if size == k]
+        own.found = yield from own.solve([under(start, model) for model in models], self.quick)
+        self._note(own.data, (yield from own.widened(best := own._best(2), best)))
+
+    def _for(self, data: Dataset) -> Self:
+        other = copy.copy(self)
+        other.data, other.leaders, other.floors = data, {}, dict(self.floors)
+        return other
+
+    def finish(self, k: int) -> Requests[None]:
+        """Search more fully for the leader of this k, and hold it to the tolerance."""
         data, scored = self.leaders[k]
         near = [one for one in self._best(_N_CARRIED) if abs(one.cell.k - k) <= 1]
         near = [
@@ -99,31 +124,32 @@ class Outline(SelectionRounds):
             for one in near
             if one.cell != scored.solution.cell
         ]
-        own = copy.copy(self)
-        own.data, own.leaders = data, {}
+        own = self._for(data)
         own.found = yield from own.solve([scored.solution, *near], self.quick)
         focus = [one for one in own._best(_FOR_THE_CHOSEN.n_cells) if one.cell.k == k > 1]
         yield from own._improve(focus, _FOR_THE_CHOSEN, 4)
-        self.leaders[k] = yield from own.finished(data, own.leaders[k].scored.solution)
-        return self.leaders[k]
+        self.leaders[k] = yield from own.finished(own.leaders[k].scored.solution)
 
-    def finished(self, data: Dataset, solution: Solution) -> Requests[Leader]:
+    def finished(self, solution: Solution, counting: bool = True) -> Requests[Leader]:
         """To the tolerance, with shared parameters of its own, and with its hits counted."""
-        plan, self.data = self.plan._replace(coarse=False), data
+        plan = self.plan._replace(coarse=False)
         (solution,) = yield from self.solve([solution], plan)
         for _ in range(2):
             self.data, solution, *_ = yield from estimated(
                 self.data, solution, self.objective, plan
             )
-            if self.problem.options.clock.ends_search():
+            if not counting or self.problem.options.clock.ends_search():
                 break
-            before, counting = solution, self.counting_plan
-            solution = yield from count_hits(self.data, before, counting, self.problem.automatic)
+            before = solution
+            solution = yield from count_hits(
+                self.data, before, self.counting_plan, self.problem.automatic
+            )
             if solution.objective == before.objective:
                 break
-        return Leader(self.data, self.scored_fit(solution))
+        return Leader(self.data, self.scored_fit(solution._replace(rough=False)))
 
-    def _own_values(self, k: int) -> Requests[tuple[Dataset, float]]:
+    def own_values(self, k: int) -> Requests[tuple[Dataset, float]]:
+        """Estimate the shared parameters on the leader of this k, and say what that gained."""
         data, scored = self.leaders[k]
         data, solution, _, gain = yield from estimated(
             data, scored.solution, self.objective, self.quick
@@ -140,6 +166,13 @@ class Outline(SelectionRounds):
             )
             self.found = yield from self.widened(found, [one for one in found if one.cell in focus])
         self._note(self.data, self._best(2))
+
+    def _worth_carrying(self, count: int) -> list[Solution]:
+        """Heavy tails and transformations do not add to the components that a table needs."""
+        largest = sorted(self.leaders).index(lowest(self.leaders)) + _MORE_K
+        return [
+            one for one in self._best(count) if one.cell.k in sorted(self.leaders)[: largest + 1]
+        ]
 
     def _best(self, count: int) -> list[Solution]:
         """Of each k."""

@@ -70,9 +70,9 @@ class SelectionRounds:
         self._is_wide = is_accelerated(chosen_devices(problem.options.devices))
         self.quick = self.plan._replace(rough=survey.rough)
 
-    def run(self, refine: bool, known: Sequence[Solution] = ()) -> Requests[list[ScoredFit]]:
+    def run(self, refine: bool) -> Requests[list[ScoredFit]]:
         """Every cell's fit, the winner first."""
-        found = yield from self.allowing_for_ties(self._grid, list(known))
+        found = yield from self.allowing_for_ties(self._grid, [])
         self.stage = ""
         if self.survey.rough:
             plan = self.plan._replace(focus=[one.cell for one in self.best_of(found, 2)])
@@ -104,7 +104,7 @@ class SelectionRounds:
     @property
     def counting_plan(self) -> Plan:
         return Plan(
-            min(math.ceil(self.problem.options.n_starts / 2), _MOST_COUNTING), grid=self.cells
+            min(math.ceil(self.problem.options.n_starts / 2), _MOST_COUNTING), grid=self.plan.grid
         )
 
     def with_hits(self, data: Dataset, scored: list[ScoredFit]) -> Requests[list[ScoredFit]]:

@@ -44,7 +44,8 @@ class RankedSolution:
 
 def _family(fit: Fit) -> tuple:
     model = fit.model
-    return (model.rotation,) if isinstance(model, Parsimonious) else (model.name,)
+    name = model.rotation if isinstance(model, Parsimonious) else model.name
+    return name, fit.df < np.inf, fit.powers is None
 
 
 def _lines(fits: Sequence[Fit]) -> list[dict[str, list[int]]]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._exported import exported
 from .._text import table
+from .choice import alternatives, choice_title
 from .comparison import describe_cell, frame_of
 from .fit import Fit, smallest_share
 from .ranking import RankedSolution, rank
 from .report import html_table, paragraph
-from .summaries import describe_model
+from .summaries import describe_kind, describe_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,6 +84,7 @@ class Selection:
         criteria = ("bic", "icl", "cla") if self.criterion == "cla" else ("bic", "icl")
         rows = [
             describe_cell(fit.k, fit.model)
+            | ({"df": fit.df, "transformed": fit.powers is not None} if self._has_kinds else {})
             | {"log_likelihood": value.log_likelihood, "n_parameters": fit.n_parameters}
             | {name: value.criterion(fit, name) for name in criteria}
             | {"converged": fit.converged, "binding": " ".join(fit.binding)}
@@ -92,6 +94,10 @@ class Selection:
             for fit, value, mark, rough in zip(self.fits, _values(self), self.held_up, self.rough)
         ]
         return frame_of(rows)
+
+    @functools.cached_property
+    def _has_kinds(self) -> bool:
+        return self.family == "cluster" or describe_kind(self.best) != "Gaussian"
 
     def ranked(self, ari_threshold: float = 0.8) -> list[RankedSolution]:
         """The plausible solutions, best first, with the spurious ones marked.
@@ -106,27 +112,33 @@ class Selection:
 
     def summary(self, ari_threshold: float = 0.8) -> str:
         """The best model, and the best distinct partitions, for people to read."""
-        title, others = self._title(), table(*self._partitions(ari_threshold))
-        return f"{title}\n{self.best.summary()}\n\n{_PARTITIONS}\n{others}"
+        caption, header, rows = self._others(ari_threshold)
+        return f"{self._title()}\n{self.best.summary()}\n\n{caption}\n{table(header, rows)}"
 
     def _repr_html_(self) -> str:
-        others = paragraph(_PARTITIONS) + html_table(*self._partitions(0.8))
+        caption, header, rows = self._others(0.8)
+        others = paragraph(caption) + html_table(header, rows)
         return paragraph(self._title()) + self.best._repr_html_() + others
 
     def _title(self) -> str:
         criteria = criteria_of(self)
+        if self.family == "cluster":
+            return choice_title(self.fits, criteria, self.criterion.upper())
         passed = criteria < criteria[0]
         causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
         note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
         return f"Best of {len(self.fits)} models by {self.criterion.upper()}{note}:"
 
-    def _partitions(self, ari_threshold: float) -> tuple[list[str], list[list[Any]]]:
+    def _others(self, ari_threshold: float) -> tuple[str, list[str], list[list[Any]]]:
+        """The caption, the header and the rows of the table of alternatives."""
+        if self.family == "cluster":
+            return alternatives(self.fits, criteria_of(self), self.held_up, self.criterion.upper())
         solutions = [entry for entry in self.ranked(ari_threshold) if not entry.spurious]
         rows = [
             [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
             for entry in solutions[:_MOST_SHOWN]
         ]
-        return ["model", "k", self.criterion.upper()], rows
+        return _PARTITIONS, ["model", "k", self.criterion.upper()], rows
 
     def __reduce__(self) -> tuple:
         """Each fit is pickled in the saved format, and the table is built again."""

@@ -11,7 +11,9 @@ from jax.sharding import PartitionSpec
 from .._data.dataset import Dataset
 from .._data.rounding import given_rounding
 from .._data.units import chunks
+from .._ecm.rounding_variance import Slopes
 from .._ecm.rows import Observed, Rows
+from .._ecm.student import LARGEST_DF
 from .compilation import WHOLE, cast
 from .devices import AXIS, Placement
 
@@ -22,14 +24,17 @@ def _options(data: Dataset, dtype: str, count: int) -> Any:
 
 
 def tiled_rows(
-    data: Dataset, as_if_rounded: bool, n_tiles: int, length: int, dtype: str, placement: Placement
+    data: Dataset, shared: bool, n_tiles: int, length: int, dtype: str, placement: Placement
 ) -> tuple[Rows, Rows]:
     """The first rows in tiles, padded with weight zero, and how the devices divide them.
 
-    `as_if_rounded` gives exact values intervals of width zero, so that one kernel serves both.
+    With `shared`, options that are off get values without effect, so that one kernel serves all
+    the searches of a call: intervals of width zero, an immense df, and powers of 1.
     """
-    if as_if_rounded and data.rounding is None:
+    if shared and data.rounding is None:
         data = dataclasses.replace(data, rounding=given_rounding(0, None, data.p))
+    if shared and data.among_kinds:
+        data = dataclasses.replace(data, df=min(data.df, LARGEST_DF))
     # JAX shares a buffer that is aligned to 64 bytes, and copies any other.
     size = n_tiles * data.p * length
     spare = np.zeros(size + 16, dtype)
@@ -44,6 +49,9 @@ def tiled_rows(
     specs: Any = PartitionSpec(None, None, axis), PartitionSpec(None, axis)
     placed = placement.put(x, specs[0]), placement.put(weights, specs[1])
     rows = Rows(*placed, *_options(data, dtype, n_tiles))
+    if shared and data.among_kinds and (rounding := rows.rounding_variance) and not rounding.slopes:
+        plain = Slopes(*np.ones((4, data.p), dtype))
+        rows = rows._replace(rounding_variance=rounding._replace(slopes=plain))
     return rows, jax.tree.map(lambda _: WHOLE, rows)._replace(x=specs[0], weights=specs[1])
 
 

@@ -1,5 +1,6 @@
 """Discriminant analysis, with one Gaussian for each known class."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._policy.advice import warnings_of_codes
 from .._policy.automatic_bounds import widened
+from .._policy.estimation import estimated, with_safe_df
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
-from .._policy.requests import answer
+from .._policy.profile_likelihood import Objective
+from .._policy.requests import Found, Request, answer
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
@@ -28,6 +31,7 @@ from .._warnings import warn
 
 # The number of classes of covariances is searched up to this.
 _MOST_COVARIANCE_CLASSES = 8
+_N_ESTIMATES = 2
 
 
 @refusing_foreign_arguments
@@ -41,6 +45,8 @@ def discriminant(
     standardize: bool = False,
     missing: str = "error",
     progress: bool | Reporter = False,
+    df: float | str | None = None,
+    transform: Any = None,
 ) -> Discriminant:
     """Fit one Gaussian to each class of `y`.
 
@@ -56,7 +62,13 @@ def discriminant(
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models:
         raise ValueError("model is an empty list; pass at least one model, or None")
-    options = Options(sample_weight=sample_weight, standardize=standardize, missing=missing)
+    options = Options(
+        sample_weight=sample_weight,
+        standardize=standardize,
+        missing=missing,
+        df=df,
+        transform=transform,
+    )
     problem = Problem.of(X, options, models, may_trim=False)
     classes, codes = encode(y, len(problem.data.X))
     k = len(classes)
@@ -73,16 +85,35 @@ def discriminant(
     if model is None:
         models = _candidates(problem, sizes)
     automatic = [model is None or catalogue.is_automatic(given) for given in models]
-    models = [problem.model(given, k) for given in models]
-    warn(*problem.data_warnings([Cell(k, one) for one in models]), *warnings_of_codes(problem))
+    cells = [Cell(k, problem.model(given, k)) for given in models]
+    warn(*problem.data_warnings(cells), *warnings_of_codes(problem))
 
-    rules = []
+    def fitted(data: Dataset, report: Reporter) -> list[Solution | None]:
+        own, found = dataclasses.replace(problem, data=data), []
+        statistics = data.group_statistics(codes, k)
+        candidates = _candidates(own, sizes) if model is None else models
+        for done, (given, widens) in enumerate(zip(candidates, automatic)):
+            report(f"fitting {(candidate := own.model(given, k)).name}", done / len(models))
+            best = _best(data, statistics, candidate, widens)
+            found.append(best and _completed(training._replace(data=data), best))
+        return found
+
+    def rule(data: Dataset, solution: Solution) -> Discriminant:
+        found = Maximized(solution.components, -2 * solution.objective, solution.converged)
+        rest = (problem.columns, options, classes, solution.cell.model, found)
+        return assemble_rule(training._replace(data=data), *rest)
+
+    data = with_safe_df(problem.data, k)
     with reporting(progress) as report:
-        for done, (candidate, widens) in enumerate(zip(models, automatic)):
-            report(f"fitting {candidate.name}", done / len(models))
-            found = _best(problem.data, statistics, candidate, widens)
-            rules.append(found and _rule(problem, training, classes, found))
-    return _choose(models, rules)
+        # All the models share the degrees of freedom and the powers that suit the best of them.
+        for left in reversed(range(_N_ESTIMATES if data.n_estimated else 1)):
+            solutions = fitted(data, report)
+            rules = [one and rule(data, one) for one in solutions]
+            if data.n_estimated and any(solutions):
+                place = int(np.argmin([one.bic if one else np.inf for one in rules]))
+                data, solution = _estimated(training._replace(data=data), solutions[place])  # type: ignore[arg-type]
+                rules[place] = rules[place] if left else rule(data, solution)
+    return _choose([cell.model for cell in cells], rules)
 
 
 def _candidates(problem: Problem, sizes: np.ndarray) -> list[CovarianceModel]:
@@ -112,14 +143,24 @@ def _best(data: Dataset, statistics: Any, model: CovarianceModel, widens: bool) 
     return answer(requests, lambda asked: [*map(solve, asked.cells)])[0]
 
 
-def _rule(
-    problem: Problem, training: Training, classes: np.ndarray, best: Solution
-) -> Discriminant:
-    model, found = best.cell.model, Maximized(best.components, -2 * best.objective, best.converged)
-    if training.is_incomplete:
-        start = take(found.components, None)
-        found = take(by_em(training, model, problem.data.weights[None], start), 0)
-    return assemble_rule(training, problem.columns, problem.options, classes, model, found)
+def _completed(training: Training, best: Solution) -> Solution:
+    """The fit to the labelled rows, carried on by EM if the data need that."""
+    if not training.is_incomplete:
+        return best
+    start, weights = take(best.components, None), training.data.weights[None]
+    components, deviance, converged = take(by_em(training, best.cell.model, weights, start), 0)
+    optima = (Optimum(-float(deviance) / 2, 1),)
+    return best._replace(components=components, converged=bool(converged), optima=optima)
+
+
+def _estimated(training: Training, solution: Solution) -> tuple[Dataset, Solution]:
+    def solve(asked: Request) -> Found:
+        statistics = asked.data.group_statistics(training.codes, solution.cell.k)
+        best = _best(asked.data, statistics, solution.cell.model, widens=False)
+        return [best and _completed(training._replace(data=asked.data), best)]
+
+    objective = Objective("mixture", training.codes)
+    return answer(estimated(training.data, solution, objective, Plan(0)), solve)[:2]
 
 
 def _choose(models: list[CovarianceModel], rules: list[Discriminant | None]) -> Discriminant:

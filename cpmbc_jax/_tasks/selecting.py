@@ -1,5 +1,6 @@
 """Choosing the number of components and the model."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Iterator, Sequence
@@ -7,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from .._data.dataset import Dataset
 from .._data.options import Options, check_choice, check_options
 from .._ecm.arguments import check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
 from .._policy.advice import warnings_of_clusters, warnings_of_time
+from .._policy.estimation import with_logarithms, with_safe_df
 from .._policy.fit_steps import starts_per_cell
 from .._policy.large_tables import on_all_rows
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
 from .._policy.requests import Found, Request, answer
 from .._policy.selection_rounds import SelectionRounds
+from .._policy.shared_values import shared_values, with_own_values
 from .._results.selection import Selection, criteria_of
 from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
@@ -90,21 +94,22 @@ def select(
     problem = Problem.of(X, options, [*(catalogue.Named(name, given) for name in names), *explicit])
     ks = values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
-    c_shape = problem.shape_bound() if c_shw_max is None else float(c_shw_max)
-    if listed:
-        family, cells = "given", _given_cells(listed, ks, c_max, c_shape)
-    else:
-        cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
-        if problem.automatic and problem.is_wide(1) and family != "eigenratio":
-            cells = [cell for cell in cells if cell.model.rotation == "I"]
-    warn(*problem.data_warnings(cells))
+    family, n_seen = "given" if listed else family, sample_size(problem.data, ks[-1])
 
-    survey = _survey(options, cells, "tol" in fit_options, family)
-    check_duration(problem.data, cells, options, survey)
-    data, n_seen = problem.data, sample_size(problem.data, ks[-1])
-    large = survey.rough and len(data) > 2 * n_seen
-    sample = data.part(slice(n_seen)) if large else data
-    rounds = SelectionRounds(problem, sample, cells, survey, criterion, not given, explicit)
+    def shape_cap(problem: Problem) -> float:
+        return problem.shape_bound() if c_shw_max is None else float(c_shw_max)
+
+    def rounds_for(data: Dataset) -> SelectionRounds:
+        own = dataclasses.replace(problem, data=data)
+        cells = _cells(own, family, listed, ks, c_max, shape_cap(own))
+        survey = _survey(options, cells, "tol" in fit_options, family)
+        sample = data.part(slice(n_seen)) if survey.rough and len(data) > 2 * n_seen else data
+        return SelectionRounds(own, sample, cells, survey, criterion, not given, explicit)
+
+    rounds = rounds_for(with_safe_df(with_logarithms(problem.data), ks[-1]))
+    warn(*problem.data_warnings(rounds.cells))
+    check_duration(problem.data, rounds.cells, options, rounds.survey)
+    large = len(rounds.data) < len(problem.data)
     with reporting(options.progress) as report:
 
         def solve(asked: Request) -> Found:
@@ -115,11 +120,16 @@ def select(
 
             return search(asked.data, asked.cells, options, tell, asked.plan)
 
+        if problem.data.n_estimated:
+            rounds.stage = "estimating the shared parameters: "
+            rounds = rounds_for(answer(shared_values(rounds), solve).on_rows_of(problem.data))
         scored = answer(rounds.run(refine=family == "parsimonious"), solve)
         data = rounds.data
         if large:
             data, scored = answer(on_all_rows(rounds, scored), solve)
-        if not options.clock.ends_search():
+        if data.n_estimated:
+            data, scored = answer(with_own_values(rounds, data, scored), solve)
+        elif not options.clock.ends_search():
             scored = answer(rounds.with_hits(data, scored), solve)
     selection = Selection(
         tuple(one.fit for one in scored),
@@ -129,7 +139,7 @@ def select(
         tuple(one.solution.rough for one in scored),
         tuple(one.estimate and tuple(one.estimate) for one in scored),
     )
-    best, caps = selection.best, {}
+    best, caps, c_shape = selection.best, {}, shape_cap(rounds.problem)
     for name, value in best.model.constants.items():
         shape = name in ("c_shw", "c_sh")
         if best.model not in explicit and value >= (c_shape if shape else c_max):
@@ -174,6 +184,17 @@ def values_of_k(problem: Problem, max_components: Any) -> list[int]:
         problem.data.fixed.check_components(k)
     problem.check_rows(ks[-1])
     return ks
+
+
+def _cells(
+    problem: Problem, family: str, listed: list[Any], ks: list[int], c_max: float, c_shape: float
+) -> list[Cell]:
+    if listed:
+        return _given_cells(listed, ks, c_max, c_shape)
+    cells = [Cell(k, m) for k in ks for m in _models(family, k, problem.data.p, c_max, c_shape)]
+    if problem.automatic and problem.is_wide(1) and family != "eigenratio":
+        return [cell for cell in cells if cell.model.rotation == "I"]
+    return cells
 
 
 def _models(family: str, k: int, p: int, c_max: float, c_shape: float) -> Sequence[CovarianceModel]:

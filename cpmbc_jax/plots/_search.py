@@ -26,6 +26,10 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
     (figure, ax), best, lowest = canvas(ax), selection.best, criteria[0]
     shown = list(_lines(selection, criteria).items())[:_MOST_LINES]
     top = lowest + _contest([np.array([v for v, _ in line.values()]) - lowest for _, line in shown])
+    floor = lowest
+    if selection.family == "cluster":  # its rule reads the whole of the best curve
+        floor, start = criteria.min(), min(line[min(line)][0] for _, line in shown)
+        top = max(start + (start - floor) / 10, floor + 50)
     for index, (name, line) in enumerate(shown):
         ks, style = np.array(sorted(line)), look(index)
         values, rough = np.array([line[k] for k in ks]).T
@@ -37,11 +41,12 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
         ax.plot([], [], "o", ms=5, mfc="white", mec="black", label="rough; may\nbe too high")
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set_ylim(lowest - (top - lowest) / 15, top)
+    ax.set_ylim(floor - (top - floor) / 15, top)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     name = selection.criterion.upper()
     ax.set(xlabel="number of components k", ylabel=f"{name} (lower is better)")
-    ax.set_title(f"Best {name}: {best.model.name} with k = {best.k}")
+    lead = "Chosen" if selection.family == "cluster" else f"Best {name}"
+    ax.set_title(f"{lead}: {best.model.name} with k = {best.k}")
     legend_beside(ax)
     return figure
 
@@ -50,7 +55,12 @@ def _lines(selection: Selection, criteria: np.ndarray) -> dict[str, dict[int, tu
     """The best of each name at each k, and whether it is rough. Names that coincide are one."""
     lines: dict[str, dict[int, tuple[float, bool]]] = defaultdict(dict)
     for fit, value, rough in zip(selection.fits, criteria, selection.rough):
-        if value >= criteria[0]:  # the others were passed over
+        if selection.family == "cluster":
+            name = ("Gaussian" if fit.df == np.inf else "t") + ", transformed" * (
+                fit.powers is not None
+            )
+            lines[name].setdefault(fit.k, (value, rough))
+        elif value >= criteria[0]:  # the others were passed over
             by_c = selection.family == "eigenratio"
             name = f"c = {constant_text(fit.model.constants['c'])}" if by_c else fit.model.name
             lines[name].setdefault(fit.k, (value, rough))

@@ -117,6 +117,13 @@ def cases():
         case(cp.random_starts, "", key=KEY, X=X, k=3, n_starts=4),
         case(cp.random_starts, "options", **drawn, sample_weight=WEIGHTS, active=2),
         case(cp.sample, "", quick=True, key=KEY, mixture=SKEWED, n=5),
+        case(cp.sample, "t", quick=True, key=KEY, mixture=SKEWED, n=5, df=4.0),
+        case(cp.log_density, "t", quick=True, mixture=SKEWED, X=X, df=4.0),
+        case(cp.log_joint, "t", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize", df=4.0),
+        case(cp.e_step, "t", mixture=SKEWED, fixed=FIXED, df=4.0, **ROW_OPTIONS),
+        case(cp.ecm_step, "t", X=X, df=4.0, **stepped),
+        case(cp.solve, "t", X=X, model=RATIO, fixed=FIXED, df=4.0, **solved),
+        case(cp.multistart, "t", log_likelihood, X=X, df=4.0, **searched),
         case(cp.log_joint, "", quick=True, mixture=SKEWED, X=X, noise=True),
         case(cp.log_joint, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
         case(cp.Mixture.from_covariances, "", quick=True, **TIED),
@@ -163,7 +170,15 @@ def cases():
 
 CASES = list(cases())
 HOST_LEVEL = {
-    *("bootstrap_test", "classify_covariances", "dataset", "discriminant", "fit", "fit_many"),
+    *(
+        "bootstrap_test",
+        "classify_covariances",
+        "cluster",
+        "dataset",
+        "discriminant",
+        "fit",
+        "fit_many",
+    ),
     *("load", "overlap", "select", "simulate", "sweep", "trim_curves", "tune"),
 }
 

@@ -2,7 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from cpmbc_jax._numerics.elementary import exp_of_negative, inverse_root, log_of_normal
+from cpmbc_jax._numerics.elementary import (
+    exp_of_negative,
+    inverse_root,
+    log_of_normal,
+    log_of_one_plus,
+)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -13,6 +18,9 @@ def test_it_is_the_logarithm(dtype):
     ]
     x = x.astype(dtype)
     np.testing.assert_allclose(jax.jit(log_of_normal)(x), np.log(x), rtol=8 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(
+        jax.jit(log_of_one_plus)(x), np.log1p(x), rtol=8 * np.finfo(dtype).eps
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
