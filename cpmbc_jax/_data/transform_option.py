@@ -39,7 +39,7 @@ def first_powers(
             f'has {X[row, j]:g} in row {row} (counting from 0); use transform="auto", which takes '
             "any values, or give a power for each column, with 1 for this one"
         )
-    scales = np.array([_scale(*levels, low) for levels, low in zip(sample, ends[0])])
+    scales = np.array([_scale(*levels, *own) for levels, own in zip(sample, ends.T)])
     return Powers(values, scales, (ends[0] <= 0) | ((values == 1) & ~free), ends), free
 
 
@@ -94,11 +94,11 @@ def _is_piled(counts: np.ndarray) -> bool:
     return bool((counts[[0, -1]] >= np.maximum(least, 3 * counts[[1, -2]])).any())
 
 
-def _scale(values: np.ndarray, counts: np.ndarray, lowest: float) -> float:
+def _scale(values: np.ndarray, counts: np.ndarray, lowest: float, highest: float) -> float:
     if lowest > 0:
         return float(np.exp(np.average(np.log(values), weights=counts)))
     if not values.any():
         return 1.0
-    # Yeo-Johnson is nearly linear below this size. Beside zeros, most values are to lie above it.
-    sizes, level = np.abs(values[values != 0]), 0.1 if lowest == 0 else 0.5
+    # Yeo-Johnson is nearly linear below this size. With one sign, most values lie above it.
+    sizes, level = np.abs(values[values != 0]), 0.5 if lowest < 0 < highest else 0.1
     return float(np.quantile(sizes, level, weights=counts[values != 0], method="inverted_cdf"))

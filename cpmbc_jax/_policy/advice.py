@@ -75,7 +75,7 @@ def warnings_of_clusters(
         remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
         yield f"{n_empty} of the {fit.k} components emptied and hold no rows; {remedy}"
     stray = _stray(clusters)
-    yield from _outliers(problem, fit, np.flatnonzero(stray))
+    yield from _outliers(problem, data, fit, np.flatnonzero(stray))
     tied = clusters.tied & (problem.options.resolution is not None) & clusters.is_decided_by_ties
     if tied.any() and not problem.has_coarse_columns:
         columns = np.flatnonzero(clusters.tied_columns.any(0))
@@ -130,8 +130,8 @@ def _describe_code(problem: Problem, value: float, columns: np.ndarray, rows: np
     )
 
 
-def _outliers(problem: Problem, fit: Fit, stray: np.ndarray) -> Iterator[str]:
-    data, labels = problem.data, fit.labels
+def _outliers(problem: Problem, data: Dataset, fit: Fit, stray: np.ndarray) -> Iterator[str]:
+    labels = fit.labels
     far = np.isin(labels, stray) & (data.weights > 0)
     if data.df == math.inf and len(gross := gross_rows(data)) <= 3 + len(labels) / 100:
         far[gross] |= labels[gross] >= 0

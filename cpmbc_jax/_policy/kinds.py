@@ -14,7 +14,7 @@ from .._runtime.runner import sample_size
 from .._search.plan import Plan
 from .._search.solutions import Solution
 from .estimation import estimated, with_logarithms
-from .number_of_groups import Candidate, chosen_k
+from .number_of_groups import Candidate, chosen_k, is_one_group
 from .outline import Leader, Outline
 from .problem import DEFAULT_BOUND, Problem
 from .requests import Request, Requests
@@ -94,6 +94,8 @@ def _chosen(outlines: Sequence[Outline]) -> Requests[tuple[Leader, list[Leader]]
     clock = outlines[0].problem.options.clock
     while True:
         k = _choice({k: _holder(outlines, k).leaders[k] for k in ks})
+        if ks[0] == 1 and is_one_group(_holder(outlines, k).leaders[k].scored.fit):
+            k = 1
         near = [other for other in ks if other <= k][-2:]
         if (unseen := [other for other in near if other not in seen]) and not clock.ends_search():
             seen.add(k := unseen[-1])

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .._data.options import Options, check_options
 from .._data.validation import as_table
 from .._policy.advice import warnings_of_clusters, warnings_of_time
@@ -19,6 +21,9 @@ from .._search.effort import check_duration
 from .._warnings import warn
 from .selecting import values_of_k
 
+# With fewer rows for each component, BIC would give every row a component of its own.
+_FEWEST_ROWS = 4
+
 
 @refusing_foreign_arguments
 def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) -> Selection:
@@ -30,6 +35,9 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
     transforms = [checked.transform] if "transform" in options else [None, "auto"]
     problems = _problems(X, checked, transforms)
     ks = values_of_k(problems[0], max_components)
+    if np.ndim(max_components) == 0:
+        n_rows = problems[0].data.weights.sum() / problems[0].data.row_weight
+        ks = [k for k in ks if k == ks[0] or k * _FEWEST_ROWS <= n_rows]
     survey = survey_of(problems[0], ks)
     warn(*problems[0].data_warnings(survey.grid))
     check_duration(problems[0].data, [*survey.grid] * len(problems), checked, survey)

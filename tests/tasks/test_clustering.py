@@ -70,6 +70,13 @@ def test_a_pile_of_zeros_and_small_counts_do_not_become_clusters():
 
 
 @pytest.mark.slow
+def test_a_shifted_skewed_population_and_a_few_rows_are_one_group():
+    rng = np.random.default_rng(0)
+    assert cp.cluster(100 - np.exp(rng.normal(2, 0.6, (500, 4))), 6).best.k == 1
+    assert max(fit.k for fit in quietly(cp.cluster, rng.normal(size=(12, 4))).fits) == 3
+
+
+@pytest.mark.slow
 def test_with_gaps_weights_and_trimming():
     X, weights = with_gaps(SKEWED, 0.03), 1 + np.arange(240) % 2
     X[:4] = 1e4
