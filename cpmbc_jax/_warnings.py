@@ -11,7 +11,7 @@ _PACKAGE = os.path.dirname(__file__)
 
 @exported
 class FitWarning(UserWarning):
-    """A result was returned, but there is something about it that its user should know."""
+    """A result was returned, but it has a caveat. The message says what to do about it."""
 
 
 class Urgent(FitWarning):

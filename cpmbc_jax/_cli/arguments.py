@@ -148,7 +148,7 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
 
 def _add_model(parser: argparse.ArgumentParser, default: str) -> None:
     add = parser.add_argument_group(
-        "model (the bounds follow the data unless one is given; a bound may be inf)"
+        "model (the bounds are chosen from the data unless one is given; a bound may be inf)"
     ).add_argument
     add("--model", metavar="NAME", help=f"EII to VVV, eigenratio, or 2-CPC, 3-PROP...; {default}")
     for name, meaning in CONSTANTS.items():
@@ -214,7 +214,7 @@ def _add_search(parser: argparse.ArgumentParser, n_starts: int = 1000) -> None:
         '"equal"}; null leaves one free',
     )
     add("--starts", type=int, default=n_starts, metavar="N", help=f"random starts ({n_starts})")
-    add("--time-limit", type=float, metavar="SECONDS", help="then finish the best start so far")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop the search after this long")
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (0)")
     add("--max-iter", type=int, default=1000, metavar="N", help="iterations for a start (1000)")
 
@@ -236,8 +236,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_max_components(add, 9)
     add("--family", choices=("parsimonious", "eigenratio", "grouped"), default="parsimonious")
     add("--criterion", choices=("bic", "icl", "cla"), default="bic")
-    add("--c-max", type=float, metavar="C", help="the largest constant (follows the data)")
-    add("--c-shw-max", type=float, metavar="C", help="the largest shape bound (follows the units)")
+    add("--c-max", type=float, metavar="C", help="the largest bound (chosen from the data)")
+    add("--c-shw-max", type=float, metavar="C", help="the largest bound on shapes (likewise)")
     _add_search(select)
 
     fit = command("fit", "fit one model with K clusters")
@@ -249,7 +249,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_search(fit)
     _add_model(fit, "VVV by default")
 
-    test = command("test", "test k against k + 1 by the bootstrap, for each k until one holds")
+    test = command("test", "test k against k + 1 by the bootstrap, until one k is not rejected")
     add = _add_input(test)
     add("-k", "--max-components", type=_components, default=9, metavar="K", help="at most (9)")
     add("--replicates", type=int, default=999, metavar="N", help="for each test (999)")

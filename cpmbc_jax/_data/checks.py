@@ -42,14 +42,17 @@ def degeneracies(
     `diagonal` covariances need no rows to span the columns.
     """
     p = len(covariance)
-    held = "there the constraints, and not the data, set the variances and the likelihood"
+    held = "the constraints and not the data then set some variances, and with them the likelihood"
     varying, values, vectors = correlation_spectrum(covariance)
     if len(varying) < p:
         names = column_names(columns, np.setdiff1d(np.arange(p), varying))
         yield (f"constant columns ({names}): {held}. Consider dropping them.")
     if len(rows) <= len(varying):
         if not diagonal:
-            yield f"{len(rows)} distinct rows cannot span {p} columns: {held}."
+            yield (
+                f"{len(rows)} distinct rows cannot span {p} columns: {held}. Use fewer "
+                "columns, or the model VVI."
+            )
     elif (values < RANK_TOLERANCE).any():
         involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
         yield (

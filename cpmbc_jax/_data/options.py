@@ -24,7 +24,7 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """`fit` documents these."""
+    """`_docstrings.py` describes these."""
 
     n_starts: int = 1000
     seed: int = 0

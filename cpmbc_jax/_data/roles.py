@@ -38,7 +38,7 @@ _YEAR_NAME = re.compile(r"(.*[ _.])?(year|yr)", re.I)
 _FEW_LEVELS, _MOST_CLASSES, _FEWEST_JUDGED = 12, 30, 20
 # 1982 to 2036 as a spreadsheet's days, and then as yyyymmdd and as Unix seconds and milliseconds.
 _DAYS = ((30_000, 50_000), (19_000_101, 20_991_231), (6e8, 2.1e9), (6e11, 2.1e12))
-STILL_CLUSTERED = "and is clustered as a measurement; drop it if it is none"
+STILL_CLUSTERED = "but is clustered as a measurement; drop it if it is not one"
 
 
 class Role(NamedTuple):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from .._docstrings import PURE, documented
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import floating, identity_like, transpose
 from .arguments import (
@@ -25,6 +26,7 @@ from .state import Mixture
 
 
 @jitted("missing")
+@documented(PURE)
 def log_density(
     mixture: Mixture,
     X: Float[ArrayLike, "n p"],
@@ -33,13 +35,21 @@ def log_density(
     noise: Any = False,
     df: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
-    """The logarithm of the mixture's density at each row. `noise=True` takes X for its region."""
+    """Evaluate the density of a mixture.
+
+    Returns:
+        The log-density of each row.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
+    """
     return _by_row(lambda joint: posterior(joint, False)[-1][None], mixture, X, missing, noise, df)[
         :, 0
     ]
 
 
 @jitted("missing")
+@documented(PURE)
 def log_joint(
     mixture: Mixture,
     X: Float[ArrayLike, "n p"],
@@ -48,10 +58,17 @@ def log_joint(
     noise: Any = False,
     df: ArrayLike | None = None,
 ) -> Float[Array, "n k"]:
-    """The logarithm of each component's weight times its density, at each row.
+    """Evaluate the logarithm of each component's weight times its density.
 
-    Its softmax along the last axis gives the responsibilities, and its logsumexp `log_density`. A
-    component of weight zero has -inf. With `noise`, the uniform component has a last column.
+    Its softmax along the last axis gives the responsibilities, and its logsumexp gives
+    `log_density`.
+
+    Returns:
+        An array of shape (n, k), with -inf for a component of weight zero. Any noise has a last
+        column.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     joint = _by_row(lambda joint: joint, mixture, X, missing, noise, df)
     empty = jnp.pad(jnp.asarray(mixture.weights) == 0, (0, joint.shape[1] - len(mixture.weights)))
@@ -87,13 +104,23 @@ def _by_row(
 
 
 @jitted("n")
+@documented(PURE)
 def sample(
     key: PRNGKeyArray, mixture: Mixture, n: int, *, df: ArrayLike | None = None
 ) -> tuple[Float[Array, "n p"], Int[Array, " n"]]:
-    """`n` random rows, and the component that each came from. `n` is static.
+    """Draw random rows from a mixture.
 
-    The rows have derivatives by the means and the covariances, and none by the weights. The weights
-    count in proportion, so that no rows are drawn from any noise. An invalid mixture gives NaN.
+    The rows have derivatives by the means, the covariances and `df`, but none by the weights. The
+    weights are scaled to sum to 1, so that no row is drawn from any noise.
+
+    Args:
+        n: The number of rows. It is static.
+
+    Returns:
+        The rows, and the component of each. An invalid mixture gives NaN.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     (for_labels, for_rows), n = jax.random.split(checked_key(key)), check_integer("n", n, 0)
     like = jnp.atleast_1d(floating(getattr(mixture, "means", 0.0)))

@@ -28,12 +28,19 @@ STRIDE = 6
 
 
 class Status(enum.IntEnum):
-    """How a run ended."""
+    """How a run ended.
+
+    Attributes:
+        CONVERGED: The parameters are within the tolerance of a fixed point.
+        MAX_ITER: They were still moving after the last iteration.
+        COLLAPSED: A covariance became singular, or a number was not finite.
+        STALLED: Rounding errors are too large to tell whether the run has converged. Use float64.
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
-    COLLAPSED = 2  # a covariance became singular, or a number not finite
-    STALLED = 3  # rounding errors are too large to tell whether the run has converged
+    COLLAPSED = 2
+    STALLED = 3
 
 
 class State(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._docstrings import PURE, documented
 from .._models.base import CovarianceModel
 from .._models.maximize import usable_start
 from .._numerics.batching import Target
@@ -32,15 +33,23 @@ _MAX_ITER = 2000
 
 @serializable
 class SolveInfo(NamedTuple):
-    """How a run of `solve` or `multistart` ended."""
+    """How a run of `solve` or `multistart` ended.
 
-    log_likelihood: Float[Array, ""]  # of the returned mixture; -inf if no iterate was sound
+    Attributes:
+        log_likelihood: That of the returned mixture, or -inf if no iterate was valid.
+        n_iter: The number of iterations.
+        converged: Whether `status` is `Status.CONVERGED`.
+        status: The value of a `Status`.
+    """
+
+    log_likelihood: Float[Array, ""]
     n_iter: Int[Array, ""]
     converged: Bool[Array, ""]
-    status: Int[Array, ""]  # a `Status`
+    status: Int[Array, ""]
 
 
 @jitted("likelihood", "missing", "accelerate")
+@documented(PURE)
 def solve(
     X: Float[ArrayLike, "n p"],
     start: Mixture,
@@ -58,23 +67,33 @@ def solve(
     accelerate: bool = False,
     df: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
-    """Make `start` feasible and run exact ECM steps, which never lower the objective.
+    """Run EM from one start until it converges.
 
-    It has converged when the parameters are near a fixed point: no step moves one by `tol` in
-    units of its component's spread, and nor would all the steps that are still to come. The
-    default is about 1e-9 in float64 and 1e-4 in float32. Where rounding errors are larger than
-    `tol`, a run has converged once it has stayed in place for long enough. If they are too large
-    to tell, the status is `Status.STALLED`: use float64.
+    The start is first made to satisfy the model's constraints. No later step lowers the objective.
+    A run has converged when the steps that are still to come would move no parameter by `tol`.
+    Where rounding errors are larger than that, it has converged once it has stayed in place for
+    long enough.
 
-    After a collapse the mixture is the last sound one. The derivatives are those of the fixed
-    point, so `start` has none.
+    The derivatives are those of the fixed point, so that there are none by `start`.
 
-    With `accelerate`, every third step is extrapolated (SQUAREM), and kept only if the objective
-    does not fall. Overlapping groups then need far fewer iterations. The fixed points and the
-    derivatives are the same, though a start may end at another one. It is static.
+    Args:
+        start: The first parameters. If they leave no weight for any noise, it gets a tenth.
+        accelerate: Whether to extrapolate every third step (SQUAREM). Overlapping groups then need
+            far fewer iterations, though a start may end at another optimum. It is static.
 
-    With `noise`, the weight of the uniform component is what the mixture's weights lack of 1. A
-    start that leaves it none gives it a tenth.
+    Returns:
+        The fitted `Mixture`, and a `SolveInfo`. Check its `converged`, since nothing here can warn.
+        After a collapse, the mixture is the last valid one.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
+
+    Example:
+        >>> X = cp.dataset("iris")[0].to_numpy()
+        >>> starts = cp.random_starts(jax.random.key(0), X, 3, 8)
+        >>> mixtures, info = jax.vmap(cp.solve, (None, 0, None))(X, starts, cp.EigenRatio(16))
+        >>> mixtures.means.shape
+        (8, 3, 4)
     """
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     k = len(checked_components(start, observed.X, "start").weights)

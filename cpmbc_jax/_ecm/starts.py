@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from .._docstrings import PURE, documented
 from .._numerics.batching import varying_together
 from .._numerics.lanes import epsilon, search_sorted
 from .._numerics.spectrum import Spectrum, decompose
@@ -141,6 +142,7 @@ def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
 
 
 @jitted("k", "n_starts")
+@documented(PURE)
 def random_starts(
     key: PRNGKeyArray,
     X: Float[ArrayLike, "n p"],
@@ -150,10 +152,15 @@ def random_starts(
     *,
     active: ArrayLike | None = None,
 ) -> Mixture:
-    """Mixtures with a leading axis of starts. They obey no model: `solve` makes them feasible.
+    """Draw random starts for `solve`, which makes them satisfy its model.
 
-    Rows are drawn in proportion to `sample_weight`, and those of weight zero have no effect. Only
-    the first `active` components have weight. That number may be traced, while `k` is static.
+    Rows are drawn in proportion to their weights.
+
+    Returns:
+        A `Mixture` whose arrays have a first axis of starts.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     key, X = checked_key(key), checked_table(X)
     if k < 1 or n_starts < 1:

@@ -37,21 +37,36 @@ def check_shapes(**arrays: tuple[Any, str]) -> None:
 
 @serializable
 class Statistics(NamedTuple):
-    """What the M-step needs to know about the data."""
+    """What the M-step needs to know about the data.
+
+    Attributes:
+        counts: The weight of the rows in each component, of shape (k,).
+        means: Their means, of shape (k, p).
+        scatters: Their covariances with the counts as divisors, of shape (k, p, p).
+    """
 
     counts: Float[Array, " k"]
     means: Float[Array, "k p"]
-    scatters: Float[Array, "k p p"]  # sample covariances, with divisor `counts`
+    scatters: Float[Array, "k p p"]
 
     @classmethod
     @broadcasting
     def from_responsibilities(
         cls, X: Float[ArrayLike, "n p"], responsibilities: Float[ArrayLike, "n k"]
     ) -> "Statistics":
-        """The statistics of the rows, each counted in each component by its responsibility.
+        """Compute the statistics of rows that are shared among the components.
 
-        Multiply a row's responsibilities by its sample weight. A row whose responsibilities are
-        all zero has no effect, whatever it holds.
+        Args:
+            X: The rows, of shape (n, p).
+            responsibilities: Each row's weight in each component, of shape (n, k). Multiply them by
+                any sample weights. A row whose responsibilities are all zero has no effect,
+                whatever it holds.
+
+        Returns:
+            The statistics.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or type.
         """
         rows, shares = floating_alike(X=X, responsibilities=responsibilities)
         check_shapes(X=(rows, "np"), responsibilities=(shares, "nk"))
@@ -60,7 +75,18 @@ class Statistics(NamedTuple):
 
     @broadcasting
     def merge(self, other: "Statistics", decay: ArrayLike = 1.0) -> "Statistics":
-        """The statistics of both sets of rows, with this one's counts multiplied by `decay`."""
+        """Combine the statistics of two sets of rows.
+
+        Args:
+            other: The statistics of the second set.
+            decay: The factor by which the counts of this set are multiplied.
+
+        Returns:
+            The statistics of both sets together.
+
+        Raises:
+            ValueError: If an argument has the wrong shape or type.
+        """
         if not isinstance(other, Statistics):
             raise ValueError(
                 f"other must be a Statistics, not of type {type(other).__name__}; pass the first "
@@ -79,10 +105,18 @@ class Statistics(NamedTuple):
 
 @serializable
 class Mixture(NamedTuple):
-    """A Gaussian mixture with covariances volume · R diag(shape) R′, where each det(shape) = 1.
+    """The parameters of a mixture, as a named tuple of arrays.
 
-    A batch of mixtures has its batch axes first. Densities hold for any positive volumes and
-    shapes and any invertible R, so that an optimizer may move those leaves freely.
+    Each covariance is volume · R diag(shape) R′, where the entries of the shape multiply to 1. The
+    densities hold for any positive volumes and shapes and any invertible R, so that an optimizer
+    may move them freely. A batch of mixtures has its batch axes first.
+
+    Attributes:
+        weights: Of shape (k,).
+        means: Of shape (k, p).
+        volumes: Of shape (k,).
+        shapes: Of shape (k, p).
+        rotations: The matrices R, with the axes as their columns, of shape (k, p, p).
     """
 
     weights: Float[Array, "*batch k"]
@@ -93,6 +127,7 @@ class Mixture(NamedTuple):
 
     @property
     def covariances(self) -> Float[Array, "*batch k p p"]:
+        """The covariance matrices, of shape (k, p, p)."""
         scaled = self.rotations * (self.volumes[..., None] * self.shapes)[..., None, :]
         found = product(scaled, self.rotations.swapaxes(-1, -2))
         return (found + found.swapaxes(-1, -2)) / 2
@@ -105,10 +140,19 @@ class Mixture(NamedTuple):
         means: Float[ArrayLike, "k p"],
         covariances: Float[ArrayLike, "k p p"],
     ) -> "Mixture":
-        """The mixture with these parameters.
+        """Make a mixture from the usual parameters.
 
-        A covariance that is not symmetric and positive definite raises a `ValueError`. If it is
-        traced, its volume and shape are NaN, and `solve` reports `Status.COLLAPSED`.
+        Args:
+            weights: Of shape (k,).
+            means: Of shape (k, p).
+            covariances: Of shape (k, p, p).
+
+        Returns:
+            The mixture.
+
+        Raises:
+            ValueError: If a shape is wrong, or a covariance is not symmetric and positive definite.
+                A traced one gives NaN in its place, which `solve` reports as `Status.COLLAPSED`.
         """
         given = floating_alike(weights=weights, means=means, covariances=covariances)
         check_shapes(weights=(given[0], "k"), means=(given[1], "kp"), covariances=(given[2], "kpp"))

@@ -1,8 +1,4 @@
-"""The public pure steps.
-
-`missing`, `noise` and `fixed` are as for `fit`. With noise a mixture's weights sum to less than 1,
-and the rest is the weight of the uniform component.
-"""
+"""The public pure steps."""
 
 from typing import Any
 
@@ -10,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._docstrings import PURE, documented
 from .._models.base import CovarianceModel
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import floating
@@ -31,6 +28,7 @@ from .state import Mixture, Statistics, to_mixture
 
 
 @jitted("likelihood", "missing")
+@documented(PURE)
 def e_step(
     X: Float[ArrayLike, "n p"],
     mixture: Mixture,
@@ -44,9 +42,17 @@ def e_step(
     fixed: Any = None,
     df: ArrayLike | None = None,
 ) -> tuple[Statistics, Float[Array, ""]]:
-    """The sufficient statistics of the rows under `mixture`, and its log-likelihood.
+    """Take an E-step.
 
-    `labels` ties each row to a component, or leaves it free with -1.
+    Args:
+        fixed: The fixed parameters that the M-step will get. They matter here only for t components
+            with fixed means.
+
+    Returns:
+        The `Statistics` of the rows under `mixture`, and its log-likelihood.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     return _e_step(observed, mixture, likelihood, fixed)
@@ -64,6 +70,7 @@ def _e_step(
 
 
 @jitted()
+@documented(PURE)
 def m_step(
     statistics: Statistics,
     model: CovarianceModel,
@@ -72,11 +79,20 @@ def m_step(
     fixed: Any = None,
     total: ArrayLike | None = None,
 ) -> Mixture:
-    """The mixture of `model` that fits the statistics best.
+    """Take an M-step.
 
-    Shared axes and classes have local optima. They are improved from `previous`, so that the
-    result is never worse than a feasible `previous`, or else searched from many starts. With
-    noise, `total` is the weight of the rows that were not trimmed.
+    Args:
+        statistics: What `e_step` returned first.
+        previous: The mixture to improve. Shared axes and classes have local optima, and the result
+            is never worse than a `previous` that satisfies the model. Without one, many starts are
+            tried.
+        total: With noise, the total weight of the rows that were not trimmed.
+
+    Returns:
+        The `Mixture` within the model that fits the statistics best.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     return _m_step(statistics, model, previous, False, fixed, total)
 
@@ -125,6 +141,7 @@ def _is_sound(model: CovarianceModel, statistics: Statistics, previous: Any) -> 
 
 
 @jitted("likelihood", "conditional", "missing")
+@documented(PURE)
 def ecm_step(
     X: Float[ArrayLike, "n p"],
     mixture: Mixture,
@@ -140,11 +157,19 @@ def ecm_step(
     fixed: Any = None,
     df: ArrayLike | None = None,
 ) -> tuple[Mixture, Float[Array, ""]]:
-    """An E-step and an M-step: the next mixture, and the log-likelihood of the given one.
+    """Take an E-step and an M-step.
 
-    Shared axes, classes and pooled shapes need many steps to reach the M-step's optimum. With
-    `conditional` they take one, as inside `solve`. That is far cheaper, has the same fixed points,
-    and never lowers the objective of a feasible mixture.
+    Args:
+        conditional: Shared axes, classes and common shapes need many inner steps to reach the
+            optimum of the M-step. With this they take one, as in `solve`. That is far cheaper, has
+            the same fixed points, and never lowers the objective of a mixture that satisfies the
+            model. It is static.
+
+    Returns:
+        The next `Mixture`, and the log-likelihood of the given one.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise, df), None
     statistics, objective = _e_step(observed, mixture, likelihood, fixed)
@@ -154,10 +179,22 @@ def ecm_step(
 
 
 @jitted()
+@documented(PURE)
 def constrain(
     covariances: Float[ArrayLike, "k p p"], counts: Float[ArrayLike, " k"], model: CovarianceModel
 ) -> Float[Array, "k p p"]:
-    """The Σ of `model` that minimizes Σ_j counts_j (log|Σ_j| + tr Σ_j⁻¹ covariances_j)."""
+    """Find the covariances within a model that fit some sample covariances best.
+
+    Args:
+        covariances: The sample covariances S, of shape (k, p, p).
+        counts: The size n of each sample.
+
+    Returns:
+        The matrices Σ that minimize the sum of n (log det Σ + tr Σ⁻¹ S) over the samples.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
+    """
     scatters = floating(covariances)
     means = jnp.zeros(scatters.shape[:2], scatters.dtype)
     return m_step(Statistics(jnp.asarray(counts), means, scatters), model).covariances

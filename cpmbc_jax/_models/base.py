@@ -64,13 +64,11 @@ class Manner(NamedTuple):
 
 
 class CovarianceModel:
-    """A family of covariance matrices. Subclasses are frozen dataclasses, and pytrees.
+    """A family of covariance matrices. Subclass it as a frozen dataclass to add your own.
 
-    A new family gives `eigenvalues` and `n_covariance_parameters`, and may set `rotation` to
-    "I" (the coordinate axes), "E" (shared axes) or "V" (free axes). Its fields are traced
-    constants, except those named in `static`.
-
-    The other plain names serve the layers above, and their defaults suit any such family.
+    A subclass defines `eigenvalues` and `n_covariance_parameters`. It may set `rotation` to "I" for
+    the coordinate axes, "E" for shared axes, or "V" for free axes, which is the default. It becomes
+    a pytree whose fields are traced, except for those that it names in `static`.
     """
 
     rotation: str = "V"
@@ -90,26 +88,52 @@ class CovarianceModel:
     def eigenvalues(
         self, variances: Float[Array, "k p"], counts: Float[Array, " k"]
     ) -> Float[Array, "k p"]:
-        """The family's λ that minimizes Σ_j counts_j Σ_l (log λ_jl + variances_jl / λ_jl).
+        """Choose the best eigenvalues within the family, for given axes.
 
-        The variances are taken along the axes, in no particular order. Counts may be zero.
+        Args:
+            variances: Each component's variances along its axes, in no particular order, of shape
+                (k, p).
+            counts: The weight of the rows in each component. It may be zero.
+
+        Returns:
+            The λ of shape (k, p) that minimize the sum of count · (log λ + variance / λ).
         """
         raise NotImplementedError(f"{type(self).__name__} must define eigenvalues")
 
     def n_covariance_parameters(self, k: Any, p: int) -> Any:
-        """What the covariances add to the penalty of a criterion."""
+        """Count the parameters of the covariances, for the criteria.
+
+        Args:
+            k: The number of components.
+            p: The number of columns.
+
+        Returns:
+            The count, which need not be a whole number.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define n_covariance_parameters")
 
     @broadcasting
     def n_parameters(self, k: Any, p: int) -> Any:
-        """The count for a whole mixture: weights, means and covariances.
+        """Count the parameters of a whole mixture: its weights, means and covariances.
 
-        It is a float, or an array if `k` or a constant is traced or is an array.
+        Args:
+            k: The number of components.
+            p: The number of columns.
+
+        Returns:
+            A float, or an array if `k` or a bound is traced or is an array.
         """
         return as_number(k - 1 + k * p + self.n_covariance_parameters(k, p))
 
     def ratios(self, eigenvalues: Float[np.ndarray, "k p"]) -> dict[str, float]:
-        """The ratio that each constant bounds, as these eigenvalues attain it."""
+        """Measure the ratios that the bounds apply to, so that results can report and check them.
+
+        Args:
+            eigenvalues: Those of the covariances, of shape (k, p).
+
+        Returns:
+            The ratio for each bound, by the bound's name.
+        """
         return {}
 
     @property
@@ -124,6 +148,7 @@ class CovarianceModel:
 
     @property
     def name(self) -> str:
+        """The name in summaries and tables, such as "VEV"."""
         return type(self).__name__
 
     @property
@@ -144,18 +169,48 @@ class CovarianceModel:
         return model
 
     def check_components(self, k: int) -> None:
-        """Raise if the family has no member with k components."""
+        """Check that the family has a member with k components.
+
+        Args:
+            k: The number of components.
+
+        Raises:
+            ValueError: If it has none.
+        """
 
     def implied_bounds(self, k: int, p: int) -> Bounds | None:
-        """What tells a grid which models are nested in this one; None where that is unknown."""
+        """Internal. Say which other models are nested in this one.
+
+        Args:
+            k: The number of components.
+            p: The number of columns.
+
+        Returns:
+            All the bounds that the model implies, or None if they are unknown.
+        """
         return None
 
     def for_shared_kernel(self, k: int, p: int) -> "CovarianceModel":
-        """An equivalent model whose structure is shared by as many models as possible."""
+        """Internal. Let as many models as possible share one compiled kernel.
+
+        Args:
+            k: The number of components.
+            p: The number of columns.
+
+        Returns:
+            An equivalent model with a more common structure.
+        """
         return self
 
     def covariance_classes(self, spectrum: Spectrum) -> np.ndarray | None:
-        """The class of each component, for the families that have classes."""
+        """Internal. Read off which components share their axes.
+
+        Args:
+            spectrum: The eigenvalues and axes of the covariances.
+
+        Returns:
+            The class of each component, or None if the family has no classes.
+        """
         return None
 
     def _eigenvalues(
@@ -198,7 +253,14 @@ class CovarianceModel:
         return jnp.ones_like(counts)[None] if self.rotation == "E" else None
 
     def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
-        """Lanes to start shared axes from: the pooled eigenvectors, and each component's."""
+        """Internal. Propose starts for shared axes: the pooled eigenvectors, and each component's.
+
+        Args:
+            scatters: The sample covariances.
+
+        Returns:
+            The eigenvalues and axes of the starts, along a last axis.
+        """
         own = eigenvectors(scatters[:_MOST_GUESSES])
         # Spherical lanes turn to the pooled eigenvectors; these are held by each one's variances.
         values = jnp.stack([axes.variances_along(scatters, r[None]) for r in own], -1)
@@ -210,7 +272,18 @@ class CovarianceModel:
     def conditional_step(
         self, counts: Array, scatters: Array, previous: Spectrum, sweeps: ArrayLike, manner: Manner
     ) -> Spectrum:
-        """Improve the axes, and then choose the eigenvalues for them."""
+        """Internal. Improve the axes, and then choose the eigenvalues for them.
+
+        Args:
+            counts: The weight of the rows in each component.
+            scatters: The sample covariances.
+            previous: The eigenvalues and axes to improve.
+            sweeps: The number of sweeps of plane rotations.
+            manner: Whether the step must be exact, and whether it may skip work.
+
+        Returns:
+            The new eigenvalues and axes.
+        """
         rotations, variances = self._axes(counts, scatters, previous, sweeps, manner)
         values = self._eigenvalues(positive(variances), counts, previous.eigenvalues, None, manner)
         return Spectrum(values, rotations)

@@ -31,7 +31,6 @@ class BuiltIn(CovarianceModel):
     def eigenvalues(
         self, variances: Float[ArrayLike, "k p"], counts: Float[ArrayLike, " k"]
     ) -> Float[Array, "k p"]:
-        """The family's λ that minimizes Σ_j counts_j Σ_l (log λ_jl + variances_jl / λ_jl)."""
         variances = floating(variances)
         if variances.ndim != 2 or jnp.shape(counts) != variances.shape[:1]:
             raise ValueError(

@@ -15,7 +15,15 @@ from .built_in import BuiltIn
 
 @dataclasses.dataclass(frozen=True)
 class EigenRatio(BuiltIn):
-    """Free axes, with the largest of all k·p eigenvalues at most `c` times the smallest."""
+    """Covariances with free axes, and one bound on all their eigenvalues (the 2018 paper).
+
+    Args:
+        c: The largest of all k·p eigenvalues is at most this many times the smallest. With 1 the
+            components are equal spheres, and `inf` sets no bound.
+
+    Raises:
+        ValueError: If a bound is below 1.
+    """
 
     c: Any
 
@@ -23,7 +31,7 @@ class EigenRatio(BuiltIn):
         self._check_ratios("c")
 
     def n_covariance_parameters(self, k: Any, p: int) -> Any:
-        """Equation (5) of the paper."""
+        # Equation (5) of the paper.
         return k * p * (p - 1) / 2 + (k * p - 1) * (1 - 1 / as_number(self.c)) + 1
 
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:

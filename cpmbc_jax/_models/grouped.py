@@ -145,7 +145,7 @@ class _Classes(BuiltIn):
         return best_volumes(variances, shapes, counts, self.c_vol)[:, None] * shapes
 
     def starting_guesses(self, scatters: Float[Array, "k p p"]) -> Spectrum:
-        """Lanes in which randomly chosen matrices found the classes."""
+        # Lanes in which randomly chosen matrices found the classes.
         k = len(scatters)
         rotations = eigenvectors(scatters)
         values = positive(axes.variances_along(scatters, rotations))
@@ -190,6 +190,7 @@ class _Grouped(_Classes):
 
     @property
     def slots(self) -> int:
+        """Internal. The number of classes that a kernel has room for."""
         return self.n_classes
 
     @property
@@ -197,7 +198,7 @@ class _Grouped(_Classes):
         return f"{self.n_classes}-{self.suffix}"
 
     def n_covariance_parameters(self, k: Any, p: int) -> Any:
-        """Section 2 of the paper, where the constants take nothing off."""
+        # Section 2 of the paper, where the constants take nothing off.
         return k + self._n_shapes(k) * (p - 1) + self.n_classes * p * (p - 1) / 2
 
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
@@ -231,7 +232,7 @@ class _Grouped(_Classes):
         )
 
     def covariance_classes(self, spectrum: Spectrum) -> np.ndarray:
-        """Classes numbered in the order of their first members."""
+        # Classes numbered in the order of their first members.
         values, rotations = map(np.asarray, spectrum)
         traits = rotations.reshape(len(values), -1)
         if self.proportional:
@@ -246,9 +247,15 @@ class _Grouped(_Classes):
 
 @dataclasses.dataclass(frozen=True)
 class GroupedCPC(_Grouped):
-    """Components in `n_classes` classes, each with common principal axes.
+    """Covariances in classes that each share their principal axes (G-CPC in the 2024 paper).
 
-    `c_vol` bounds the ratio of volumes, and `c_sh` that of the eigenvalues within a component.
+    Args:
+        n_classes: The number of classes. The fit finds which components belong to each.
+        c_vol: The bound on the ratio of the largest volume to the smallest.
+        c_sh: The bound on the ratio of the eigenvalues within a component.
+
+    Raises:
+        ValueError: If a bound is below 1, or `n_classes` is not a positive integer.
     """
 
     proportional = False
@@ -257,9 +264,15 @@ class GroupedCPC(_Grouped):
 
 @dataclasses.dataclass(frozen=True)
 class GroupedProportional(_Grouped):
-    """Components in `n_classes` classes, each of proportional covariance matrices.
+    """Covariances in classes of proportional matrices (G-PROP in the 2024 paper).
 
-    `c_vol` bounds the ratio of volumes, and `c_sh` that of the eigenvalues within a component.
+    Args:
+        n_classes: The number of classes. The fit finds which components belong to each.
+        c_vol: The bound on the ratio of the largest volume to the smallest.
+        c_sh: The bound on the ratio of the eigenvalues within a component.
+
+    Raises:
+        ValueError: If a bound is below 1, or `n_classes` is not a positive integer.
     """
 
     proportional = True

@@ -39,9 +39,23 @@ _WIDEST_SHARED_KERNEL = 12
 
 @dataclasses.dataclass(frozen=True)
 class Parsimonious(BuiltIn):
-    """Bounds on the ratios of determinants, of shapes within a component, and between them.
+    """Covariances with bounds on their determinants and their shapes (the 2022 paper).
 
-    `rotation` is "I" for the coordinate axes, "E" for shared axes or "V" for free ones.
+    Each bound is on the ratio of the largest to the smallest value. A bound of 1 makes the values
+    equal, and `inf` leaves them free, which gives the 14 classical models.
+
+    Args:
+        c_det: The bound on the determinants.
+        c_shw: The bound on the eigenvalues within each component.
+        c_shb: The bound on each entry of the shape between the components.
+        rotation: "I" for the coordinate axes, "E" for shared axes, or "V" for free axes.
+
+    Raises:
+        ValueError: If a bound is below 1, or the rotation is unknown.
+
+    Example:
+        >>> cp.Parsimonious(8, 16, 1, "V").name
+        'VEV'
     """
 
     c_det: Any
@@ -58,7 +72,18 @@ class Parsimonious(BuiltIn):
 
     @classmethod
     def named(cls, name: str, c: Any = math.inf) -> Self:
-        """One of the 14 classical models, with `c` for whatever the name leaves variable."""
+        """Make one of the 14 classical models.
+
+        Args:
+            name: One of `CLASSICAL_NAMES`, such as "VEV".
+            c: The bound on whatever the name lets vary.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the name is unknown.
+        """
         if not isinstance(name, str) or name.upper() not in CLASSICAL_NAMES:
             raise ValueError(f"unknown model {name!r}; choose from {', '.join(CLASSICAL_NAMES)}")
         volume, shape, rotation = name[0].upper(), name[1].upper(), name[2].upper()
@@ -75,7 +100,7 @@ class Parsimonious(BuiltIn):
         return volume + ("E" if self.c_shb == 1 else "V") + self.rotation
 
     def n_covariance_parameters(self, k: Any, p: int) -> Any:
-        """Section 5 of the paper, except that spheres have no rotation to count."""
+        # Section 5 of the paper, except that spheres have no rotation to count.
         c_det, c_shw, c_shb = map(as_number, (self.c_det, self.c_shw, self.c_shb))
         volumes = (k - 1) * (1 - c_det ** (-1 / p)) + 1
         shapes = (p - 1) * (1 - 1 / c_shw) * ((k - 1) * (1 - 1 / c_shb) + 1)

@@ -94,10 +94,22 @@ def truncate(
 def optimal_truncation(
     values: Float[ArrayLike, "J L"], c: ArrayLike, weights: Float[ArrayLike, " J"] | None = None
 ) -> Float[Array, "J L"]:
-    """The λ that minimizes Σ_j w_j Σ_l (log λ_jl + d_jl / λ_jl) with max λ / min λ at most `c`.
+    """Clip values to the interval [m, c·m] that costs the least likelihood.
 
-    `values` are the non-negative d. Feasible values are returned as they are. A row of weight zero
-    is clipped to the interval that the others set, and is NaN where it was not finite.
+    The result λ minimizes the weighted sum of log λ + d / λ over the values d. Values whose ratio
+    is already at most `c` are returned as they are.
+
+    Args:
+        values: Non-negative numbers, of shape (J, L).
+        c: The largest ratio that is allowed between two results.
+        weights: A weight for each of the J rows. A row of weight zero is clipped to the interval
+            that the others set, and is NaN where it was not finite.
+
+    Returns:
+        The clipped values.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     check_not_forked()
     values = floating(values)

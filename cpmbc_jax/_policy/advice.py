@@ -22,8 +22,11 @@ from .problem import LARGEST_SHAPE_BOUND, Problem
 _FAR = 12
 # Clusters are alike whose widths, or whose distances from their neighbours, differ by less.
 _ALIKE = 3
+NOT_CONVERGED = "did not converge, so that the parameters may still be off; raise max_iter or tol"
 _NEGLIGIBLE = 0.02  # as a share of the rows
-_AS_MISSING = "make it NaN (--na-values) and then drop or marginalize such rows"
+_AS_MISSING = (
+    "if it is one, replace it by NaN (--na-values), and then drop or marginalize those rows"
+)
 
 
 def collapse_message(model: CovarianceModel, k: int) -> str:
@@ -32,7 +35,7 @@ def collapse_message(model: CovarianceModel, k: int) -> str:
     remedy = (
         f"set {' and '.join(needed)} to a finite bound such as 128"
         if needed
-        else "the rows that count lie on too few distinct points; lower k or trim"
+        else "the rows lie on too few distinct points, so lower k or trim, or raise any df"
     )
     return (
         f"every start of {describe_model(model)} with k = {k} collapsed to a singular "
@@ -52,14 +55,18 @@ def warnings_of_search(fits: Sequence[Fit]) -> Iterator[str]:
     unconverged = [describe_model(fit.model) for fit in fits if not fit.converged]
     if unconverged:
         others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
-        yield (f"{unconverged[0]}{others} did not converge; raise max_iter or tol")
+        yield f"{unconverged[0]}{others} {NOT_CONVERGED}"
     if n_collapsed := sum(fit.n_collapsed for fit in fits):
         constants = (c for fit in fits if fit.n_collapsed for c in fit.model.constants.values())
         loose = max(constants, default=math.inf) > LARGEST_SHAPE_BOUND
         yield (
             f"{n_collapsed} starts collapsed to a singular covariance and were discarded, so the "
             "best of the rest may be spurious; "
-            + ("finite constraints prevent that" if loose else "look for wild or repeated rows")
+            + (
+                "use finite bounds to prevent that"
+                if loose
+                else "look for extreme or repeated rows"
+            )
         )
 
 
@@ -73,16 +80,20 @@ def warnings_of_clusters(
     clusters = ClusterDiagnostics(data, solution.reordered(ordering(solution.components, data)))
     if n_empty := np.sum(clusters.rows < 1e-8):
         remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
-        yield f"{n_empty} of the {fit.k} components emptied and hold no rows; {remedy}"
+        yield (
+            f"{n_empty} of the {fit.k} components have no rows, so there are fewer clusters "
+            f"than k; {remedy}"
+        )
     stray = _stray(clusters)
     yield from _outliers(problem, data, fit, np.flatnonzero(stray))
     tied = clusters.tied & (problem.options.resolution is not None) & clusters.is_decided_by_ties
     if tied.any() and not problem.has_coarse_columns:
         columns = np.flatnonzero(clusters.tied_columns.any(0))
         yield (
-            f"{tied.sum()} of the {fit.k} clusters sit on tied or rounded values of columns "
-            f"({column_names(fit.columns, columns)}), which may decide the fit; give the steps of "
-            "the rounding as resolution, or leave the bounds to the data"
+            f"{tied.sum()} of the {fit.k} clusters consist of tied or rounded values in "
+            "the columns "
+            f"({column_names(fit.columns, columns)}), and may only reflect the rounding; give its "
+            "steps as resolution, or use automatic bounds"
         )
     if fit.binding:
         yield from _degenerate(clusters, fit, clusters.used & ~stray & ~tied, caps is not None)
@@ -151,7 +162,11 @@ def _outliers(problem: Problem, data: Dataset, fit: Fit, stray: np.ndarray) -> I
     if far.any():
         rows = np.flatnonzero(far)
         spent = np.intersect1d(stray, labels[rows])
-        effect = f"taking up cluster {listed(spent)}" if len(spent) else "distorting a cluster"
+        effect = (
+            f"and cluster {listed(spent)} is spent on that"
+            if len(spent)
+            else "which distorts a cluster"
+        )
         yield (
             f"{_rows(rows)} (counting from 0) {'lie' if len(rows) > 1 else 'lies'} far from all "
             f"others, {effect}; correct such rows, {remedy(rows)}"
@@ -209,9 +224,10 @@ def _distorted(
     wanted = ", ".join(f"{needs[name]:.2g}" for name in names)
     options = ", ".join(dict.fromkeys(name if caps is None else caps[name] for name in names))
     yield (
-        f"the {'fit is held at its bound' if caps is None else 'best model is held at its cap'} "
-        f"{held}; {effect}. If clusters that differ so much are plausible, raise {options}: "
-        f"they call for at least {wanted}"
+        "the "
+        f"{'fit is limited by its bound' if caps is None else 'best model is limited by its cap'} "
+        f"{held}; {effect}. If clusters that differ so much are plausible, raise {options} to at "
+        f"least {wanted}"
     )
 
 

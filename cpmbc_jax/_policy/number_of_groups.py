@@ -15,8 +15,8 @@ SHARE_OF_GAIN, _MANY = 0.85, 12
 # Differences in BIC below this are no strong evidence.
 _CLOSE = 10
 # In BIC, for each row and each unit of entropy. Cutting a group in two gains as much if the halves
-# are Gaussians that lie about 4.5 standard deviations apart.
-_PRICE_OF_A_SPLIT = 0.5
+# are Gaussians that lie 4 to 5 standard deviations apart.
+_PRICE_OF_A_SPLIT = 0.45
 # The relative entropy from which a classification is commonly called clear.
 _CLEAR = 0.8
 

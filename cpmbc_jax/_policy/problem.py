@@ -158,14 +158,15 @@ class Problem:
         if self.has_coarse_columns:
             yield (
                 "columns with few distinct values or mostly one value "
-                f"({column_names(self.columns, self._coarse_columns)}): components may lock on to "
-                "identical values; give the steps of the rounding as resolution, or leave the "
-                "bounds to the data"
+                f"({column_names(self.columns, self._coarse_columns)}): a component may "
+                "shrink on to "
+                "identical values; give the steps of the rounding as resolution, or use automatic "
+                "bounds"
             )
         elif 2 * self._coarse_columns.size > data.p:
             yield (
                 "most columns have few distinct values or mostly one value "
-                f"({column_names(self.columns, self._coarse_columns)}), which Gaussian clusters "
+                f"({column_names(self.columns, self._coarse_columns)}), which the clusters "
                 "describe only roughly; check the clusters against a table of those values"
             )
         if (total := data.weights.sum()) <= 1 + 1e-9:

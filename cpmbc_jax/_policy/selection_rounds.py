@@ -232,7 +232,10 @@ class SelectionRounds:
             k, model = cells[[solution is None for solution in solutions].index(True)]
             if not found:
                 raise ValueError(collapse_message(model, k))
-            warn(f"{len(cells) - len(found)} cells are left out; {collapse_message(model, k)}")
+            warn(
+                f"{len(cells) - len(found)} models are left out of the table, since "
+                f"{collapse_message(model, k)}"
+            )
         return found
 
     def best_of(self, found: list[Solution], count: int, margin: float = 1e300) -> list[Solution]:

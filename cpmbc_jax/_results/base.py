@@ -38,6 +38,7 @@ class Fitted(Distribution):
 
     @property
     def n_parameters(self) -> float:
+        """The number of parameters in the criteria. A bounded one counts as less than 1."""
         return self.model.n_parameters(self.k, self.p) + sum(self._estimated)
 
     @property
@@ -52,22 +53,29 @@ class Fitted(Distribution):
 
     @property
     def ratios(self) -> dict[str, float]:
-        """For each constant, the ratio that it bounds."""
+        """For each bound of the model, the ratio that the covariances attain."""
         return self.model.ratios(self.working_density.components.spectrum.eigenvalues)
 
     @property
     def binding(self) -> tuple[str, ...]:
-        """The constants whose ratio is at its bound."""
+        """The names of the bounds that the covariances reach."""
         limits = self.model.constants
         return tuple(c for c, ratio in self.ratios.items() if ratio >= limits[c] * (1 - _BINDING))
 
     @property
     def covariance_classes(self) -> np.ndarray | None:
-        """For a grouped model, the class of each component."""
+        """For a grouped model, the class of each component, and otherwise None."""
         return self.model.covariance_classes(self.working_density.components.spectrum)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, which `load` reads back exactly."""
+        """Write the model as JSON, which `load` reads back exactly. The data are not saved.
+
+        Args:
+            path: The file to write. An existing one is replaced only when the new one is complete.
+
+        Raises:
+            ValueError: If the covariance model is defined outside the package. Pickle it instead.
+        """
         write_record(self._record(), path)
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._data.options import Options
+from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
 from .._exported import exported
 from .._models.base import CovarianceModel
@@ -36,24 +37,34 @@ class CrossValidation(NamedTuple):
     errors: np.ndarray  # for each repetition
 
 
+@documented(RESULTS, heading="Attributes")
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Discriminant(Fitted):
-    """A classification rule. Component j belongs to `classes[j]`, and `weights` are the priors.
+    """A classification rule, as `discriminant` returns it. It is also a `Distribution`.
 
-    As in the 2024 paper, `log_likelihood` is that of the mixture with the class proportions as
-    weights, and `n_parameters` leaves those weights out.
+    Component j belongs to `classes[j]`, and `weights` are the prior probabilities.
+
+    Attributes:
+        log_likelihood: As in the 2024 paper, that of the mixture with the shares of the classes as
+            its weights.
+        classes: The labels of the classes.
+        class_sizes: The number of labelled rows in each class.
+        complete_log_likelihood: The log-likelihood of the rows with their labels, which is what was
+            maximized.
+        training_error: The share of the labelled rows that the rule misclassifies.
     """
 
     classes: np.ndarray
-    class_sizes: np.ndarray  # the numbers of labelled rows
-    complete_log_likelihood: float  # what was maximized
+    class_sizes: np.ndarray
+    complete_log_likelihood: float
     training_error: float
     _compared: tuple[dict[str, Any], ...] = ()
     _training: Training | None = None
 
     @property
     def n_parameters(self) -> float:
+        """The number of parameters in the criteria, which leaves out the weights."""
         return super().n_parameters - (self.k - 1)
 
     @property
@@ -61,12 +72,30 @@ class Discriminant(Fitted):
         """The models that were compared, best first."""
         return frame_of(self._compared)
 
+    @documented(RESULTS)
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class of each row, as one of the user's own labels."""
+        """Classify rows.
+
+        Returns:
+            The most probable class of each row, as one of the labels that were given.
+
+        Raises:
+            ValueError: If X lacks a column, has a missing value that the model does not allow, or
+                has a value outside the domain of a transformation.
+        """
         return self.classes[self.working_density.score(self._table(X)).labels]
 
     def leave_one_out(self) -> LeaveOneOut:
-        """Classify each labelled row by this model refitted without it."""
+        """Classify each labelled row by this model, refitted without that row.
+
+        The degrees of freedom and the powers are not estimated again.
+
+        Returns:
+            A named tuple of the `error` rate and the `predictions`.
+
+        Raises:
+            ValueError: If the model was loaded from a file, or a covariance becomes singular.
+        """
         training = self._data()
         rows, everyone = training.labelled, np.arange(len(training.codes))
         masks = (rows[folds, None] == everyone for folds in fold_batches(training, len(rows)))
@@ -76,9 +105,18 @@ class Discriminant(Fitted):
     def cross_validate(
         self, repetitions: int = 300, train_share: float = 0.8, seed: int = 0
     ) -> CrossValidation:
-        """The paper's CV(R, p): each row is kept for training with probability `train_share`.
+        """Estimate the error rate over random splits, as the 2024 paper's CV(R, p) does.
 
-        The same seed gives every model the same splits.
+        Args:
+            repetitions: The number of splits.
+            train_share: The probability with which each row is kept for training.
+            seed: The same seed gives every model the same splits.
+
+        Returns:
+            A named tuple of the mean `error` and the `errors` of the splits.
+
+        Raises:
+            ValueError: If the model was loaded from a file, or a covariance becomes singular.
         """
         check_integer("repetitions", repetitions, 1)
         if not 0 < train_share < 1:
@@ -100,7 +138,11 @@ class Discriminant(Fitted):
         return CrossValidation(float(errors.mean()), errors)
 
     def summary(self) -> str:
-        """A description for people to read."""
+        """Describe the rule for people to read.
+
+        Returns:
+            The text.
+        """
         return self._report().text()
 
     def _repr_html_(self) -> str:

@@ -13,6 +13,7 @@ from .._data.powers import Powers
 from .._data.region import Region
 from .._data.units import Units, chunks
 from .._data.validation import matching_table
+from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
 from .._ecm.gaussians import rows_from_normals
 from .._ecm.state import Components, Mixture, to_mixture
@@ -27,13 +28,14 @@ from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgra
 _PLAIN = ("missing",)
 
 
+@documented(RESULTS, heading="Attributes")
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Distribution:
-    """Arrays are NumPy float64, and everything is in the user's units.
+    """A mixture as a probability distribution. `marginal` and `conditional` return one.
 
-    With `powers`, the `means`, `covariances` and `mixture` are those of the transformed columns.
-    With a finite `df`, the `covariances` are the scale matrices of the t components.
+    Its arrays are NumPy float64, and its methods work in the units of the data. If it has `powers`,
+    then `means`, `covariances` and `mixture` are those of the transformed columns.
     """
 
     if TYPE_CHECKING:
@@ -50,24 +52,28 @@ class Distribution:
 
     @property
     def k(self) -> int:
+        """The number of components."""
         return len(self.working_density.components.weights)
 
     @property
     def p(self) -> int:
+        """The number of columns."""
         return len(self.working_density.units.centre)
 
     @property
     def weights(self) -> np.ndarray:
+        """The weights of the components, of shape (k,). They sum to 1 less `noise_weight`."""
         return self.working_density.components.weights.copy()
 
     @property
     def means(self) -> np.ndarray:
+        """The means, of shape (k, p). With `powers` they are on the transformed scale."""
         centre, scale, _ = self.working_density.units
         return centre + scale * self.working_density.components.means
 
     @property
     def centres(self) -> np.ndarray:
-        """The `means` in the user's units, and so each component's median in each column."""
+        """The `means` in the units of the data. Each is its component's median in each column."""
         powers = self.working_density.units.powers
         return self.means if powers is None else powers.invert(self.means)
 
@@ -82,12 +88,25 @@ class Distribution:
         powers = self.working_density.units.powers
         return None if powers is None else powers.values.copy()
 
+    @documented(RESULTS)
     def transformed(self, X: Any) -> np.ndarray:
-        """The rows on the scale of `means`, `covariances` and `mixture`."""
+        """Apply the power transformations, if there are any.
+
+        Returns:
+            The rows on the scale of `means`, `covariances` and `mixture`.
+
+        Raises:
+            ValueError: If X lacks a column, has a missing value that the model does not allow, or
+                has a value outside the domain of a transformation.
+        """
         return np.array(self.working_density.units.transformed(self._table(X, gaps=True)))
 
     @property
     def covariances(self) -> np.ndarray:
+        """The covariances, of shape (k, p, p). With `powers` they are on the transformed scale.
+
+        For t components these are the scale matrices, which are (df - 2) / df of the covariances.
+        """
         scale = self.working_density.units.scale
         return np.asarray(
             to_mixture(self.working_density.components).covariances * scale * scale[:, None]
@@ -95,7 +114,7 @@ class Distribution:
 
     @functools.cached_property
     def mixture(self) -> Mixture:
-        """The parameters as the pure level takes them."""
+        """The parameters as a `Mixture`, which `solve` and the other pure functions take."""
         (values, rotations), scale = (
             self.working_density.components.spectrum,
             self.working_density.units.scale,
@@ -109,28 +128,66 @@ class Distribution:
 
     @property
     def noise_weight(self) -> float:
-        """The weight of any uniform component, which is what `weights` lack of 1."""
+        """The weight of the uniform component, or 0 without one."""
         return self.working_density.noise_weight
 
+    @documented(RESULTS)
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior probability of each component, shape (n, k). Any noise has the rest."""
+        """Compute the probability that each row belongs to each component.
+
+        Returns:
+            An array of shape (n, k). With noise, a row sums to 1 less its chance of being noise.
+
+        Raises:
+            ValueError: If X lacks a column, has a missing value that the model does not allow, or
+                has a value outside the domain of a transformation.
+        """
         return self.working_density.probabilities(self._table(X))[:, : self.k]
 
+    @documented(RESULTS)
     def impute(self, X: Any, *, draw: bool = False, seed: int = 0) -> Any:
-        """A table like X, whose gaps hold their conditional means given the rest of their rows.
+        """Fill the missing values with their conditional means, given the rest of their rows.
 
-        With `draw` they hold random draws, and other seeds give a multiple imputation.
+        With `powers`, the mean is taken on the transformed scale and then transformed back.
+
+        Args:
+            draw: Whether to fill in random draws. Several seeds then give a multiple imputation.
+            seed: The seed of those draws.
+
+        Returns:
+            A table of the same kind as X.
+
+        Raises:
+            ValueError: If X lacks a column, or has a value outside the domain of a transformation.
         """
         rows = self._table(X, gaps=True)
         rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
         return refilled(X, self.column_keys, rows, imputed(self.working_density, rows, rng))
 
+    @documented(RESULTS)
     def log_density(self, X: Any) -> np.ndarray:
-        """The logarithm of the mixture's density at each row."""
+        """Evaluate the mixture's density, in the units of the data.
+
+        Returns:
+            The log-density of each row.
+
+        Raises:
+            ValueError: If X lacks a column, has a missing value that the model does not allow, or
+                has a value outside the domain of a transformation.
+        """
         return self.working_density.score(self._table(X)).total
 
     def sample(self, n: int, seed: int = 0, *, return_labels: bool = False) -> Any:
-        """`n` random rows, and with `return_labels` also the component that each came from."""
+        """Draw random rows.
+
+        Args:
+            n: How many.
+            seed: The seed of the random numbers.
+            return_labels: Whether to return the component of each row too, with -1 for noise.
+
+        Returns:
+            An array of shape (n, p), or that and the labels.
+        """
         rng = np.random.default_rng(seed)
         weights, means, (values, rotations) = self.working_density.components
         if (region := self.working_density.region) is not None:
@@ -147,11 +204,31 @@ class Distribution:
         return (rows, labels) if return_labels else rows
 
     def marginal(self, columns: Any) -> "Distribution":
-        """The mixture of one column or of a list of them, by name or by place from 0."""
+        """Take the distribution of some of the columns.
+
+        Args:
+            columns: One column or a list of them, by name or by position from 0.
+
+        Returns:
+            Their mixture.
+
+        Raises:
+            ValueError: If a column does not exist, or is given twice.
+        """
         return self._section([columns] if np.ndim(columns) == 0 else list(columns), {})
 
     def conditional(self, given: Mapping[Any, float]) -> "Distribution":
-        """The mixture of the other columns, where these, by name or place, have these values."""
+        """Take the distribution of the other columns, given the values of some.
+
+        Args:
+            given: A mapping from columns, by name or by position from 0, to their values.
+
+        Returns:
+            The mixture of the other columns.
+
+        Raises:
+            ValueError: If a column does not exist, a value cannot be used, or no column is left.
+        """
         if not hasattr(given, "items"):
             raise ValueError(
                 f"given must map columns to their values, as in {{0: 1.5}}, not {given!r}"
@@ -163,21 +240,55 @@ class Distribution:
         return self._section([j for j in range(self.p) if j not in places], places)
 
     def log_density_level(self, probability: Any) -> Any:
-        """The value of `log_density` above which this much of the probability lies."""
+        """Find the contour of the density that encloses a given probability.
+
+        Args:
+            probability: A number from 0 to 1, or an array of them.
+
+        Returns:
+            The value of `log_density` above which that much of the probability lies.
+        """
         return sections.log_level(self.working_density, _probabilities(probability))
 
     def cdf(self, x: Any) -> Any:
-        """For one column, the probability of a value up to each x."""
+        """Evaluate the distribution function of a mixture of one column.
+
+        Args:
+            x: A value, or an array of them.
+
+        Returns:
+            The probability of a value up to each x.
+
+        Raises:
+            ValueError: If the mixture has several columns. Take its `marginal` first.
+        """
         if np.isnan(values := np.asarray(x, np.float64)).any():
             raise ValueError("x contains NaN; drop those values")
         return sections.cdf(self.working_density, values)
 
     def quantile(self, probability: Any) -> Any:
-        """For one column, the inverse of `cdf`."""
+        """Invert `cdf`.
+
+        Args:
+            probability: A number from 0 to 1, or an array of them.
+
+        Returns:
+            The value below which that much of the probability lies.
+
+        Raises:
+            ValueError: If the mixture has several columns. Take its `marginal` first.
+        """
         return sections.quantile(self.working_density, _probabilities(probability))
 
     def cut_points(self) -> np.ndarray:
-        """For one column, where the most probable component changes, the far tails aside."""
+        """Find where the most probable component changes, in a mixture of one column.
+
+        Returns:
+            Those values in increasing order, except any in the far tails.
+
+        Raises:
+            ValueError: If the mixture has several columns. Take its `marginal` first.
+        """
         return sections.cut_points(self.working_density)
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from .._data.options import check_options
 from .._data.preparation import prepare
 from .._data.rounding import Rounding
 from .._data.validation import as_table, as_weights
+from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
 from .._ecm.state import Mixture
 from .._exported import exported
@@ -47,24 +48,41 @@ _PLAIN = (
 _MOST_MERGED = 2000
 
 
+@documented(RESULTS, heading="Attributes")
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Fitted):
-    """A fitted mixture. `log_likelihood` is that of its parameters, on the rows as they are."""
+    """A fitted mixture, as `fit` returns it. It has everything that a `Distribution` has.
+
+    Attributes:
+        likelihood: "mixture" or "classification", which is the likelihood that was maximized.
+        classification_log_likelihood: The log-likelihood with each row in its most probable
+            component.
+        trim: The share of the rows that was left out.
+        trim_threshold: A row whose term of the log-likelihood is lower than this counts as trimmed.
+        n_iter: The number of iterations of the best start.
+        optima: The distinct local optima that were found, best first. Each has its
+            `log_likelihood`, and in `n_finalists` the number of the search's best starts that ended
+            there.
+        n_collapsed: The number of starts that were discarded for a singular covariance.
+        entropy: The relative entropy. It is 1 if every row is certain of its component, and 0 if no
+            row has a preference. It is None in a model saved in format version 1.
+        n_starts: The number of random starts, or likewise None.
+        n_unobserved: The number of rows in which every value is missing. `n_samples` leaves them
+            out.
+    """
 
     likelihood: str
     _labels: np.ndarray  # in the smallest type, since a selection holds a thousand fits
     classification_log_likelihood: float
-    trim: float  # the share of the weight that was left out
-    trim_threshold: float  # rows whose term of the objective is lower are trimmed
+    trim: float
+    trim_threshold: float
     n_iter: int
-    optima: tuple[Optimum, ...]  # best first
-    n_collapsed: int  # starts that were discarded
-    # Mplus's relative entropy: 1 where every row is certain of its component, and 0 where none
-    # has a preference. It and the number of random starts are None in a model of format 1.
+    optima: tuple[Optimum, ...]
+    n_collapsed: int
     entropy: float | None
     n_starts: int | None
-    n_unobserved: int = 0  # rows with nothing but gaps, which `n_samples` leaves out
+    n_unobserved: int = 0
     _fixed: Fixed = Fixed()  # noqa: RUF009
     _rounding: Rounding | None = None
     _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
@@ -79,24 +97,27 @@ class Fit(Fitted):
             return object.__getattribute__(self, name)
 
     @classmethod
+    @documented(RESULTS, without=["init"])
     def from_mixture(
         cls, X: Any, mixture: Mixture, model: CovarianceModel, **options: Any
     ) -> "Fit":
-        """The result for a mixture that was found elsewhere, such as by `solve`.
+        """Make a `Fit` of a mixture that was found elsewhere, such as by `solve`.
 
         Nothing is refitted, and the components keep their order. Components of weight zero at the
         end, as `active` leaves them, are dropped.
 
         Args:
-            X: The rows that it was fitted to.
-            mixture: The parameters, in the units of X.
-            model: The model that it was fitted under, with its constants.
-            options: Those of `fit` that it was fitted with, such as `sample_weight`, `likelihood`,
-                `trim`, `missing`, `noise` and `fixed`.
+            X: The rows that the mixture was fitted to.
+            mixture: The parameters, in the units of X after any `transform`.
+            model: The model that it was fitted under, with its bounds.
+            **options: The options that it was fitted with, such as `sample_weight`, `trim` or `df`.
+
+        Returns:
+            The fit. If further iterations would move the mixture, it has `converged=False`, and a
+            warning says so.
 
         Raises:
-            ValueError: If the mixture does not suit the data, or is infeasible for the model. One
-                that further iterations would move gets `converged=False` and a `FitWarning`.
+            ValueError: If the mixture does not suit the data, or breaks the model's constraints.
         """
         if isinstance(model, str) or model is None:
             raise ValueError(
@@ -123,6 +144,7 @@ class Fit(Fitted):
 
     @property
     def means(self) -> np.ndarray:
+        """The means, of shape (k, p). With `powers` they are on the transformed scale."""
         found, given = super().means, self._fixed.means
         if given is None:
             return found
@@ -130,13 +152,14 @@ class Fit(Fitted):
 
     @property
     def noise_volume(self) -> float | None:
-        """The volume of its region, or None without noise."""
+        """The volume over which the noise is uniform, or None without noise."""
         _, units, region, *_ = self.working_density
         with np.errstate(over="ignore"):
             return region and float(np.exp(region.log_widths.sum() + units.log_volume))
 
     @property
     def n_parameters(self) -> float:
+        """The number of parameters in the criteria. A bounded one counts as less than 1."""
         noisy = self.working_density.region is not None
         return super().n_parameters + self._fixed.more_parameters(self.k, self.p, noisy)
 
@@ -147,40 +170,82 @@ class Fit(Fitted):
 
     @property
     def resolution(self) -> np.ndarray | None:
-        """Each column's step, if the values counted as rounded; otherwise None."""
+        """Each column's rounding step, or None if the values were taken as exact."""
         return None if self._rounding is None else self._rounding.steps.copy()
 
     @property
     def piles(self) -> list[tuple[int, float, float]]:
-        """The values that counted as spread more widely: their column, value and width."""
+        """The tied values that were given a wider step than their column's.
+
+        Each entry has the column, the value and that step.
+        """
         if self._rounding is None:
             return []
         _, values, widths = self._rounding
         places = zip(*np.nonzero(widths.T))
         return [(int(j), float(values[i, j]), float(widths[i, j])) for j, i in places]
 
+    @documented(RESULTS)
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable component of each row, or -1 if it is noise or would be trimmed."""
+        """Assign rows to components.
+
+        Returns:
+            The most probable component of each row, or -1 if it is noise or would be trimmed.
+
+        Raises:
+            ValueError: If X lacks a column, has a missing value that the model does not allow, or
+                has a value outside the domain of a transformation.
+        """
         rows, density = self._table(X), self.working_density
         scores = density.score(rows)
         standing = density.standing(rows, scores.objective(self.likelihood))
         return np.where(standing < self.trim_threshold, -1, scores.labels)
 
+    @documented(RESULTS)
     def influence(
         self, X: Any = None, sample_weight: Any = None, *, covariances: bool = False
     ) -> Sensitivity:
-        """The derivative of the parameters by each row's weight, with the rows on axis 0.
+        """Differentiate the parameters by the weight of each row.
 
-        Only a loaded model needs to be given its data again.
+        The degrees of freedom and the powers are held at their values, and the means are on the
+        transformed scale.
+
+        Args:
+            X: The rows that the model was fitted to. Only a loaded model needs them.
+            covariances: Whether to include the covariances.
+
+        Returns:
+            A named tuple of `weights`, `means` and `covariances`, each with a first axis of rows.
+
+        Raises:
+            ValueError: If the fit is not at an isolated optimum of the rows, or a loaded model is
+                given none.
         """
         return influence(self, self._sample(X, sample_weight), covariances)
 
+    @documented(RESULTS)
     def standard_errors(
         self, X: Any = None, sample_weight: Any = None, *, covariances: bool = False
     ) -> Sensitivity:
-        """Sandwich standard errors, from the influence of the rows."""
+        """Estimate sandwich standard errors, from the influence of the rows.
+
+        The degrees of freedom and the powers are held at their values, and the means are on the
+        transformed scale.
+
+        Args:
+            X: The rows that the model was fitted to. Only a loaded model needs them.
+            covariances: Whether to include the covariances.
+
+        Returns:
+            A named tuple of `weights`, `means` and `covariances`, shaped like those parameters.
+
+        Raises:
+            ValueError: If the fit is not at an isolated optimum of the rows, or a loaded model is
+                given none.
+        """
         return standard_errors(self, self._sample(X, sample_weight), covariances)
 
+    @documented(RESULTS)
     def bootstrap(
         self,
         X: Any = None,
@@ -190,7 +255,24 @@ class Fit(Fitted):
         level: float = 0.95,
         seed: int = 0,
     ) -> Intervals:
-        """Percentile intervals, from the rows drawn again and this model refitted from this fit."""
+        """Estimate percentile intervals, by resampling the rows and refitting from this fit.
+
+        The degrees of freedom and the powers are held at their values, and the means are on the
+        transformed scale.
+
+        Args:
+            X: The rows that the model was fitted to. Only a loaded model needs them.
+            n_replicates: The number of resamples.
+            level: The coverage of the intervals.
+            seed: The seed of the resampling.
+
+        Returns:
+            A named tuple of `lower`, `upper` and `replicates`. Each of those has `weights`, `means`
+            and `covariances`.
+
+        Raises:
+            ValueError: If most replicates do not converge, or a loaded model is given no rows.
+        """
         if isinstance(X, numbers.Integral):
             raise ValueError(f"the first argument is the table; pass n_replicates={X}")
         if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
@@ -201,7 +283,19 @@ class Fit(Fitted):
         return intervals(self, self._sample(X, sample_weight), counts[0], level, counts[1])
 
     def merged(self, n_clusters: int | None = None) -> Clusters:
-        """The components joined into clusters: those that form one mode, or into this many."""
+        """Join components into clusters.
+
+        Args:
+            n_clusters: The number of clusters. By default, components are joined if they form one
+                mode of the density, on the transformed scale if there is one.
+
+        Returns:
+            An object with `groups` (the components of each cluster), `n_clusters`, `labels`,
+            `weights`, `predict`, `predict_proba` and `compare`.
+
+        Raises:
+            ValueError: If `n_clusters` is more than k.
+        """
         if n_clusters is not None and check_integer("n_clusters", n_clusters, 1) > self.k:
             raise ValueError(
                 f"{self.k} components cannot form {n_clusters} clusters; fit a larger k"
@@ -211,11 +305,28 @@ class Fit(Fitted):
         return Clusters(self, found[n_clusters])
 
     def compare(self, known: Any) -> Agreement:
-        """The adjusted Rand index and the cross-table of `labels` against known groups."""
+        """Compare the labels with known groups.
+
+        Args:
+            known: The group of each row. Rows for which it is missing are left out.
+
+        Returns:
+            A named tuple of `ari`, the adjusted Rand index, and `table`, the cross-table.
+
+        Raises:
+            ValueError: If `known` does not have one entry for each row.
+        """
         return compare(known, self.labels)
 
     def summary(self, *, standard_errors: bool = False) -> str:
-        """A description for people to read."""
+        """Describe the fit for people to read.
+
+        Args:
+            standard_errors: Whether to show those of the weights and the means.
+
+        Returns:
+            The text.
+        """
         return self._report(self.standard_errors() if standard_errors else None).text()
 
     def _repr_html_(self) -> str:
@@ -251,7 +362,7 @@ class Fit(Fitted):
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
         if self.model.rotation == "V" and (few := np.flatnonzero(sizes <= self.p)).size:
-            what = f"cluster {listed(few)}: too few rows for a covariance, which the model fills in"
+            what = f"cluster {listed(few)} has too few rows for a covariance; the bounds set it"
             facts.append(("small", what))
         names = [f"cluster {j}" for j in range(self.k)]
         return report_of(self, counted(self.k, "component"), facts, names, sizes, errors)

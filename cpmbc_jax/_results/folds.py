@@ -122,4 +122,7 @@ def predict_held_out(
             distances = (turned**2 / values[fold, :, None]).sum(-1)
             yield rows, (heights[fold, :, None] - distances).argmax(0)
     if unconverged:
-        warn(f"{unconverged} folds did not converge")
+        warn(
+            f"{unconverged} folds did not converge, so that the error rate may be off; "
+            "use tighter bounds"
+        )

@@ -58,7 +58,7 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
     if likelihood == "classification":
         warn(
             "under the classification likelihood the influences hold the labels fixed, so that "
-            "standard errors are too small where clusters overlap"
+            "standard errors are too small where clusters overlap; use fit.bootstrap() for those"
         )
     kept = fit.working_density.kept(X, weights, likelihood, trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)

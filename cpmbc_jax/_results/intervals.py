@@ -66,7 +66,8 @@ def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed
         )
     if not converged.all():
         warn(
-            f"{np.sum(~converged)} of {n_replicates} replicates did not converge, and are left out"
+            f"{np.sum(~converged)} of {n_replicates} replicates did not converge and are left out, "
+            "so that the intervals may be too narrow; use tighter bounds or a smaller k"
         )
     shares, means, covariances = take(found, converged)
     if not extras.is_ordered:

@@ -12,7 +12,17 @@ _KINDS: dict[str, type[Fitted]] = {"fit": Fit, "discriminant": Discriminant}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a `Fit` or a `Discriminant` that its `save` method wrote."""
+    """Read a model that its `save` method wrote, in this or any earlier release.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        A `Fit` or a `Discriminant`. It does not hold the data that it was fitted to.
+
+    Raises:
+        ValueError: If the file is damaged, is no saved model, or comes from a newer release.
+    """
     return read_record(path, from_record)
 
 

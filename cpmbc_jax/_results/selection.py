@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._docstrings import RESULTS, documented
 from .._exported import exported
 from .._text import table
 from .choice import alternatives, choice_title
@@ -55,7 +56,13 @@ class Estimate(NamedTuple):
 @exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """Every fitted cell: the best first, and then the others by the criterion."""
+    """The fits that `select` or `cluster` compared.
+
+    Attributes:
+        fits: The chosen fit, and then the others in the order of the criterion.
+        family: The family of models that was compared, or "given", or "cluster".
+        criterion: "bic", "icl" or "cla".
+    """
 
     fits: tuple[Fit, ...]
     family: str
@@ -66,21 +73,25 @@ class Selection:
 
     @property
     def held_up(self) -> tuple[str, ...]:
-        """For each of `fits`, "few rows" or "ties" if it gains by such clusters, and else ""."""
+        """For each of `fits`, why its likelihood may be misleadingly high.
+
+        That is "few rows" or "ties" if some components rest on those, and otherwise "".
+        """
         return self._held_up or ("",) * len(self.fits)
 
     @property
     def rough(self) -> tuple[bool, ...]:
-        """For each of `fits`, whether it had little search and a coarse tolerance."""
+        """For each of `fits`, whether it was searched only briefly, and could be improved."""
         return self._rough or (False,) * len(self.fits)
 
     @property
     def best(self) -> Fit:
+        """The chosen fit."""
         return self.fits[0]
 
     @functools.cached_property
     def table(self) -> "pd.DataFrame":
-        """One row for each of `fits`, in their order."""
+        """A data frame with a row for each of `fits`, in their order."""
         criteria = ("bic", "icl", "cla") if self.criterion == "cla" else ("bic", "icl")
         rows = [
             describe_cell(fit.k, fit.model)
@@ -99,19 +110,33 @@ class Selection:
     def _has_kinds(self) -> bool:
         return self.family == "cluster" or describe_kind(self.best) != "Gaussian"
 
+    @documented(RESULTS)
     def ranked(self, ari_threshold: float = 0.8) -> list[RankedSolution]:
-        """The plausible solutions, best first, with the spurious ones marked.
+        """List the plausible solutions, as the 2018 paper does.
 
-        Two partitions are essentially the same if their adjusted Rand index reaches the threshold.
-        The cells that were passed over for the best take no part.
+        Fits whose criterion is better than the chosen one's, and which were passed over, are left
+        out.
+
+        Returns:
+            The solutions, best first. Each has `fit`, `k`, `criterion`, `order`, `rank`,
+            `best_interval` and `stable_interval`. It is `spurious` if a better one has the same
+            partition.
+
+        Raises:
+            ValueError: If the threshold is not between 0 and 1.
         """
         if not 0 <= ari_threshold <= 1:
             raise ValueError(f"ari_threshold must lie between 0 and 1, not {ari_threshold}")
         criteria = criteria_of(self)
         return rank(self.fits, np.where(criteria < criteria[0], np.inf, criteria), ari_threshold)
 
+    @documented(RESULTS)
     def summary(self, ari_threshold: float = 0.8) -> str:
-        """The best model, and the best distinct partitions, for people to read."""
+        """Describe the chosen fit and its alternatives for people to read.
+
+        Returns:
+            The text.
+        """
         caption, header, rows = self._others(ari_threshold)
         return f"{self._title()}\n{self.best.summary()}\n\n{caption}\n{table(header, rows)}"
 
@@ -126,7 +151,7 @@ class Selection:
             return choice_title(self.fits, criteria, self.criterion.upper())
         passed = criteria < criteria[0]
         causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
-        note = f", passing over {sum(passed)} that {causes} hold up" if causes else ""
+        note = f", apart from {sum(passed)} with clusters that rest on {causes}" if causes else ""
         return f"Best of {len(self.fits)} models by {self.criterion.upper()}{note}:"
 
     def _others(self, ari_threshold: float) -> tuple[str, list[str], list[list[Any]]]:
@@ -145,7 +170,7 @@ class Selection:
         return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     def __repr__(self) -> str:
-        return f"Selection({len(self.fits)} cells by {self.criterion}, best={self.best})"
+        return f"Selection({len(self.fits)} models by {self.criterion}, best={self.best})"
 
 
 def _values(selection: Selection) -> list[Estimate]:

@@ -75,12 +75,12 @@ def describe_search(fit: Any) -> str:
     """How far the search may be trusted."""
     n_best, n_all = fit.optima[0].n_finalists, sum(optimum.n_finalists for optimum in fit.optima)
     if fit.n_starts == 0:
-        return "none of its own; it began at a given or a related fit"
-    raced = f"{fit.n_starts} raced; " if fit.n_starts else ""
-    distinct = f", among {len(fit.optima)} optima" if len(fit.optima) > 1 else ""
+        return "no random starts; it began from a given or a related fit"
+    tried = f"{fit.n_starts} tried; " if fit.n_starts else ""
+    distinct = f", one of {len(fit.optima)} found" if len(fit.optima) > 1 else ""
     return (
-        f"{raced}{n_best} of {n_all} finalists reached the best{distinct}"
-        + "; it was derived from other fits" * (not n_best)
+        f"{tried}{n_best} of the {n_all} best runs ended at this optimum{distinct}"
+        + "; it came from a related fit" * (not n_best)
     )
 
 
@@ -111,11 +111,11 @@ def _tails_and_powers(fitted: Fitted) -> Iterator[tuple[str, str]]:
 def _constraints(fitted: Fitted) -> str:
     limits = fitted.model.constants
     parts = [
-        f"{name} binds" if name in fitted.binding else f"{name} slack (ratio {ratio:.4g})"
+        f"{name} reached" if name in fitted.binding else f"{name} not reached (ratio {ratio:.4g})"
         for name, ratio in fitted.ratios.items()
         if limits[name] != 1
     ]
-    return ", ".join(parts) or "none that could bind"
+    return ", ".join(parts) or "none that could be reached"
 
 
 def report_of(
@@ -137,7 +137,7 @@ def report_of(
         ("parameters", f"{fitted.n_parameters:.6g}"),
         ("BIC", f"{fitted.bic:.3f} (lower is better)"),
         *facts,
-        ("constraints", _constraints(fitted)),
+        ("bounds", _constraints(fitted)),
         ("converged", "yes" if fitted.converged else "NO"),
     ]
     title = (

@@ -92,7 +92,8 @@ def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
         return (jax.local_devices(backend="cpu")[0],)
     except RuntimeError:
         raise ValueError(
-            f"the finish needs float64, which a {devices[0].platform} device lacks, and JAX was "
+            f"the result is computed in float64, which a {devices[0].platform} device "
+            "lacks, and JAX was "
             f"started without the host's CPU; set JAX_PLATFORMS={devices[0].platform},cpu"
         ) from None
 

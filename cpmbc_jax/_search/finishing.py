@@ -45,7 +45,7 @@ def grow(runner: Runner, population: Population, culling: bool = False) -> Popul
         if 2 * n_rows > len(runner.data) or runner.options.clock.ends_search():
             break
         stage = exact_stage(runner.options, 36, SCREENING_TOL)
-        runner.stage = f"checking the leaders on {n_rows} rows"
+        runner.stage = f"checking the best starts on {n_rows} rows"
         population = runner.run_exactly(population, population.sound, stage, n_rows)
     return population
 
@@ -66,7 +66,10 @@ def finish(
     cheap: bool = False,
 ) -> Population:
     """The distinct optima, once those in `which` have run. Only leaders may run for long."""
-    runner.stage, run = "finishing", runner.run_cheaply if cheap else runner.run_exactly
+    runner.stage, run = (
+        "running the best starts to convergence",
+        runner.run_cheaply if cheap else runner.run_exactly,
+    )
     n_rows, cells = len(runner.data), population.cell[which]
     same = SAME_FINISHED * runner.weight(n_rows)
     stage = exact_stage(runner.options, _RUNNER_UP_ITERATIONS, tol)._replace(cold=cold)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from .._docstrings import PURE, documented
 from .._ecm.arguments import (
     check_integer,
     checked_active,
@@ -33,6 +34,7 @@ _N_GENERATIONS = 2
 
 
 @jitted("k", "n_starts", "likelihood", "missing")
+@documented(PURE)
 def multistart(
     key: PRNGKeyArray,
     X: Float[ArrayLike, "n p"],
@@ -52,14 +54,21 @@ def multistart(
     active: ArrayLike | None = None,
     df: ArrayLike | None = None,
 ) -> tuple[Mixture, SolveInfo]:
-    """Search as `fit` does, with two generations of children, and `solve` the few best.
+    """Search from many random starts, as one pure function.
 
-    The result is that of the best, with the derivative of its fixed point. `max_iter`, `tol` and
-    the `n_iter` of the result belong to that last stage. `k` and `n_starts` are static.
+    It runs the search of `fit` with two rounds of new starts from the best ones, and then runs
+    `solve` from the few best. `max_iter`, `tol` and the reported `n_iter` belong to that last
+    stage.
 
-    Only the first `active` components are used, and the others have weight zero. That number may
-    be traced, so that it can be an axis of a grid. One that the model or the labels do not allow
-    then gives `Status.COLLAPSED`.
+    Args:
+        active: How many of the k components to use; the others get weight zero. It may be traced. A
+            value that the model or the labels do not allow gives `Status.COLLAPSED`.
+
+    Returns:
+        What `solve` returns for the best start, with the derivatives of its fixed point.
+
+    Raises:
+        ValueError: If an argument has the wrong shape or type.
     """
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)

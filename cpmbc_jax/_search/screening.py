@@ -86,7 +86,7 @@ def _cells(runner: Runner, plan: Plan, n_children: int) -> Cells:
 
 def _stage(runner: Runner, plan: Plan, has_starts: bool, tally: Tally) -> str:
     if has_starts:
-        return f"screening {plan.n_starts} starts"
+        return f"comparing {plan.n_starts} starts"
     if plan.seeding:
-        return f"seeding {len(runner.cells)} cells"
-    return f"improving the leaders, round {tally.n_of_children + 1}"
+        return f"starting {len(runner.cells)} models from related fits"
+    return f"improving the best starts, round {tally.n_of_children + 1}"

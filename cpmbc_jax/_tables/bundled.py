@@ -16,7 +16,18 @@ def bundled_path(name: str) -> Path:
 
 
 def dataset(name: str) -> "tuple[pd.DataFrame, pd.Series | None]":
-    """The measurements of iris, faithful, crabs or olive, and the known groups if it has any."""
+    """Load a data set that comes with the package.
+
+    Args:
+        name: "iris", "faithful", "crabs" or "olive".
+
+    Returns:
+        A data frame of the measurements, and a series of the known groups, which is None for
+        faithful.
+
+    Raises:
+        ValueError: If there is no data set of that name.
+    """
     import pandas as pd
 
     frame = pd.read_csv(bundled_path(name))

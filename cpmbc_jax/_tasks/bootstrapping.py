@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.options import Options, Reporter, check_options
+from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
@@ -44,6 +45,7 @@ class BootstrapTest(NamedTuple):
 
 
 @refusing_foreign_arguments
+@documented(HOST, without=["init", "time_limit"])
 def bootstrap_test(
     X: Any,
     k: int,
@@ -51,13 +53,25 @@ def bootstrap_test(
     n_replicates: int = 999,
     **fit_options: Any,
 ) -> BootstrapTest:
-    """Test k components against k + 1. A small p-value speaks for k + 1.
+    """Test k components against k + 1, by the parametric bootstrap of the likelihood ratio.
+
+    The table and its replicates all get the same search. The replicates are rounded as X appears to
+    be, unless `resolution` is None.
 
     Args:
-        model: As for `fit`. Automatic bounds are chosen once, from X, and hold for all replicates.
-            The replicates are rounded as X appears to be, unless `resolution` is None.
-        fit_options: Those of `fit`, but `n_starts` is 8 and `tol` 1e-7 by default. X and the
-            replicates get the same search.
+        model: The covariance model, or its name. Automatic bounds are chosen once, from X.
+        n_replicates: The number of tables that are drawn from the fit with k components.
+        n_starts: The number of random starts for each fit; 8 by default.
+        tol: As for `fit`, but 1e-7 by default.
+        df: The degrees of freedom of Student t components, as a number.
+        transform: "log", or a power for each column.
+
+    Returns:
+        A named tuple of `statistic`, `p_value`, `replicates` and the two `fits`. A small p-value
+        speaks for k + 1 components.
+
+    Raises:
+        ValueError: If the data or an option cannot be used, or if most replicates collapse.
     """
     options, k = check_options(_DEFAULTS | fit_options), check_integer("k", k, 1)
     check_integer("n_replicates", n_replicates, 1)

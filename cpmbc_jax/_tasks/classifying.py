@@ -9,6 +9,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.labels import as_priors, encode
 from .._data.options import Options, Reporter
+from .._docstrings import HOST, documented
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._policy.advice import warnings_of_codes
@@ -35,6 +36,7 @@ _N_ESTIMATES = 2
 
 
 @refusing_foreign_arguments
+@documented(HOST)
 def discriminant(
     X: Any,
     y: Any,
@@ -48,16 +50,26 @@ def discriminant(
     df: float | str | None = None,
     transform: Any = None,
 ) -> Discriminant:
-    """Fit one Gaussian to each class of `y`.
+    """Fit a classification rule, with one component for each known class.
 
     Args:
-        y: Labels of any type. Rows whose label is None or NaN are used semi-supervised.
-        model: A model, or a list to choose from by BIC. By default the choice is among the 14
-            classical models and the G-CPC and G-PROP models. The bounds of those, and of a model
-            given by name, follow the data.
-        priors: A mapping by label, or a sequence in the order of the sorted labels. They serve
-            prediction only, and default to the class proportions.
-        missing: "marginalize" takes NaN in X for a missing value.
+        y: The class of each row, as labels of any type. Rows whose label is None or NaN are used
+            too, as in semi-supervised learning.
+        model: A covariance model or its name, or a list of them to choose from by BIC. By default
+            the choice is among the 14 classical models and the G-CPC and G-PROP models, whose
+            bounds are chosen from the data.
+
+    Returns:
+        The rule with the best BIC.
+
+    Raises:
+        ValueError: If the data or an option cannot be used, if there are fewer than two classes, or
+            if a covariance is singular under every model.
+
+    Example:
+        >>> X, species = cp.dataset("iris")
+        >>> cp.discriminant(X, species, cp.EigenRatio(100)).training_error
+        0.02
     """
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models:
@@ -175,10 +187,14 @@ def _choose(models: list[CovarianceModel], rules: list[Discriminant | None]) -> 
         warn(f"{len(rules) - len(ranked)} models are left out: {message}")
     best = ranked[0]
     if not best.converged:
-        warn(f"{describe_model(best.model)} did not converge; tighter constraints may help")
+        warn(
+            f"{describe_model(best.model)} did not converge, so that its parameters may "
+            "still be off; use tighter bounds"
+        )
     if best.class_sizes.min() <= best.p and best.binding:
         warn(
             f"class '{best.classes[best.class_sizes.argmin()]}' has {best.class_sizes.min()} rows "
-            f"for {best.p} columns, so the constraints set its smallest variances"
+            f"for {best.p} columns, so the constraints set its smallest variances; use fewer "
+            "columns, or a model that shares its covariances"
         )
     return with_comparison(ranked)

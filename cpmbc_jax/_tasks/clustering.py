@@ -9,7 +9,8 @@ import numpy as np
 
 from .._data.options import Options, check_options
 from .._data.validation import as_table
-from .._policy.advice import warnings_of_clusters, warnings_of_time
+from .._docstrings import HOST, documented
+from .._policy.advice import NOT_CONVERGED, warnings_of_clusters, warnings_of_time
 from .._policy.kinds import clustered, survey_of
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import Problem
@@ -26,8 +27,35 @@ _FEWEST_ROWS = 4
 
 
 @refusing_foreign_arguments
+@documented(HOST, without=["init"])
 def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) -> Selection:
-    """Find the groups of a table."""
+    """Find the groups of a table, choosing their number and their form.
+
+    It compares Gaussian and Student t components, on the columns as they are and after power
+    transformations, under the 14 classical covariance models. For each k the best of those by BIC
+    is kept. The chosen k is the smallest that has 85% of the best BIC's gain over one component,
+    unless the groups that BIC prefers lie well apart. The manual gives the whole rule.
+
+    Args:
+        max_components: Try every k from 1 to this number, but leave at least four rows for each
+            component. A list gives the values of k to try.
+        df: If it is given, only this is tried: a number, "auto", or None for Gaussian components.
+        transform: If it is given, only this is tried: "log", a power for each column, "auto", or
+            None for the columns as they are.
+
+    Returns:
+        A `Selection` whose `best` is the chosen fit. Its other fits are the best of each kind and
+        k, and its `summary()` shows them.
+
+    Raises:
+        ValueError: If the data or an option cannot be used. The message names the cause and the
+            remedy.
+
+    Example:
+        >>> X, _ = cp.dataset("faithful")
+        >>> cp.cluster(X, 4).best.k
+        2
+    """
     checked = check_options(options)
     if checked.init is not None:
         raise ValueError("init suits a single k; use it with fit or sweep")
@@ -69,7 +97,7 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
             "groups than were found; if that is plausible, raise max_components"
         )
     if not best.converged:
-        warn("the chosen model did not converge; raise max_iter or tol")
+        warn(f"the chosen model {NOT_CONVERGED}")
     warn(*warnings_of_clusters(problems[0], chosen.data, chosen.scored.solution, best, {}))
     return selection
 

@@ -23,7 +23,20 @@ class CovarianceClasses(NamedTuple):
 def classify_covariances(
     covariances: Any, counts: Any, model: CovarianceModel
 ) -> CovarianceClasses:
-    """The best classes of a grouped model for sample covariances (k, p, p) and sizes (k,)."""
+    """Sort covariance matrices into classes that share their axes, or their axes and shape.
+
+    Args:
+        covariances: The sample covariances, of shape (k, p, p).
+        counts: The size of each sample.
+        model: A `GroupedCPC` or a `GroupedProportional`.
+
+    Returns:
+        A named tuple of `classes`, the estimated `covariances`, `log_likelihood` and `converged`.
+
+    Raises:
+        ValueError: If a matrix is no covariance, or is singular under a model without finite
+            bounds.
+    """
     scatters, counts = np.asarray(covariances, np.float64), np.asarray(counts, np.float64)
     _check(scatters, counts)
     k, p, _ = scatters.shape
@@ -39,7 +52,10 @@ def classify_covariances(
     if not np.isfinite(deviance):
         raise ValueError("some covariances are singular; give the model finite c_vol and c_sh")
     if not converged:
-        warn(f"the axes of {model.name} did not converge")
+        warn(
+            f"the axes of {model.name} did not converge, so that the classes may be "
+            "wrong; use tighter bounds"
+        )
     components = tidy(components, model)
     classes = model.covariance_classes(components.spectrum)
     assert classes is not None

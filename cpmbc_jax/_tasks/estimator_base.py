@@ -14,6 +14,7 @@ from .._data.gaps import unobserved_rows
 from .._data.preparation import whole_rows
 from .._data.refusals import refuse_other_things
 from .._data.validation import as_weights
+from .._docstrings import RESULTS, documented
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
 from .._policy.other_packages import explanation
@@ -89,12 +90,30 @@ class Estimator(BaseEstimator):
         super().__setstate__(defaults | state)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constants of the model are parameters too, as in `model__c`."""
+        """Get the parameters of the estimator.
+
+        Args:
+            deep: Whether to include the bounds of the model, under names such as `model__c`.
+
+        Returns:
+            The parameters by name.
+        """
         constants = getattr(self.model, "constants", {}) if deep else {}
         own = {name: vars(self)[name] for name in self._get_param_names()}
         return own | {f"model__{name}": c for name, c in constants.items()}
 
     def set_params(self, **params: Any) -> Self:
+        """Set parameters of the estimator.
+
+        Args:
+            **params: The new values by name. A name such as `model__c` sets a bound of the model.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If there is no parameter of such a name.
+        """
         inner = {name[7:]: params.pop(name) for name in [*params] if name.startswith("model__")}
         if message := explanation(type(self).__name__, params, self.get_params(deep=False)):
             raise ValueError(message)
@@ -139,13 +158,23 @@ class Estimator(BaseEstimator):
         check_is_fitted(self)
         return self.result_.powers
 
+    @documented(RESULTS)
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """The AIC of the mixture on these rows, trimmed as in the fit. Lower is better."""
+        """Compute the AIC on some rows, which are trimmed as in the fit.
+
+        Returns:
+            The criterion. Lower is better.
+        """
         log_likelihood, _ = self._log_likelihood(X, sample_weight)
         return float(-2 * log_likelihood + 2 * self.result_.n_parameters)
 
+    @documented(RESULTS)
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """The BIC of the mixture on these rows, trimmed as in the fit. Lower is better."""
+        """Compute the BIC on some rows, which are trimmed as in the fit.
+
+        Returns:
+            The criterion. Lower is better.
+        """
         log_likelihood, n = self._log_likelihood(X, sample_weight)
         return float(-2 * log_likelihood + self.result_.n_parameters * np.log(n))
 
@@ -167,10 +196,22 @@ class Estimator(BaseEstimator):
         self.covariances_ = result.covariances
         return self
 
+    @documented(RESULTS)
     def predict(self, X: Any) -> np.ndarray:
+        """Assign rows to components.
+
+        Returns:
+            The most probable component of each row, or -1 for noise and trimmed rows.
+        """
         rows = self._rows(X)
         return self.result_.predict(rows)
 
+    @documented(RESULTS)
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Compute the probability that each row belongs to each component.
+
+        Returns:
+            An array of shape (n, k).
+        """
         rows = self._rows(X)
         return self.result_.predict_proba(rows)

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from .._data.validation import as_weights
+from .._docstrings import HOST, RESULTS, documented
 from .._exported import exported
 from .._policy.other_packages import refusing_foreign_arguments
 from .._runtime.devices import chosen_devices, local
@@ -41,14 +42,28 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
+@documented(HOST)
 @exported
 class ConstrainedMixture(DensityMixin, Estimator):
-    """A constrained Gaussian mixture, to use in place of `GaussianMixture`.
+    """A constrained mixture as a scikit-learn estimator, in place of `GaussianMixture`.
 
-    An integer `n_components` fits `model` as `fit` does. With "auto", or a list of values, `select`
-    chooses k and the model within `family` by `criterion`. The `Fit` is kept as `result_`, and
-    the `Selection`, if there is one, as `selection_`. A `tol` of None leaves each of those
-    functions its own default.
+    After `fit` it has `weights_`, `means_`, `covariances_`, `labels_`, `n_components_`, `n_iter_`,
+    `converged_` and `model_`. The whole `Fit` is `result_`, and any `Selection` is `selection_`.
+    Read the option `transform` with `get_params()`, since scikit-learn would take an estimator with
+    such an attribute for a transformer.
+
+    Args:
+        n_components: The number of components. With "auto" or a list of values, `select` chooses it
+            together with the model.
+        max_components: The largest k that "auto" tries.
+        tol: As for `fit`. None leaves `fit` and `select` their own defaults.
+        random_state: The seed, or a NumPy `RandomState`.
+
+    Example:
+        >>> X, _ = cp.dataset("iris")
+        >>> clusterer = cp.ConstrainedMixture(3, model=cp.EigenRatio(128), n_starts=32).fit(X)
+        >>> clusterer.means_.shape
+        (3, 4)
     """
 
     @refusing_foreign_arguments
@@ -97,7 +112,20 @@ class ConstrainedMixture(DensityMixin, Estimator):
         self.df = df
         self.transform = transform
 
+    @documented(RESULTS)
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the mixture.
+
+        Args:
+            X: The table, of shape (n, p).
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If the data or an option cannot be used. The message names the cause and the
+                remedy.
+        """
         table = self._named(self._validated(X, ensure_min_samples=2), X)
         options = {name: vars(self)[name] for name in _PASSED_ON}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
@@ -121,31 +149,71 @@ class ConstrainedMixture(DensityMixin, Estimator):
 
     @property
     def noise_weight_(self) -> float:
+        """The weight of the uniform component, or 0 without one."""
         check_is_fitted(self)
         return self.result_.noise_weight
 
+    @documented(RESULTS)
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit the mixture, and label its rows.
+
+        Args:
+            X: The table, of shape (n, p).
+
+        Returns:
+            The component of each row, or -1 for noise and trimmed rows.
+
+        Raises:
+            ValueError: If the data or an option cannot be used. The message names the cause and the
+                remedy.
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
+    @documented(RESULTS)
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-density of each row."""
+        """Evaluate the mixture's density.
+
+        Returns:
+            The log-density of each row.
+        """
         rows = self._rows(X)
         return self.result_.log_density(rows)
 
+    @documented(RESULTS)
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-density of these rows, trimmed as in the fit."""
+        """Score the mixture on some rows, which are trimmed as in the fit.
+
+        Returns:
+            Their mean log-density.
+        """
         log_likelihood, n = self._log_likelihood(X, sample_weight, "mixture")
         return float(log_likelihood / n)
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Random rows, and the component of each."""
+        """Draw random rows.
+
+        Args:
+            n_samples: How many.
+
+        Returns:
+            The rows, and the component of each.
+        """
         check_is_fitted(self)
         return self.result_.sample(n_samples, _seed(self.random_state), return_labels=True)
 
 
+@documented(HOST)
 @exported
 class ConstrainedDiscriminant(ClassifierMixin, Estimator):
-    """Discriminant analysis as `discriminant` does it, with its result kept as `result_`."""
+    """Discriminant analysis as a scikit-learn classifier.
+
+    After `fit` it has `classes_`, `weights_`, `means_`, `covariances_`, `converged_` and `model_`.
+    The whole `Discriminant` is `result_`.
+
+    Args:
+        model: A covariance model or its name, or a list of them to choose from by BIC. The default
+            list is that of `discriminant`.
+    """
 
     @refusing_foreign_arguments
     def __init__(
@@ -167,7 +235,21 @@ class ConstrainedDiscriminant(ClassifierMixin, Estimator):
         self.df = df
         self.transform = transform
 
+    @documented(RESULTS)
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the rule.
+
+        Args:
+            X: The table, of shape (n, p).
+            y: The class of each row.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: If the data or an option cannot be used. The message names the cause and the
+                remedy.
+        """
         rows, y = self._validated(X, y, ensure_min_samples=2)
         check_classification_targets(y)
         weights = as_weights(sample_weight, len(rows))
@@ -188,6 +270,12 @@ class ConstrainedDiscriminant(ClassifierMixin, Estimator):
         self.classes_ = np.unique(y[used])
         return self._keep(result)
 
+    @documented(RESULTS)
     def predict(self, X: Any) -> np.ndarray:
+        """Classify rows.
+
+        Returns:
+            The most probable class of each row.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

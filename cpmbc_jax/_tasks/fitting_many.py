@@ -7,6 +7,7 @@ from typing import Any
 
 from .._data.collection import as_collection, blaming
 from .._data.options import Options, Reporter, check_options
+from .._docstrings import HOST, documented
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._policy.advice import (
@@ -35,19 +36,25 @@ _PARTICULARS = re.compile(r"\(.*?\)|[\d.]+(e[+-]\d+)?(, | and \d+ more)?|wide|na
 
 
 @refusing_foreign_arguments
+@documented(HOST)
 def fit_many(
     tables: Any, k: int, model: CovarianceModel | str | None = None, **fit_options: Any
 ) -> Any:
-    """Fit `k` components to each of many tables, in one batch. The result is a `Fit` for each.
-
-    A table with too few distinct rows, or whose every start collapses, gets None and a warning.
+    """Fit `k` components to each of many tables, in one batch.
 
     Args:
-        tables: They have the same columns, and any numbers of rows. A list or a 3-d array gives a
-            list. A mapping or a pandas group-by gives a dict with the same keys.
-        model: As for `fit`. Automatic bounds follow each table's own clusters.
-        fit_options: Those of `fit`. `sample_weight` and `init` have an entry for each table, in a
-            list or by key. One `Mixture`, or one array of means, may also start them all.
+        tables: Tables with the same columns and any numbers of rows: a list, a three-dimensional
+            array, a mapping, or a pandas group-by.
+        sample_weight: The weights of the rows of each table, in a list or by key.
+        init: A start for each table, in a list or by key. One `Mixture` or one array of means
+            starts them all.
+
+    Returns:
+        A list with a `Fit` for each table, or a dict if the tables have keys. A table with too few
+        distinct rows, or in which every start collapses, gets None and a warning.
+
+    Raises:
+        ValueError: If a table or an option cannot be used, or if no table could be fitted.
     """
     options, k = check_options(fit_options), check_k(k)
     collection = as_collection(tables, options.takes_gaps)

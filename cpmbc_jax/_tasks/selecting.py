@@ -10,11 +10,12 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.options import Options, check_choice, check_options
+from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
-from .._policy.advice import warnings_of_clusters, warnings_of_time
+from .._policy.advice import NOT_CONVERGED, warnings_of_clusters, warnings_of_time
 from .._policy.estimation import with_logarithms, with_safe_df
 from .._policy.fit_steps import starts_per_cell
 from .._policy.large_tables import on_all_rows
@@ -41,6 +42,7 @@ _CLOSE = 10
 
 
 @refusing_foreign_arguments
+@documented(HOST, without=["init"])
 def select(
     X: Any,
     max_components: int | Sequence[int] = 9,
@@ -52,24 +54,38 @@ def select(
     models: Sequence[CovarianceModel | str] | None = None,
     **fit_options: Any,
 ) -> Selection:
-    """Fit a grid of models, and rank them by a criterion.
+    """Fit a grid of models and numbers of components, and rank them by a criterion.
+
+    Every model gets a few starts, and the best models get the rest of the effort. To find the
+    groups of a table rather than its density, use `cluster`.
 
     Args:
-        max_components: Try k from 1 to this, or the values in a list. Fixed means or weights
-            leave only their own k.
-        family: "parsimonious" compares the 14 classical models and then refines the constants of
-            the best; "eigenratio" tries every power of two; "grouped" adds every G-CPC and G-PROP
-            to the classical models.
-        criterion: "bic" (MIX-MIX), "icl" (MIX-CLA), or "cla" (CLA-CLA), which fits by CEM.
-        c_max: The largest constant. Without either cap the bounds follow the data, and no fit wins
-            by clusters that few rows or ties hold up. With one, the criterion alone decides.
-        c_shw_max: The largest bound on the shape within a component. By default it follows the
-            units of the data; 128 gives the procedure of the 2022 paper, with a `c_max` of 128.
-        models: Compare just these, in place of a family, and refine no constants. Explicit models,
-            your own among them, are fitted as they are, and then the criterion alone decides.
-            Names get their bounds from the caps, or else from the data.
-        fit_options: Those of `fit`, except `init`. All cells get a few starts, and the best of
-            them the rest of the effort. With a `tol`, every cell is searched and held to it.
+        max_components: Try every k from 1 to this number, or the values in a list. With fixed means
+            or weights, only their own k is tried.
+        c_max: The largest value of a bound. Without this and `c_shw_max`, the bounds are chosen
+            from the data, and a fit cannot win through components that rest on a few rows or on
+            tied values. With either, the criterion alone decides.
+        c_shw_max: The largest bound on the shape within a component. The default depends on the
+            units of the columns. With this and `c_max` at 128, the procedure is that of the 2022
+            paper.
+        models: A list of models or names to compare in place of a family. Their bounds are not
+            refined. Explicit models, including your own, are fitted as they are, and the criterion
+            alone then decides.
+        tol: If it is given, every model is searched thoroughly, and run until an iteration gains
+            less log-likelihood than this per row. By default only the best models are.
+
+    Returns:
+        All the fits, with the best first.
+
+    Raises:
+        ValueError: If the data or an option cannot be used. The message names the cause and the
+            remedy.
+
+    Example:
+        >>> X, _ = cp.dataset("iris")
+        >>> selection = cp.select(X, 3, n_starts=32)
+        >>> selection.best.model.name
+        'VEV'
     """
     check_choice("family", family, ("parsimonious", "eigenratio", "grouped"))
     check_choice("criterion", criterion, ("bic", "icl", "cla"))
@@ -121,7 +137,7 @@ def select(
             return search(asked.data, asked.cells, options, tell, asked.plan)
 
         if problem.data.n_estimated:
-            rounds.stage = "estimating the shared parameters: "
+            rounds.stage = "estimating df and powers: "
             rounds = rounds_for(answer(shared_values(rounds), solve).on_rows_of(problem.data))
         scored = answer(rounds.run(refine=family == "parsimonious"), solve)
         data = rounds.data
@@ -238,12 +254,17 @@ def _has_member(model: CovarianceModel, k: int) -> bool:
 def _warnings_of_grid(selection: Selection, ks: list[int]) -> Iterator[str]:
     best = selection.best
     if len(ks) > 1 and best.k == ks[-1]:
-        yield f"the best model has the largest k tried, {best.k}; raise max_components"
+        yield (
+            f"the best model has the largest k tried, {best.k}, so that a larger k may be "
+            "better; raise max_components"
+        )
     criteria = criteria_of(selection)
     rivals = (
         fit for fit, value in zip(selection.fits, criteria) if 0 <= value - criteria[0] < _CLOSE
     )
     if not best.converged:
-        yield "the best model did not converge; raise max_iter or tol"
+        yield f"the best model {NOT_CONVERGED}"
     elif count := sum(not fit.converged for fit in rivals):
-        yield f"{count} cells near the best did not converge, as the table shows; raise max_iter"
+        yield (
+            f"{count} models near the best did not converge, and might overtake it; raise max_iter"
+        )

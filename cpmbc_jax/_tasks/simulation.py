@@ -89,10 +89,21 @@ def _chance_for_t(shift: np.ndarray, stretch: np.ndarray, lead: float, df: float
 
 
 def overlap(mixture: Any, *, df: float | None = None) -> np.ndarray:
-    """The (k, k) overlaps of a `Mixture` or a fit, with a zero diagonal.
+    """How much each pair of components overlaps.
 
-    That of i and j is the chance that a draw from i is more probable under j, plus the reverse.
-    `df` makes the components of a `Mixture` Student t ones; a fit has its own.
+    The overlap of i and j is the chance that a row drawn from i is more probable under j, plus the
+    chance of the reverse.
+
+    Args:
+        mixture: A `Mixture`, or a fit.
+        df: The degrees of freedom, if the components of a `Mixture` are Student t. A fit has its
+            own.
+
+    Returns:
+        A symmetric array of shape (k, k), with zeros on its diagonal.
+
+    Raises:
+        ValueError: If `mixture` is a batch of mixtures, or `df` is not positive.
     """
     parts = (mixture.weights, mixture.means, mixture.covariances)
     weights, means, covariances = (np.asarray(part, np.float64) for part in parts)
@@ -114,10 +125,25 @@ def simulate(
     weights: Any = None,
     seed: int = 0,
 ) -> Simulation:
-    """Draw `n` rows from a random mixture of `model` whose pairs overlap by this much on average.
+    """Draw rows from a random Gaussian mixture whose components overlap by a given amount.
 
-    The means are uniform in the unit cube. The covariances are Wishart draws, constrained to the
-    model (`EigenRatio(128)` by default) and then scaled together until the overlap is right.
+    The means are uniform in the unit cube. The covariances are Wishart draws, which are constrained
+    to the model and then scaled together until the overlap is right.
+
+    Args:
+        n: The number of rows.
+        k: The number of components.
+        p: The number of columns.
+        average_overlap: The mean of `overlap` over the pairs of components.
+        model: The covariance model; `EigenRatio(128)` by default.
+        weights: The weights of the components, which are equal by default.
+        seed: The seed of the random numbers.
+
+    Returns:
+        A named tuple of the rows `X`, their `labels` and the `mixture`.
+
+    Raises:
+        ValueError: If an argument is out of range, or no random mixture reaches the overlap.
     """
     for name, value, least in (("n", n, 0), ("k", k, 2), ("p", p, 1)):
         check_integer(name, value, least)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.options import check_options
 from .._data.preparation import whole_rows
+from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
@@ -30,6 +31,7 @@ _TRIMS = tuple(i / 50 for i in range(11))
 
 
 @refusing_foreign_arguments
+@documented(HOST, without=["init", "time_limit", "trim"])
 def trim_curves(
     X: Any,
     max_components: int | Sequence[int] = 4,
@@ -37,16 +39,28 @@ def trim_curves(
     trims: Sequence[float] = _TRIMS,
     **fit_options: Any,
 ) -> "pd.DataFrame":
-    """The best log-likelihood for each trimmed share, in the rows, and each k, in the columns.
+    """Fit several numbers of components at several trimmed shares, to help choose both.
 
-    A curve climbs steeply while outliers are left. The k to choose is the least whose curve the
-    next one no longer leaves.
+    A curve climbs steeply for as long as outliers are left in. Choose the smallest k whose curve
+    the next one does not rise above.
 
     Args:
-        max_components: Try k from 1 to this, or the values in a list.
-        model: As for `fit`. Automatic bounds are chosen once, at the largest share.
-        fit_options: Those of `fit`, but `n_starts` is 64 by default, and `likelihood` is
-            "classification", under which a surplus component gains next to nothing.
+        model: The covariance model, or its name. Automatic bounds are chosen once, at the largest
+            share.
+        trims: The shares of the rows to trim.
+        n_starts: The number of random starts for each fit; 64 by default.
+        likelihood: "classification" by default, under which a surplus component gains next to
+            nothing, or "mixture".
+        df: The degrees of freedom of Student t components, as a number.
+        transform: "log", or a power for each column.
+
+    Returns:
+        A data frame of log-likelihoods, with a row for each share and a column for each k.
+        `plots.trim_curves` draws it.
+
+    Raises:
+        ValueError: If the data or an option cannot be used. The message names the cause and the
+            remedy.
     """
     import pandas as pd
 

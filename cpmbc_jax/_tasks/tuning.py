@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from .._data.options import check_options
+from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._ecm.densities import log_density
 from .._ecm.solve import solve
@@ -70,6 +71,7 @@ def _loss(
 
 
 @refusing_foreign_arguments
+@documented(HOST, without=["trim", "time_limit", "noise", "resolution"])
 def tune(
     X: Any,
     k: int,
@@ -81,13 +83,24 @@ def tune(
     fixed: tuple[str, ...] = (),
     **fit_options: Any,
 ) -> Tuning:
-    """Move the logarithms of the model's constants to maximize the held-out log-likelihood.
+    """Choose a model's bounds by gradient ascent on the cross-validated log-likelihood.
 
     Args:
-        optimizer: Any optax optimizer; Adam with a decaying rate by default.
-        folds: Their number, or the fold of each row.
-        fixed: The names of constants to leave as they are.
-        fit_options: Those of `fit`, for the fits from which the folds start and for the last.
+        model: The covariance model or its name. The ascent begins at its bounds.
+        optimizer: Any optax optimizer, which moves the logarithms of the bounds. The default is
+            Adam with a decaying rate.
+        n_steps: The most steps of the optimizer.
+        folds: The number of folds, or the fold of each row.
+        fixed: The names of the bounds that are to stay as they are.
+        df: The degrees of freedom of Student t components, as a number.
+        transform: "log", or a power for each column.
+
+    Returns:
+        A named tuple of `fit`, on all rows with the best bounds, and `trace`, a data frame with a
+        row for each step.
+
+    Raises:
+        ValueError: If the data or an option cannot be used, or if the folds never converge.
     """
     options = check_options(fit_options)
     options.refuse_estimates("tune")

@@ -4,15 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from .._docstrings import RESULTS, documented
 from ._style import canvas, column_names, component_names, legend_beside, look
 
 _MOST_CUTS = 9
 
 
+@documented(RESULTS)
 def density(fitted: Any, X: Any, column: Any = None, *, ax: Any = None) -> Any:
-    """A column's histogram under the mixture's density and each component's, with the cut points.
+    """Draw a column's histogram, the densities of the components, and the cut points.
 
-    `column` is a name or a place from 0, and is needed where there are several.
+    Args:
+        column: Its name, or its position from 0. It is needed if there are several columns.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: If the column is not given or does not exist.
     """
     if column is None and fitted.p > 1:
         raise ValueError(f"the model has {fitted.p} columns; name the column to draw")

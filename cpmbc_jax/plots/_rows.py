@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from matplotlib.lines import Line2D
 
 from .._data.validation import matching_table
+from .._docstrings import RESULTS, documented
 from .._results.base import Fitted
 from .._results.summaries import describe_kind
 from ._column import density
@@ -115,11 +116,16 @@ def _pairs(fitted: Fitted, rows: np.ndarray, labels: np.ndarray) -> Any:
     return figure
 
 
+@documented(RESULTS)
 def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
-    """The rows by component, with 95% ellipses. At most 5,000 are drawn, with any gaps imputed.
+    """Draw the rows by component, with the regions that hold 95% of each component.
 
-    One column gives `density`, and three to five a pairs plot. More, or a given `ax`, give the two
-    directions that best separate the components.
+    One column gives `density`, and three to five give a plot of each pair. More columns, or a given
+    `ax`, give the two directions that best separate the components. At most 5,000 rows are drawn,
+    and missing values are imputed.
+
+    Returns:
+        The matplotlib figure.
     """
     if fitted.p == 1:
         return density(fitted, X, ax=ax)
@@ -143,8 +149,13 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     return figure
 
 
+@documented(RESULTS)
 def uncertainty(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
-    """One minus each row's largest probability, sorted within its component."""
+    """Draw one minus each row's largest probability, sorted within its component.
+
+    Returns:
+        The matplotlib figure.
+    """
     rows, labels = _shown(fitted, X)
     (figure, ax), start = canvas(ax), 0
     uncertain = 1 - fitted.working_density.probabilities(rows).max(1)

@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .._docstrings import RESULTS, documented
 from .._results.fit import Fit
 from .._results.selection import Selection, criteria_of
 from .._results.summaries import constant_text, describe_search
@@ -17,10 +18,15 @@ _MOST_LINES = 14
 _PALE = "#BFE0F3"
 
 
+@documented(RESULTS)
 def criterion(selection: Selection, *, ax: Any = None) -> Any:
-    """The best criterion against k, with a line for each model name, or for each c.
+    """Draw the best criterion against k.
 
-    The axis spans the best models, and hopeless models leave it at the top.
+    There is a line for each model name, for each bound of `EigenRatio`, or for each kind that
+    `cluster` compared. Models that are far behind run off the top of the axes.
+
+    Returns:
+        The matplotlib figure.
     """
     criteria = criteria_of(selection)
     (figure, ax), best, lowest = canvas(ax), selection.best, criteria[0]
@@ -38,7 +44,7 @@ def criterion(selection: Selection, *, ax: Any = None) -> Any:
         ax.plot(ks, values, label=name, linestyle=dashes, ms=5, **style)
         ax.plot(ks[rough > 0], values[rough > 0], linestyle="", ms=5, mfc="white", **style)
     if any(selection.rough):
-        ax.plot([], [], "o", ms=5, mfc="white", mec="black", label="rough; may\nbe too high")
+        ax.plot([], [], "o", ms=5, mfc="white", mec="black", label="brief search; may\nbe too high")
     ax.plot(best.k, lowest, "o", ms=15, mfc="none", mec="black", label="chosen")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     ax.set_ylim(floor - (top - floor) / 15, top)
@@ -80,19 +86,28 @@ def _contest(behind: list[np.ndarray]) -> float:
     return max(2 * bests[len(bests) // 3], 1.3 * own[min(3, len(own) - 1)], 20)
 
 
+@documented(RESULTS)
 def trim_curves(curves: Any, *, ax: Any = None) -> Any:
-    """The table that `cp.trim_curves` returns, with a line for each k."""
+    """Draw the log-likelihood against the trimmed share, with a line for each k.
+
+    Args:
+        curves: What `cp.trim_curves` returned.
+
+    Returns:
+        The matplotlib figure.
+    """
     figure, ax = canvas(ax)
     for index, k in enumerate(curves.columns):
         ax.plot(curves.index, curves[k], label=f"k = {k}", ms=5, **look(index))
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     ax.set(xlabel="trimmed share", ylabel="log-likelihood of the rows that are kept")
-    ax.set_title("Trim where the curves stop bending; stop at the k that the next one stays on")
+    ax.set_title("Trim where the curves straighten. Take the k above which they stop rising.")
     legend_beside(ax)
     return figure
 
 
+@documented(RESULTS)
 def car_bike(
     selection: Selection,
     ari_threshold: float = 0.8,
@@ -101,10 +116,20 @@ def car_bike(
     n_solutions: int = 8,
     ax: Any = None,
 ) -> Any:
-    """The best solutions that are not spurious, as in the 2018 paper.
+    """Draw the best distinct solutions, as the car-bike plot of the 2018 paper does.
 
-    A box spans the values of `constant` where a solution is best and stable, and a line those
-    where it is stable. The default constant is the first that the grid varies at the winner.
+    A line spans the values of a bound over which a solution's partition stays the same. A box spans
+    those at which its k is also the best.
+
+    Args:
+        constant: The name of that bound. The default is the first one above 1 in the chosen model.
+        n_solutions: The most solutions to draw.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: If no solution has that bound.
     """
     solutions = [s for s in selection.ranked(ari_threshold) if not s.spurious]
     constants = selection.best.model.constants
@@ -142,22 +167,32 @@ def car_bike(
         Line2D([], [], color=BLUE, linewidth=2),
     ]
     legend_beside(
-        ax, handles, ["rank; in brackets, with\nthe spurious counted", "best and stable", "stable"]
+        ax,
+        handles,
+        ["rank (in brackets, its\nrank among all solutions)", "best and stable", "stable"],
     )
     return figure
 
 
+@documented(RESULTS)
 def optima(fit: Fit, *, ax: Any = None) -> Any:
-    """The distinct optima that the search finished, and how many finalists reached each."""
+    """Draw the local optima that the search found, and how many starts ended at each.
+
+    Args:
+        fit: A `Fit`.
+
+    Returns:
+        The matplotlib figure.
+    """
     (figure, ax), (values, counts) = canvas(ax), np.array(fit.optima).T
     bars = ax.barh(np.arange(len(values)), counts, color=[RED] + [BLUE] * (len(values) - 1))
     ax.bar_label(bars, fmt="%d", padding=3)
     names = [f"{value:.3f}" for value in values]
     ax.set_yticks(np.arange(len(values)), [f"best: {names[0]}", *names[1:]])
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.set(xlabel="finalists that reached it", ylabel="log-likelihood of the optimum")
+    ax.set(xlabel="runs that ended there", ylabel="log-likelihood of the optimum")
     ax.set(
         ylim=(max(len(values), 6) - 0.4, -0.6),
-        title=f"Starts: {describe_search(fit)}".replace("; it", ";\nit"),
+        title=f"Starts: {describe_search(fit)}".replace("; ", ";\n"),
     )
     return figure

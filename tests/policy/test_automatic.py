@@ -43,7 +43,9 @@ def test_bounds_stay_where_no_cluster_calls_for_more():
 
 def test_an_explicit_bound_holds_and_its_distortion_is_told():
     model = cp.Parsimonious(128, 128, 128)
-    with pytest.warns(cp.FitWarning, match="held at its bound c_det = 128.*; cluster . comes out"):
+    with pytest.warns(
+        cp.FitWarning, match="limited by its bound c_det = 128.*; cluster . comes out"
+    ):
         fit = cp.fit(spread_by(20, 1, 0.05), 3, model, **FEW)
     assert fit.model == model
     assert_feasible(fit.mixture, model)

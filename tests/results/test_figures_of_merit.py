@@ -29,7 +29,7 @@ def test_the_winner_is_judged_by_starts_of_its_own(selection):
     best = selection.best
     assert best.n_starts == 64
     assert best.optima[0] == (pytest.approx(best.log_likelihood), 3)
-    assert "64 raced; 3 of 3 finalists reached the best" in selection.summary()
+    assert "64 tried; 3 of the 3 best runs ended at this optimum" in selection.summary()
 
 
 def test_a_notebook_gets_tables_with_the_names_escaped(selection):

@@ -55,7 +55,7 @@ def test_version_1_files_open():
     np.testing.assert_array_equal(fit.predict(IRIS), fit.labels)
     assert fit.log_density(IRIS)[fit.labels >= 0].sum() == pytest.approx(fit.log_likelihood)
     assert (fit.entropy, fit.noise_weight, fit.missing) == (None, 0, "error")
-    assert "finalists reached the best" in fit.summary()
+    assert "best runs ended at this optimum" in fit.summary()
     rule = cp.load(FIXTURES / "discriminant_v1.json")
     assert np.mean(rule.predict(IRIS) != cp.dataset("iris")[1]) == rule.training_error
 

@@ -34,7 +34,7 @@ def test_the_olive_optima(k, shift, dtype, known):
 def test_covid():
     X = pd.read_csv(EXTERNAL / "covid.csv")
     labels = X.pop("covid")
-    with pytest.warns(cp.FitWarning, match="held at its bound c_shw = 128"):
+    with pytest.warns(cp.FitWarning, match="limited by its bound c_shw = 128"):
         fit = cp.fit(X, 2, cp.Parsimonious(1, 128, 1, "E"))
     assert fit.log_likelihood == pytest.approx(-3504.803, abs=1e-3)
     assert adjusted_rand_score(labels, fit.labels) == pytest.approx(0.5694, abs=1e-4)
@@ -75,7 +75,7 @@ def test_the_same_seed_gives_the_same_result():
 
 
 def test_exhaustive_search_runs_every_iteration():
-    with pytest.warns(cp.FitWarning, match="did not converge; raise max_iter"):
+    with pytest.warns(cp.FitWarning, match="did not converge.*; raise max_iter"):
         fit = cp.fit(IRIS, 3, RATIO, search="exhaustive", max_iter=3, tol=0, n_starts=50)
     assert not fit.converged
     assert fit.n_iter == 2 * (3 + 1)

@@ -56,7 +56,7 @@ def test_raw_units_do_not_cost_the_fit(units, mclust, kernels):
 
 @pytest.mark.parametrize("criterion", ["bic", "icl", "cla"])
 def test_the_eigenratio_grid(criterion):
-    with pytest.warns(cp.FitWarning, match="largest k tried, 3; raise max_components"):
+    with pytest.warns(cp.FitWarning, match="largest k tried, 3.*; raise max_components"):
         selection = cp.select(X, [2, 3], family="eigenratio", criterion=criterion, n_starts=32)
     table = selection.table
     assert set(zip(table.k, table.c)) == set(itertools.product((2, 3), 2 ** np.arange(8)))
