@@ -142,6 +142,7 @@ if __name__ == "__main__":
         show("a vmap grid", found := grid())
         assert found["GB"] <= 4
         cases = {name: (RATIO, 1, {name: value}) for name, value in OPTIONS.items()}
+        cases["df and transform"] = (RATIO, 1, {"df": 4, "transform": 0.5, "resolution": 0.01})
         for family, (models, options) in FAMILIES.items():
             cases |= {f"{family} on 1": (models, 1, {}), f"{family} on 4": (models, 4, options)}
         for name, (models, count, options) in cases.items():

@@ -32,8 +32,9 @@ def step(direction: jax.Array, state: optax.OptState) -> tuple:
 
 
 direction = jnp.array([1.0, 0.0, 0.5, 0.0, 0.5])
-state = optimizer.init(direction)
+state, path = optimizer.init(direction), [direction]
 for _ in range(60):
     direction, state = step(direction, state)
+    path.append(direction)
 alignment = abs(direction @ hidden) / jnp.linalg.norm(direction)
 print(f"cosine between the learned and the hidden direction: {alignment:.3f}")

@@ -96,6 +96,17 @@ def test_quick_modes(example, name, printed, figures, capsys, tmp_path, request)
     assert len(list(tmp_path.glob("*.png"))) == figures
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted((ROOT / "examples" / "gallery").glob("*.py"))]
+)
+def test_each_figure_of_the_gallery_has_its_script(example, name, tmp_path):
+    example(f"gallery/{name}")
+    assert [path.name for path in tmp_path.glob("*.png")] == [f"{name}.png"]
+    assert f"gallery/{name}.png" in (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+
+
 def test_covid_on_a_table_of_its_form(example, capsys, tmp_path):
     X, species = cp.dataset("iris")
     X.assign(label=species == "setosa").to_csv(tmp_path / "table.csv", index=False)

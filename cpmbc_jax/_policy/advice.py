@@ -14,7 +14,7 @@ from .._results.fit import Fit
 from .._results.fit_fields import ordering
 from .._results.summaries import describe_model
 from .._search.solutions import Solution
-from .._text import listed
+from .._text import counted, listed
 from .cluster_diagnostics import HELD, ClusterDiagnostics
 from .problem import LARGEST_SHAPE_BOUND, Problem
 
@@ -193,9 +193,10 @@ def _degenerate(
     ]
     if flat and not (is_selected and sizes[flat].sum() < _NEGLIGIBLE * sizes.sum()):
         j = flat[0]
+        rows = f"{counted(sizes[j], 'row')} of cluster {j} span{'s' * int(sizes[j] == 1)}"
         yield (
             f"{len(flat)} of the {fit.k} clusters are degenerate, so that the constraints set "
-            f"their smallest variances: the {sizes[j]} rows of cluster {j} span {ranks[j]} of "
+            f"their smallest variances: the {rows} {ranks[j]} of "
             f"{p} dimensions; try a smaller k, fewer columns, or a model that shares its "
             "covariances"
         )
