@@ -3,6 +3,7 @@
 import functools
 import inspect
 import numbers
+import types
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -24,6 +25,34 @@ Tree = TypeVar("Tree")
 
 LIKELIHOODS = ("mixture", "classification")
 _MODEL_REMEDY = 'pass a model such as EigenRatio(128) or Parsimonious.named("VEV", c=128)'
+
+
+class _Jitted:
+    """A function with the methods of a jitted one, such as `lower`.
+
+    They must stay out of its `__dict__`. `vmap` and `grad` copy that, and a `jit` around those
+    would then lower the inner function in place of their own.
+    """
+
+    __slots__ = ("__dict__", "__weakref__", "_call", "_compiled", "_traceable")
+
+    def __init__(self, compiled: Any, traceable: Callable[[Any], Any]) -> None:
+        self._call, self._compiled, self._traceable = traceable(compiled), compiled, traceable
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self._call(*arguments, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "trace", "eval_shape", "clear_cache", "_cache_size"):
+            raise AttributeError(name)
+        return self._traceable(getattr(self._compiled, name))
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        """With this, `help` and `inspect` take it for a function."""
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
 
 
 def jitted(*static: str) -> Callable[[Function], Function]:
@@ -59,11 +88,7 @@ def jitted(*static: str) -> Callable[[Function], Function]:
 
             return inner
 
-        found = functools.wraps(function)(traceable(compiled))
-        for name in ("lower", "trace", "eval_shape", "clear_cache", "_cache_size"):
-            if hasattr(compiled, name):
-                setattr(found, name, traceable(getattr(compiled, name)))
-        return found
+        return functools.wraps(function)(_Jitted(compiled, traceable))
 
     return decorate
 

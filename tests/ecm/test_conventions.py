@@ -1,12 +1,13 @@
 """The pure level follows JAX's conventions, and names the remedy for a likely slip."""
 
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import SMALL, SMALL_START, group_statistics
+from oracles import SMALL, SMALL_START, group_statistics, spheres
 
 import cpmbc_jax as cp
 
@@ -141,3 +142,11 @@ def test_a_solve_keeps_the_precision_and_the_closure_of_the_place_where_it_is_tr
 
     expected = np.cov(X.T, bias=True) + np.eye(2) / 4
     np.testing.assert_allclose(covariance(X, 0.25), expected, rtol=1e-12)
+
+
+def test_a_jit_around_a_transformation_lowers_that_and_not_the_inner_function():
+    rows, mixture = np.ones((5, 3, 2), "float32"), spheres(np.eye(2))
+    mapped = jax.jit(jax.vmap(cp.log_density, (None, 0)))
+    assert mapped.lower(mixture, rows).out_info.shape == (5, 3)
+    assert cp.log_density.lower(mixture, rows[0]).out_info.shape == (3,)
+    assert pickle.loads(pickle.dumps(cp.solve)) is cp.solve
