@@ -23,7 +23,7 @@ def table(header: Sequence[Any], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def counted(n: int, noun: str) -> str:
-    return f"{n} {noun}{'s' * (n != 1)}"
+    return f"{n} {noun}{'s' * int(n != 1)}"
 
 
 def listed(items: Any, most: int = 8) -> str:

@@ -52,6 +52,8 @@ class _Unlisted:
         vars(estimator)["transform"] = value
 
     def __get__(self, estimator: Any, owner: Any = None) -> Any:
+        if estimator is None:
+            return self
         raise AttributeError('this is no transformer; the option is get_params()["transform"]')
 
 

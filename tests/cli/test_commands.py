@@ -120,6 +120,7 @@ def test_help_and_import_do_not_load_jax():
     assert not {"jax", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_shows_progress_and_ctrl_c_stops():
     terminal, end = os.openpty()
@@ -127,7 +128,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops():
     with subprocess.Popen([*PROGRAM, "select", "olive"], **options) as process:
         os.close(end)
         shown = b""
-        while b"screening" not in shown:
+        while b"comparing" not in shown:
             shown += os.read(terminal, 4096)
         process.send_signal(signal.SIGINT)
         while b"interrupted" not in shown:
@@ -137,6 +138,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops():
     assert b"Traceback" not in shown
 
 
+@pytest.mark.slow
 def test_fit_by_a_column(tmp_path, capsys):
     frame = pd.DataFrame(X, columns=list("abcd")).assign(kind=TRUTH, site=["../x", "=y"] * 60)
     frame.loc[7, "site"], frame.loc[9, "site"] = "lone", None

@@ -82,6 +82,7 @@ def test_more_columns_than_rows_in_a_cluster():
     assert adjusted_rand_score(truth, fit.labels) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_two_hundred_components():
     truth = np.arange(1200) % 200
@@ -98,7 +99,7 @@ def test_a_component_that_empties(model):
     start = start._replace(means=start.means + np.array([[0], [0], [1e4]]))
     with pytest.warns(cp.FitWarning) as caught:
         fit = cp.fit(X, 3, model, init=start)
-    assert "1 of the 3 components emptied" in str(caught[0].message)
+    assert "1 of the 3 components have no rows" in str(caught[0].message)
     check(fit, X)
     assert fit.weights[2] == 0
 

@@ -16,6 +16,7 @@ STARTS = jax.tree.map(lambda a: np.stack([a, a]), START)
 STATISTICS = group_statistics(X, np.arange(60) % 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -61,6 +61,7 @@ def spherical():
     return np.vstack([size * cluster + 50 * j for j, size in enumerate([1, 1.25, 1.5])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", BINDING, ids=str)
 def test_with_every_constraint_binding(model):
     mixture = check(IRIS, model, group_mixture(IRIS, SPECIES))

@@ -66,6 +66,7 @@ def test_inside_a_loop_and_a_batch(outer):
     assert_hessian(value, 3, MODES[outer])
 
 
+@pytest.mark.slow
 def test_through_steps_in_a_scan():
     def value(t):
         def step(mixture, _):

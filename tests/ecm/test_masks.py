@@ -84,6 +84,7 @@ def value_of(name, X, c, start, weights):
     return total((mixture, info)) + cp.log_density(mixture, X).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "order"),
     [("log_density", 2), ("solve", 1), slow("ecm_step", 2), slow("solve", 2)],

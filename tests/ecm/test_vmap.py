@@ -52,6 +52,7 @@ def test_solve_over_starts_and_constants(model, constant):
         assert abs(infos.n_iter[i, j] - info.n_iter) <= 1
 
 
+@pytest.mark.slow
 def test_every_argument_at_once_and_a_failure_among_them():
     tables = np.stack([IRIS, IRIS[::-1] + 1e6, IRIS, IRIS**1.1, IRIS])
     tables[2, 5, 1] = np.nan

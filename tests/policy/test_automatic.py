@@ -55,6 +55,7 @@ def test_a_bound_that_binds_harmlessly_is_no_warning():
     assert cp.fit(X, 3, cp.EigenRatio(3), **FEW).binding == ("c",)
 
 
+@pytest.mark.slow
 def test_the_other_tasks_widen_too():
     rows = spread_by(20, 1, 0.05)
     wanted = cp.fit(rows, 3, **FEW).model.c_det

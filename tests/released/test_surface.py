@@ -52,6 +52,7 @@ def test_names_and_signatures():
         assert then is None or accepts_every_call(now[name], then), name
 
 
+@pytest.mark.slow
 def test_result_attributes():
     now = quietly(record.results)
     for name, attributes in pinned("attributes"):

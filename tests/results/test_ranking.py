@@ -18,7 +18,9 @@ def test_ranking_follows_the_worked_example():
         4: ([4, 4.5, 9, 9, 9, 9], [other, other, three, three, three, three]),
     }
     fits = [
-        types.SimpleNamespace(k=k, model=cp.EigenRatio(2**i), _labels=labels)
+        types.SimpleNamespace(
+            df=np.inf, powers=None, k=k, model=cp.EigenRatio(2**i), _labels=labels
+        )
         for k, (_, partitions) in cells.items()
         for i, labels in enumerate(partitions)
     ]

@@ -99,6 +99,7 @@ def cluster_cache(tmp_path_factory):
     }
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_optimum(cluster_cache):
     expected = cp.fit(IRIS, 3, RATIO, n_starts=64).log_likelihood
     found = printed_values(ROOT / "examples" / "two_processes.py", **cluster_cache)
@@ -124,6 +125,7 @@ cp.fit(X, 3, model, n_starts=64, progress=lose)
 """
 
 
+@pytest.mark.slow
 def test_processes_that_disagree_or_are_lost_end_with_an_error(cluster_cache):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

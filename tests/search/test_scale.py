@@ -17,7 +17,7 @@ def test_a_small_cluster_survives_subsampling_of_a_memory_map(tmp_path):
     np.save(tmp_path / "X.npy", (centres[truth] + rng.normal(size=(100_000, 4))).astype(np.float32))
     X, stages = np.load(tmp_path / "X.npy", mmap_mode="r"), set()
     fit = cp.fit(X, 3, RATIO, n_starts=200, progress=lambda stage, _: stages.add(stage))
-    assert any(stage.startswith("checking the leaders on 24576 rows") for stage in stages)
+    assert any(stage.startswith("checking the best starts on 24576 rows") for stage in stages)
     np.testing.assert_array_equal(fit.labels == 2, truth == 2)
     np.testing.assert_allclose(fit.log_density(X), log_density(fit, X.astype(float)), rtol=1e-10)
 

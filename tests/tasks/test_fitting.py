@@ -113,8 +113,10 @@ def test_trimming_leaves_out_the_outliers(model, likelihood):
 def test_progress_is_reported(capsys):
     stages = []
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=lambda stage, done: stages.append(stage))
-    assert stages[0].startswith("screening 16 starts")
-    assert stages[-1].startswith("finishing; best log-likelihood -180.1")
+    assert stages[0].startswith("comparing 16 starts")
+    assert stages[-1].startswith(
+        "running the best starts to convergence; best log-likelihood -180.1"
+    )
     cp.fit(IRIS, 3, RATIO, n_starts=16, progress=True)
     printed = capsys.readouterr()
     assert printed.out == ""

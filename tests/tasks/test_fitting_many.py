@@ -28,6 +28,7 @@ def test_each_table_gets_the_fit_that_it_would_get_alone(tmp_path):
     assert cp.load(tmp_path / "m").bic == fits[3].bic
 
 
+@pytest.mark.slow
 def test_default_bounds_follow_each_table_and_trimming_holds():
     tables = [
         np.vstack([table, 1e3 * table[:3]]) for table in (TABLES[0], TABLES[5] * [1, 9, 1, 1])
@@ -58,6 +59,7 @@ def test_weights_and_starts_for_each_table():
         assert [fit.log_likelihood for fit in fits] == pytest.approx([-180.185477] * 2)
 
 
+@pytest.mark.slow
 def test_an_exhaustive_search_and_its_one_warning():
     with pytest.warns(cp.FitWarning) as caught:
         fits = cp.fit_many(

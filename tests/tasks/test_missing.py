@@ -127,6 +127,7 @@ def test_a_selection_with_automatic_bounds_and_standardizing():
     assert estimator.bic(rows) == pytest.approx(best.bic)
 
 
+@pytest.mark.slow
 def test_discriminant_analysis():
     rule = cp.discriminant(X, SPECIES, cp.EigenRatio(1e4), missing="marginalize")
     alone = quietly(cp.fit, X[SPECIES == 1], 1, cp.EigenRatio(1e4), **GAPS)

@@ -43,6 +43,7 @@ def test_a_looser_model_is_never_worse(kernels):
             assert b.log_likelihood > a.log_likelihood - 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "mclust"), [((1, 1), 2314.32), ((60, 1), 4541.66)])
 @pytest.mark.usefixtures("optimized")
 def test_raw_units_do_not_cost_the_fit(units, mclust, kernels):

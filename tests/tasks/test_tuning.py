@@ -21,6 +21,7 @@ def cross_validated(model):
     return sum(fit.log_density(FEW[f == FOLDS]).sum() for f, fit in enumerate(fits))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("c", "optimizer"),
     [(np.inf, None), (1, optax.sgd(2.0)), (4, optax.rprop(0.5))],
