@@ -65,6 +65,8 @@ def estimated(
     least = (_ROUGH_GAIN if plan.rough else _FINE_GAIN) * data.ordered_weights.sum()
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_ROUGH_STEPS if plan.rough else _MOST_STEPS):
+        if objective.clock is not None and objective.clock.ends_finish(0):
+            break
         step = _step(data, solution.cell.k, here, pairs)
         while here.gradient @ step / 2 > least:
             trial = _with_values(data, _values(data) + step)
@@ -175,7 +177,7 @@ def with_estimates(
         if solution is None:
             break
         found = yield from estimated(data, solution, objective, Plan(0))
-        # With other bounds or with rounding, the new search overrules the earlier one.
+        # If the values now count as rounded, the earlier value is no longer comparable.
         alike = solution.cell == best.solution.cell and data.rounding is best.data.rounding
         if found.value < best.value - same and data.rounding is best.data.rounding:
             break

@@ -84,7 +84,8 @@ def requests_of(
         return as_given(data, cells, changed)
 
     if problem.data.n_estimated:
-        return with_estimates(problem.data, k, Objective(problem.options.likelihood), search)
+        objective = Objective(problem.options.likelihood, clock=problem.options.clock)
+        return with_estimates(problem.data, k, objective, search)
     return search(problem.data, False)
 
 

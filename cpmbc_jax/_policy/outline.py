@@ -58,7 +58,7 @@ class Outline(SelectionRounds):
 
     @property
     def objective(self) -> Objective:
-        return Objective(self.problem.options.likelihood)
+        return Objective(self.problem.options.likelihood, clock=self.problem.options.clock)
 
     def begin(self, known: Sequence[Solution] = ()) -> Requests[None]:
         """Every model gets a few random starts, and any `known` solution of its k."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.clock import Clock
 from .._data.dataset import SAMPLE, Dataset
 from .._data.gaps import Completion, Patterns
 from .._data.preparation import with_powers
@@ -43,6 +44,7 @@ class Objective(NamedTuple):
 
     likelihood: str
     codes: np.ndarray | None = None  # each row's known component, or -1
+    clock: Clock | None = None  # whose time limit ends the estimation
 
     def assignment(
         self, data: Dataset, density: Density, rows: Any, weights: np.ndarray

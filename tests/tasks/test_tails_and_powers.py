@@ -9,6 +9,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.clock import Clock
 
 HEAVY, GROUPS = heavy_blobs()
 SKEWED, _ = skewed_blobs()
@@ -140,6 +141,13 @@ def test_the_bootstrap_test_draws_t_rows():
     one = np.exp(HEAVY[GROUPS == 0] / 6).round(2)
     test = quietly(cp.bootstrap_test, one, 1, cp.EigenRatio(4), 39, df=3, transform="log")
     assert test.p_value > 0.05 and np.median(test.replicates) < 30
+
+
+def test_a_time_limit_ends_the_estimation(monkeypatch):
+    monkeypatch.setattr(Clock, "elapsed", 60.0)
+    with pytest.warns(cp.FitWarning) as caught:
+        fit = cp.fit(HEAVY, 3, RATIO, df="auto", init=GROUPS, time_limit=30)
+    assert fit.df == 5 and not fit.converged and "time_limit" in str(caught[0].message)
 
 
 def test_tasks_that_cannot_estimate_say_what_to_pass():
