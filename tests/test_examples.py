@@ -21,6 +21,7 @@ def example(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_grid_with_vmap(example):
     best = np.asarray(example("grid_with_vmap")["best"])
     assert (np.diff(best) > 0).all()

@@ -73,6 +73,7 @@ def test_float32_screening_hands_over_what_it_cannot_resolve():
     np.testing.assert_allclose(fit.covariances, group_mixture(rows, TRUTH).covariances, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows_in_a_cluster():
     truth = np.arange(250) % 10
     rows = RNG.normal(size=(250, 100)) + 4 * RNG.normal(size=(10, 100))[truth]

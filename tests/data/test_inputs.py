@@ -124,6 +124,7 @@ def test_a_code_for_missing_is_told_from_a_value(column, value, is_code):
     assert [(code.value, len(code.rows)) for code in found] == [(value, 5)] * is_code
 
 
+@pytest.mark.slow
 def test_a_table_that_changes_in_place_changes_no_result(monkeypatch):
     rows = IRIS.copy()
     small = cp.fit(rows, 3, cp.EigenRatio(16), init=SPECIES)

@@ -30,6 +30,7 @@ def test_one_short_step_of_slow_em_is_no_convergence(tol, x64):
     np.testing.assert_allclose(mixture.means, limit.means, atol=3 * tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("c", [1.0, 128.0])
 def test_float32_lanes_converge_and_stay_there_in_float64(c):
     def run(starts):

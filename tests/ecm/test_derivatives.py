@@ -101,6 +101,7 @@ def test_right_where_eigenvalues_tie(model):
     check(spherical(), model, group_mixture(spherical(), SPECIES))
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_equals_reverse_mode():
     start = group_mixture(IRIS, SPECIES)
 

@@ -31,6 +31,7 @@ def assert_same(found, expected, tolerance=1e-9):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "constant"),
     [(RATIO, "c"), (cp.Parsimonious(2, 8, 1.2, "E"), "c_shb"), (cp.GroupedCPC(2), "c_vol")],
@@ -94,6 +95,7 @@ def test_e_step_keeps_its_digits_for_tight_distant_clusters(dtype, spread, toler
     assert_same(at(jax.vmap(one)(starts, labels), 39), one(at(starts, 39), labels[39]), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [RATIO, cp.Parsimonious(2, 8, 1, "E")], ids=str)
 def test_constrain(model):
     scatters = np.stack([group_statistics(IRIS, p).scatters for p in PARTITIONS * 2])

@@ -147,6 +147,7 @@ def test_selection_passes_over_clusters_that_the_bounds_hold_up():
     assert capped.table.bic.is_monotonic_increasing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("wild", [1e3, -1e9, 9.97e36])
 def test_a_trimmed_wild_value_moves_nothing(wild, standardize):

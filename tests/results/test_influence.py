@@ -13,6 +13,7 @@ def fit():
     return cp.fit(100 * X, 3, MODEL, n_starts=16)
 
 
+@pytest.mark.slow
 def test_influence_is_the_derivative_by_a_rows_weight(fit):
     influence, change = fit.influence(), 0.05 * (np.arange(600) == 7)
     up, down = (

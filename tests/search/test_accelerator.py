@@ -42,6 +42,7 @@ def screening_forms(calls):
     return list(dict.fromkeys((c.dtype, c.fixed.methods[0].scheme.form) for c in screening))
 
 
+@pytest.mark.slow
 def test_few_calls_between_which_only_the_finalists_cross(calls):
     fit = cp.fit(IRIS, 3, RATIO, n_starts=64)
     assert fit.converged
@@ -51,6 +52,7 @@ def test_few_calls_between_which_only_the_finalists_cross(calls):
     assert cp.fit(IRIS, 3, RATIO, n_starts=64).optima == fit.optima
 
 
+@pytest.mark.slow
 def test_given_starts_one_component_and_a_cut_search():
     assert cp.fit(IRIS, 3, RATIO, init=SPECIES).log_likelihood == pytest.approx(-180.185477)
     np.testing.assert_allclose(

@@ -22,6 +22,7 @@ def test_a_small_cluster_survives_subsampling_of_a_memory_map(tmp_path):
     np.testing.assert_allclose(fit.log_density(X), log_density(fit, X.astype(float)), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_starts():
     def peak(n_starts):
         tracemalloc.start()

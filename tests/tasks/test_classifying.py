@@ -22,6 +22,7 @@ MALES, SOUTH = {"BM", "OM"}, {"North-Apulia", "South-Apulia", "Calabria", "Sicil
 RATIO = cp.EigenRatio(100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model", "complete", "mixture", "count", "classes"),
     [
@@ -108,6 +109,7 @@ def test_a_class_with_fewer_rows_than_columns():
         cp.discriminant(X, y, named("VVV"))
 
 
+@pytest.mark.slow
 def test_missing_labels_are_used_semi_supervised():
     known = np.arange(150) % 6 == 0
     rule = cp.discriminant(IRIS, np.where(known, SPECIES, np.nan), RATIO)
@@ -118,6 +120,7 @@ def test_missing_labels_are_used_semi_supervised():
     assert rule.leave_one_out().error < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [cp.EigenRatio(5), cp.Parsimonious(2, 8, 1.2, "E")], ids=str)
 def test_leave_one_out_equals_refitting(model):
     X, y = blobs(60, gap=1.5)
