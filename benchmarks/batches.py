@@ -98,7 +98,9 @@ def compiling(name: str) -> dict[str, float]:
         "multistart": (lambda X, key, model: cp.multistart(key, X, 5, model, 64), key),
         "gradient": (jax.grad(lambda *all: cp.solve(*all)[1].log_likelihood, (0, 2)), first),
     }[name]
-    return {"seconds": timed(lambda: jax.jit(function).lower(X, start, model).compile())[0]}
+    # Without the lambda, an earlier release would lower the function inside the `vmap`.
+    jitted = jax.jit(lambda *arguments: function(*arguments))
+    return {"seconds": timed(lambda: jitted.lower(X, start, model).compile())[0]}
 
 
 def beside(other: Path) -> None:
