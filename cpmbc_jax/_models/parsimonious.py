@@ -168,10 +168,10 @@ class Parsimonious(BuiltIn):
             equal = self.c_shb == 1
             binds = ~equal & (shapes.max(0) > self.c_shb * shapes.min(0)).any(0)
             volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
+            problem = (shapes, variances, counts, previous, widths, c_volume)
             if manner.exact:
-                squeezed = _solve(shapes, variances, counts, widths, c_volume, binds)
+                squeezed = _solve(*problem, binds)
             else:
-                problem = (shapes, variances, counts, previous, widths, c_volume)
                 squeezed = manner.when(binds, lambda: self._squeeze(*problem), shapes)
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
@@ -195,10 +195,8 @@ class Parsimonious(BuiltIn):
             clipped = truncate(shapes, self.c_shb, weights)
             return clipped / volumes_of(clipped)[:, None]
 
-        new = jnp.exp(_make_feasible(jnp.log(lax.fori_loop(0, 3, between, shapes)), counts, widths))
-        old = jnp.exp(_make_feasible(jnp.log(previous), counts, widths))
-        pull = (counts / volumes_of(previous))[:, None] * variances
-        return jnp.where((pull / new).sum((0, 1)) <= (pull / old).sum((0, 1)), new, old)
+        new = lax.fori_loop(0, 3, between, shapes)
+        return _better_shapes(new, variances, counts, previous, widths)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -252,16 +250,31 @@ def _solve(
     shapes: Variances,
     variances: Variances,
     counts: PerComponent,
+    previous: Variances,
     widths: Array,
     c_volume: Array,
     active: Array,
 ) -> Variances:
-    """The best shapes under all three constraints, starting from the separate `shapes`."""
-    near = jnp.exp(_make_feasible(jnp.log(shapes), counts, widths))
+    """The best shapes under all three constraints, from the separate `shapes` or the previous."""
+    near = _better_shapes(shapes, variances, counts, previous, widths)
     start = best_volumes(variances, near, counts, c_volume)[:, None] * near
-    logs = best_log_shapes(variances, counts, widths, start, active)
+    distance = jnp.abs(jnp.log(start / previous)).max((0, 1))
+    logs = best_log_shapes(variances, counts, widths, start, distance, active)
     # The repair removes the solver's last rounding, which has no derivative.
     return jnp.exp(logs + lax.stop_gradient(_make_feasible(logs, counts, widths) - logs))
+
+
+def _better_shapes(
+    shapes: Variances,
+    variances: Variances,
+    counts: PerComponent,
+    previous: Variances,
+    widths: Array,
+) -> Variances:
+    """The better of `shapes` and the previous ones, once both are made feasible."""
+    new, old = (jnp.exp(_make_feasible(jnp.log(one), counts, widths)) for one in (shapes, previous))
+    pull = (counts / volumes_of(previous))[:, None] * variances
+    return jnp.where((pull / old).sum((0, 1)) < (pull / new).sum((0, 1)), old, new)
 
 
 def _finite(x: Array) -> Array:

@@ -17,13 +17,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .derivatives import as_arrays, with_derivative
 from .lanes import (
     einsum,
     epsilon,
-    fold,
     has_many_lanes,
     identity_like,
     invert,
@@ -33,9 +33,19 @@ from .lanes import (
     total,
 )
 
-_MAX_STEPS = 100
+_MAX_STEPS = 300  # usually 10 to 20, but far more where the weights span many orders of magnitude
+# The first slacks are about as large as the distance to the solution, within these limits.
+_LEAST_SLACK, _MOST_SLACK = 0.001, 0.05
 _MOST_UNROLLED = 12
 _WIDEST = 100.0  # stands in for the logarithm of an infinite constant
+
+# Each row has p within constraints, p between constraints and one on its volume, in that order.
+Constraints = Float[Array, "k m ..."]
+
+
+def _kinds(constraints: Constraints) -> tuple[Array, Array, Array]:
+    p = constraints.shape[1] // 2
+    return constraints[:, :p], constraints[:, p:-1], constraints[:, -1]
 
 
 class _Primal(NamedTuple):
@@ -47,17 +57,19 @@ class _Primal(NamedTuple):
     u: Float[Array, "..."]
 
     @property
-    def heights(self) -> Float[Array, "3 k p ..."]:
-        """What the within, between and volume constraints confine."""
+    def heights(self) -> Constraints:
+        """What the constraints confine."""
         x, r, v = self.x, self.r[:, None], self.v[:, None]
-        return jnp.stack([x - r, x - v - self.q, jnp.broadcast_to(v - self.u, x.shape)])
+        return jnp.concatenate([x - r, x - v - self.q, v - self.u], 1)
 
 
 class _Point(NamedTuple):
     primal: _Primal
-    slacks: Float[Array, "2 3 k p ..."]  # from below and from above
-    duals: Float[Array, "2 3 k p ..."]
+    slacks: Float[Array, "2 k m ..."]  # from below and from above
+    duals: Float[Array, "2 k m ..."]
     centring: Float[Array, "..."]
+    gap: Float[Array, "..."]  # the mean product of a slack and its dual
+    error: Float[Array, "..."]  # how far the point is from the optimality conditions
 
 
 class _Problem(NamedTuple):
@@ -66,7 +78,7 @@ class _Problem(NamedTuple):
     targets: Float[Array, "k p ..."]
     slopes: Float[Array, "k 1 ..."]
     weights: Float[Array, "k ..."]
-    widths: Float[Array, "3 1 1 ..."]
+    widths: Float[Array, "m ..."]
 
 
 def best_log_shapes(
@@ -74,13 +86,16 @@ def best_log_shapes(
     counts: Float[Array, "k ..."],
     widths: Float[Array, "3 ..."],
     start: Float[Array, "k p ..."],
+    distance: Float[Array, "..."],
     active: Bool[Array, "..."],
 ) -> Float[Array, "k p ..."]:
     """Solve the `active` lanes from the eigenvalues `start`; NaN where that fails.
 
-    `widths` are the logarithms of the within, between and volume ratios.
+    `widths` are the logarithms of the within, between and volume ratios. `distance` is a guess at
+    how far the logarithms must move. It affects only the number of steps.
     """
-    start = jax.lax.stop_gradient(start)
+    (start, distance), p = jax.lax.stop_gradient((start, distance)), start.shape[1]
+    slack = jnp.fmin(jnp.maximum(distance / 2, _LEAST_SLACK), _MOST_SLACK)
     # A light component can sit far from its data. Rescaling its row keeps its duals near 1.
     size = jax.lax.stop_gradient(jnp.maximum((variances / start).mean(1, keepdims=True), 1))
     weights = counts / counts.sum(0) * size[:, 0]
@@ -88,9 +103,9 @@ def best_log_shapes(
         targets=jnp.log(variances / size),
         slopes=1 / size,
         weights=jnp.maximum(weights, epsilon(weights) ** 0.75),
-        widths=jnp.minimum(widths, _WIDEST)[:, None, None],
+        widths=jnp.minimum(widths, _WIDEST)[np.repeat(range(3), [p, p, 1])],
     )
-    solution = _minimize(jax.lax.stop_gradient(problem), jnp.log(start), active)
+    solution = _minimize(jax.lax.stop_gradient(problem), jnp.log(start), slack, active)
     x = with_derivative(_newton_rule, problem, solution).x
     return x - x.mean(1, keepdims=True)
 
@@ -99,15 +114,17 @@ def _regularization(x: Array) -> float:
     return epsilon(x) ** 0.6
 
 
-def _first_point(problem: _Problem, x: Array) -> _Point:
+def _first_point(problem: _Problem, x: Array, least: Array) -> _Point:
     def centred(values: Array, axis: int, width: Array) -> Array:
         return (values.max(axis) + values.min(axis) - width) / 2
 
-    v, widths = x.mean(1), problem.widths[:, 0, 0]
-    r, q = centred(x, 1, widths[0]), centred(x - v[:, None], 0, widths[1])
-    primal = _Primal(x, r, v, jnp.zeros_like(v), q, centred(v, 0, widths[2]))
-    slacks = jnp.maximum(_margins(problem, primal), 0.2)
-    return _Point(primal, slacks, 0.1 / slacks, jnp.full_like(primal.u, 0.1))
+    v, widths = x.mean(1), problem.widths
+    r, q = centred(x, 1, widths[0]), centred(x - v[:, None], 0, widths[-2])
+    primal = _Primal(x, r, v, jnp.zeros_like(v), q, centred(v, 0, widths[-1]))
+    slacks = jnp.maximum(_margins(problem, primal), least)
+    return _Point(
+        primal, slacks, least / slacks, jnp.full_like(least, 0.05), least, least + jnp.inf
+    )
 
 
 def _margins(problem: _Problem, primal: _Primal) -> Array:
@@ -127,7 +144,7 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
     The solver takes the pull on x, the forces along the heights, the pull on v, and further
     weighted forces on q and u.
     """
-    within, between, volume = stiffness[0], stiffness[1], stiffness[2].sum(1)
+    within, between, volume = _kinds(stiffness)
     inverse = 1 / (curvature + within + between)
     # Written so that no large stiffness is subtracted from another.
     rq, qq = -within * between * inverse, between * (curvature + within) * inverse
@@ -153,14 +170,15 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
     response = invert(system)
 
     def solve(pull: Array, forces: Array, pull_v: Array, further: Array) -> _Primal:
-        free = (pull + forces[0] + forces[1]) * inverse
-        on_q, on_u = between * free - forces[1], forces[2].sum(1)
+        on_r, on_q, on_u = _kinds(forces)
+        free = (pull + on_r + on_q) * inverse
+        on_q = between * free - on_q
         local = eliminate(
-            (within * free - forces[0]).sum(1, keepdims=True),
+            (within * free - on_r).sum(1, keepdims=True),
             -free.sum(1, keepdims=True),
             (on_q.sum(1) + on_u + pull_v)[:, None],
         )
-        right = weights[:, None] * with_u(on_q, -on_u) - with_u(further[1], further[2].sum(1))
+        right = weights[:, None] * with_u(on_q, -on_u) - with_u(*_kinds(further)[1:])
         right = right.sum(0) - (weighted * local).sum((0, 1))
         shared = (response * right).sum(1)
         r, nu, v = (local[:, :, 0] - (border * shared).sum(2)) / pivots[:, :, 0]
@@ -174,10 +192,9 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
 
 
 def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
-    primal, slacks, duals, centring = point
+    primal, slacks, duals, centring, gap, error = point
     sides = over_lanes(jnp.array([1, -1], slacks.dtype), slacks.ndim - 1)
     delta, finest = _regularization(slacks), epsilon(slacks) ** 0.78
-    gap = _gap(point)
     target = jnp.maximum(centring * gap, finest)
     violation = _margins(problem, primal) - slacks
     # Closing the violation no faster than the gap keeps the duals bounded at zero width.
@@ -185,8 +202,8 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     yielding = 1 / (slacks + delta * duals)
     drift = (target - duals * (slacks + closing)) * yielding
     curvature = jnp.exp(problem.targets - primal.x)
-    forces = fold(jnp.add, sides * (duals + drift), 1)
-    move = _newton_solver(curvature, fold(jnp.add, duals * yielding, 1), problem.weights)(
+    forces = jnp.add(*(sides * (duals + drift)))
+    move = _newton_solver(curvature, jnp.add(*(duals * yielding)), problem.weights)(
         curvature - problem.slopes - primal.nu[:, None],
         forces,
         primal.x.shape[1] * primal.nu,
@@ -196,43 +213,58 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     move_duals = drift - duals * yielding * rise
     move_slacks = rise + delta * move_duals + closing
     shrinking = jnp.minimum(move_slacks * duals, move_duals * slacks) / (slacks * duals)
-    blocked = -fold(jnp.minimum, shrinking, 2)
+    blocked = _worst(-shrinking)
     # Stop short of the boundary, and of where the exponential leaves its quadratic model.
-    length = 1 / jnp.maximum(largest(jnp.maximum(blocked / 0.99, jnp.abs(move.x) / 2)), 1)
-    new = _Point(
+    share = jnp.clip(1 - gap, 0.99, 0.9999)
+    length = 1 / jnp.maximum(largest(jnp.maximum(blocked / share, jnp.abs(move.x) / 2)), 1)
+    new = _measured(
+        problem,
         jax.tree.map(lambda a, b: a + length * b, primal, move),
         slacks + length * move_slacks,
         duals + length * move_duals,
-        jnp.clip((1 - length) ** 2, 0.02, 0.5),
+        jnp.clip((1 - length) ** 2, jnp.clip(jnp.sqrt(gap), 1e-4, 0.02), 0.5),
     )
-    return new, _error(problem, point, gap) > 3 * finest
+    # One more step is taken from a converged point, to centre it. In a row of almost no weight,
+    # rounding can spoil that step, and the method then goes on.
+    return new, (error > 3 * finest) | (new.error >= _acceptable(error))
 
 
-def _gap(point: _Point) -> Array:
-    return total(fold(jnp.add, point.slacks * point.duals, 2)) / math.prod(point.slacks.shape[:4])
+def _acceptable(x: Array) -> float:
+    return epsilon(x) ** 0.5
 
 
-def _error(problem: _Problem, point: _Point, gap: Array) -> Array:
-    """How far a point is from the optimality conditions, on the scale of the duality gap."""
-    primal, slacks, duals, _ = point
-    forces = duals[0] - duals[1]
+def _worst(values: Float[Array, "2 k m ..."]) -> Float[Array, "k p ..."]:
+    """The largest value among the constraints on each entry of x."""
+    within, between, volume = _kinds(jnp.maximum(*values))
+    return jnp.maximum(jnp.maximum(within, between), volume[:, None])
+
+
+def _measured(
+    problem: _Problem, primal: _Primal, slacks: Array, duals: Array, centring: Array
+) -> _Point:
+    """The point with its duality gap, and its error on the scale of that gap."""
+    gap = total(jnp.add(*(slacks * duals))) / math.prod(slacks.shape[:3])
+    within, between, _ = _kinds(duals[0] - duals[1])
     gradient = problem.slopes - jnp.exp(problem.targets - primal.x) + primal.nu[:, None]
-    unbalanced = jnp.abs(gradient - forces[0] - forces[1])
-    violation = fold(jnp.maximum, jnp.abs(_margins(problem, primal) - slacks), 2)
-    return jnp.maximum(gap, largest(jnp.maximum(violation / 10, unbalanced**2)))
+    # The duals of a row without weight are mostly rounding errors, and do not matter.
+    matters = jnp.minimum(problem.weights / _acceptable(gap), 1)[:, None]
+    unbalanced = matters * (gradient - within - between)
+    violation = _worst(jnp.abs(_margins(problem, primal) - slacks))
+    error = jnp.maximum(gap, largest(jnp.maximum(violation / 10, unbalanced**2)))
+    return _Point(primal, slacks, duals, centring, gap, error)
 
 
 class _Solution(NamedTuple):
     x: Float[Array, "k p ..."]  # NaN where the method failed
-    forces: Float[Array, "3 k p ..."]  # the duals from below, less those from above
-    stiffness: Float[Array, "2 3 k p ..."]  # huge for the active constraints, and tiny for others
+    forces: Constraints  # the duals from below, less those from above
+    stiffness: Float[Array, "2 k m ..."]  # huge for the active constraints, and tiny for others
 
 
-def _minimize(problem: _Problem, start: Array, active: Array) -> _Solution:
-    first = _first_point(problem, start)
-    point, _ = iterate(lambda point: _step(problem, point), first, active, _MAX_STEPS)
-    failed = active & ~(_error(problem, point, _gap(point)) < epsilon(start) ** 0.5)
-    primal, slacks, duals, _ = point
+def _minimize(problem: _Problem, start: Array, slack: Array, active: Array) -> _Solution:
+    first = _first_point(problem, start, slack)
+    point, _ = iterate(functools.partial(_step, problem), first, active, _MAX_STEPS)
+    failed = active & ~(point.error < _acceptable(start))
+    primal, slacks, duals, *_ = point
     stiffness = duals / (slacks + _regularization(start) * duals)
     return _Solution(jnp.where(failed, jnp.nan, primal.x), duals[0] - duals[1], stiffness)
 

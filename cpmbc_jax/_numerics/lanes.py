@@ -150,11 +150,6 @@ def invert(matrix: Float[Array, "p p ..."]) -> Float[Array, "p p ..."]:
     return -lax.fori_loop(0, len(matrix), sweep, pivot(0, matrix))[0]
 
 
-def fold(operation: Callable[[Array, Array], Array], x: Array, n_axes: int) -> Array:
-    """Reduce the first few short axes element-wise: XLA vectorizes that, and not a reduction."""
-    return functools.reduce(operation, list(x.reshape(-1, *x.shape[n_axes:])))
-
-
 def sum_rows(x: Float[Array, "... rows"]) -> Float[Array, "..."]:
     """The sum along the last axis, of an array that is costly to compute.
 

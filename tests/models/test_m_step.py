@@ -79,6 +79,15 @@ def test_constants_next_to_one_agree_with_a_general_solver(constants):
     )
 
 
+def test_a_component_of_almost_no_weight_does_not_spoil_the_solver():
+    rng, model = np.random.default_rng(0), cp.Parsimonious(50, 1e4, 1.7, "I")
+    variances = np.exp(2 * rng.normal(size=(2048, 3, 2)))
+    counts = np.exp(rng.normal(size=(2048, 3))) * [1, 1, 1e-14]
+    found = np.asarray(jax.vmap(model.eigenvalues)(variances, counts))
+    without = np.asarray(jax.vmap(model.eigenvalues)(variances[:, :2], counts[:, :2]))
+    np.testing.assert_allclose(found[:, :2], without, 1e-4, equal_nan=False)
+
+
 def test_models_are_pytrees_of_their_constants():
     assert jax.tree.leaves(cp.Parsimonious(1, 2, np.inf, "E")) == [1, 2, np.inf]
     assert jax.tree.leaves(cp.GroupedCPC(2, 3, 4)) == [3, 4]
