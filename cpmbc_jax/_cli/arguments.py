@@ -49,39 +49,23 @@ def _component_list(text: str) -> int | list[int]:
     return _components(text)
 
 
-def _resolution(text: str) -> Any:
-    if text.lower() in ("auto", "none"):
-        return "auto" if text.lower() == "auto" else None
-    try:
-        steps = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"give a step such as 0.1, a list such as 1,0.1,0, none or auto, not {text!r}"
-        ) from None
-    return steps if len(steps) > 1 else steps[0]
-
-
-def _df(text: str) -> Any:
-    if text.lower() in ("auto", "none"):
-        return "auto" if text.lower() == "auto" else None
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"give a number such as 4, auto or none, not {text!r}"
-        ) from None
-
-
-def _transform(text: str) -> Any:
-    if text.lower() in ("auto", "log", "none"):
+def _word_or_numbers(words: tuple[str, ...], remedy: str, text: str) -> Any:
+    if text.lower() in (*words, "none"):
         return None if text.lower() == "none" else text.lower()
     try:
-        powers = [float(part) for part in text.split(",")]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"give log, auto, none, or a power for each column such as 0,0.5,1, not {text!r}"
-        ) from None
-    return powers if len(powers) > 1 else powers[0]
+        raise argparse.ArgumentTypeError(f"give {remedy}, not {text!r}") from None
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+_resolution = functools.partial(
+    _word_or_numbers, ("auto",), "a step such as 0.1, a list such as 1,0.1,0, none or auto"
+)
+_df = functools.partial(_word_or_numbers, ("auto",), "a number such as 4, auto or none")
+_transform = functools.partial(
+    _word_or_numbers, ("auto", "log"), "log, auto, none, or a power for each column such as 0,0.5,1"
+)
 
 
 def _volume(text: str) -> float:

@@ -1,6 +1,7 @@
 """Checks for degenerate data, and the warnings that they give."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,20 @@ RANK_TOLERANCE = 1e-12
 
 def column_names(columns: Sequence[str] | None, which: np.ndarray) -> str:
     return listed([repr(columns[i]) if columns else i for i in which])
+
+
+def in_column_order(
+    option: str, given: Any, columns: Sequence[str] | None, p: int, default: float
+) -> Any:
+    """A mapping or a series by column name, as a list. Anything else is returned as it is."""
+    if hasattr(given, "to_dict") and columns and set(given.keys()) <= set(columns):
+        given = given.to_dict()
+    if not isinstance(given, Mapping):
+        return given
+    names = list(columns or range(p))
+    for name in given.keys() - set(names):
+        raise ValueError(f"{option} names the column {name!r}, which X does not have")
+    return [given.get(name, default) for name in names]
 
 
 def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """The step to which each column was rounded, and the values on which rows are piled."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._ecm.rounding_variance import RoundingVariance, Slopes
+from .checks import in_column_order
 from .units import Units
 
 FEWEST_TIED = 5
@@ -39,13 +40,7 @@ class Rounding(NamedTuple):
 
 def given_rounding(resolution: Any, columns: Sequence[str] | None, p: int) -> Rounding:
     """From one step for all columns, one for each, or a mapping from some of their names."""
-    if hasattr(resolution, "to_dict") and columns and set(resolution.keys()) <= set(columns):
-        resolution = resolution.to_dict()
-    if isinstance(resolution, Mapping):
-        names = list(columns or range(p))
-        for name in resolution.keys() - set(names):
-            raise ValueError(f"resolution names the column {name!r}, which X does not have")
-        resolution = [resolution.get(name, 0) for name in names]
+    resolution = in_column_order("resolution", resolution, columns, p, 0)
     steps = np.asarray(resolution)
     if steps.dtype.kind not in "fiu" or steps.shape not in ((), (p,)):
         raise ValueError(

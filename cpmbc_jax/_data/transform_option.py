@@ -1,11 +1,11 @@
 """From the `transform` option and the rows to the powers that a search begins with."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .checks import column_names
+from .checks import column_names, in_column_order
 from .powers import Powers
 from .rounding import FEWEST_TIED
 from .units import chunks
@@ -46,13 +46,7 @@ def first_powers(
 def _given(transform: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
     if isinstance(transform, str) and transform == "log":
         return np.zeros(p)
-    if hasattr(transform, "to_dict") and columns and set(transform.keys()) <= set(columns):
-        transform = transform.to_dict()
-    if isinstance(transform, Mapping):
-        names = list(columns or range(p))
-        for name in transform.keys() - set(names):
-            raise ValueError(f"transform names the column {name!r}, which X does not have")
-        transform = [transform.get(name, 1) for name in names]
+    transform = in_column_order("transform", transform, columns, p, 1)
     values = np.asarray(transform)
     if values.dtype.kind not in "fiu":
         raise ValueError(

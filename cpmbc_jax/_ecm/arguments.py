@@ -294,7 +294,8 @@ def checked_rows(
 
 def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:
     extras = fixed_extras(fixed, k, observed.X.shape[1], observed.X.dtype)
-    return observed._replace(extras=Extras(*observed.extras[:2], *extras[2:5], observed.extras.df))
+    held = {name: getattr(extras, name) for name in ("means", "weights", "equal")}
+    return observed._replace(extras=observed.extras._replace(**held))
 
 
 def checked_components(mixture: Mixture, like: Array, name: str = "mixture") -> Components:

@@ -92,9 +92,10 @@ class Batch:
         if n_units >= n_groups * per_group:
             return self.map(width, lambda data, own: advance(data, own, begin(own), 0, FOREVER))
         everyone = self._own(_count(n_groups), jnp.tile(_count(n_lanes), (n_groups, 1)))
+        first, unpack = _packed(lanes_last(jax.vmap(begin)(everyone)))
 
         def waiting(count: Array, state: Any) -> Array:
-            return pending(lanes_last(everyone), lanes_last(state), count).reshape(n_groups, -1)
+            return pending(lanes_last(everyone), unpack(state), count).reshape(n_groups, -1)
 
         def sweep(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             count, state = carry
@@ -109,17 +110,15 @@ class Batch:
                 groups, members = units[number] // per_group, _rows(lanes, units[number])
                 places = groups[:, None] * n_lanes + members
                 places = jnp.where(members < n_lanes, places, n_groups * n_lanes).ravel()
-                old = lanes_last(jax.tree.map(lambda a: _rows(a, places), state))
+                old = unpack([_rows(a, places) for a in state])
                 new = advance(*self._gather(groups, members), old, count, count + _ROUND)
-                return jax.tree.map(
-                    lambda a, b: a.at[places].set(b, mode="drop"), state, lanes_first(new)
-                )
+                return [a.at[places].set(b, mode="drop") for a, b in zip(state, _packed(new)[0])]
 
             n_tiles = -(-busy.sum(dtype=jnp.int32) // n_units)
             return count + _ROUND, lax.fori_loop(jnp.int32(0), n_tiles, tile, state)
 
-        first = (jnp.int32(0), jax.vmap(begin)(everyone))
-        return self._unfold(lax.while_loop(lambda c: waiting(*c).any(), sweep, first)[1], 1)
+        _, last = lax.while_loop(lambda c: waiting(*c).any(), sweep, (jnp.int32(0), first))
+        return self._unfold(lanes_first(unpack(last)), 1)
 
     def _tile(self, width: int) -> tuple[int, int]:
         """The units of a tile and their length. Short ones waste less as their lanes finish."""
@@ -167,6 +166,29 @@ class Batch:
             return jnp.moveaxis(a, range(self.depth), axes)
 
         return jax.tree.map(unfold, results)
+
+
+def _packed(tree: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
+    """Arrays with the lanes last, as one matrix for each type, and the function that undoes this.
+
+    A matrix has a row for each lane. Gathering and scattering each array would take longer to
+    compile.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    shapes, types = [a.shape[:-1] for a in leaves], dict.fromkeys(a.dtype for a in leaves)
+    groups = [[i for i, a in enumerate(leaves) if a.dtype == dtype] for dtype in types]
+
+    def unpack(matrices: list[Array]) -> Any:
+        found: dict[int, Array] = {}
+        for group, matrix in zip(groups, matrices):
+            ends = np.cumsum([math.prod(shapes[i]) for i in group])
+            found.update(zip(group, jnp.split(matrix.T, ends[:-1])))
+        return jax.tree.unflatten(
+            structure, [found[i].reshape(*shape, -1) for i, shape in enumerate(shapes)]
+        )
+
+    flat = [a.reshape(-1, a.shape[-1]) for a in leaves]
+    return [jnp.concatenate([flat[i] for i in group]).T for group in groups], unpack
 
 
 def _count(n: int) -> Array:

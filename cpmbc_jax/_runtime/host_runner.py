@@ -94,10 +94,7 @@ class HostRunner(Runner):
 
     def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
         population = self._converge(population, which, stage, self.sample, exact=False)
-        if self.dtype == "float64":
-            return population
-        leaders = population.best(1)
-        return self.run_exactly(leaders, leaders.sound, Stage(1, stage.tol), self.sample)
+        return self._with_precise_leaders(population, stage)
 
     def _converge(
         self, population: Population, which: np.ndarray, stage: Stage, n_rows: int, exact: bool

@@ -115,8 +115,19 @@ class Runner(abc.ABC):
         return self.run_exactly(population, which, stage, n_rows)
 
     def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
-        """The population after those in `which` took the cheapest steps there are on the sample."""
-        return self.run_exactly(population, which, stage, self.sample)
+        """The population after those in `which` took the cheapest steps there are on the sample.
+
+        The leader of each cell then meets its bounds to the precision of float64.
+        """
+        others = population.sound & ~which
+        population = self.run_exactly(population, which, stage, self.sample)
+        return self._with_precise_leaders(population, stage) if others.any() else population
+
+    def _with_precise_leaders(self, population: Population, stage: Stage) -> Population:
+        if self.dtype == "float64":
+            return population
+        leaders = population.best(1)
+        return self.run_exactly(leaders, leaders.sound, Stage(1, stage.tol), self.sample)
 
     @abc.abstractmethod
     def run_exactly(

@@ -7,7 +7,9 @@ from cpmbc_jax._numerics.eigenvectors import eigenvectors
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize(("p", "dtype"), [(2, "float64"), (5, "float64"), (8, "float32")])
+@pytest.mark.parametrize(
+    ("p", "dtype"), [(2, "float64"), (5, "float64"), (8, "float32"), (16, "float64")]
+)
 @pytest.mark.parametrize("hint", ["none", "orthogonal", "rounded", "nan"])
 def test_across_lanes_for_singular_tied_and_graded_matrices(p, dtype, hint):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps

@@ -6,7 +6,16 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from oracles import IRIS, SPECIES, assert_feasible, blobs, group_mixture, quietly, with_gaps
+from oracles import (
+    IRIS,
+    SPECIES,
+    assert_feasible,
+    blobs,
+    group_mixture,
+    quietly,
+    skewed_blobs,
+    with_gaps,
+)
 
 import cpmbc_jax as cp
 from cpmbc_jax._data.options import check_options
@@ -105,6 +114,15 @@ def test_a_selection_equals_the_cpus(monkeypatch, calls):
     theirs = {(fit.k, fit.model): fit.bic for fit in quietly(cp.select, IRIS, 3, **options).fits}
     assert selection.best.bic == pytest.approx(min(theirs.values()), abs=1e-4)
     assert np.mean([fit.bic < theirs[fit.k, fit.model] + 0.01 for fit in selection.fits]) > 0.95
+
+
+@pytest.mark.slow
+def test_cluster_scores_only_fits_that_are_feasible_in_float64():
+    X, groups = skewed_blobs()
+    selection = quietly(cp.cluster, X, 4, n_starts=16, df=None, memory_budget=1 << 20)
+    assert selection.best.k == 3 and selection.best.compare(groups).ari > 0.95
+    for fit in selection.fits:
+        assert_feasible(fit.mixture, fit.model)
 
 
 @pytest.mark.slow

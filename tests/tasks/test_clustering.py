@@ -94,6 +94,14 @@ def test_a_large_table_is_chosen_for_on_a_sample_and_fitted_whole():
 
 
 @pytest.mark.slow
+def test_given_logarithms_are_kept_on_all_the_rows():
+    X, groups = skewed_blobs(15000)
+    best = cp.cluster(X, 4, df=None, transform="log").best
+    assert best.compare(groups).ari > 0.99 and not best.powers.any()
+    assert best.log_density(X).sum() == pytest.approx(best.log_likelihood)
+
+
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     pd.DataFrame(SKEWED, columns=[*"abcd"]).to_csv(path := tmp_path / "in.csv", index=False)
     assert main(["cluster", str(path), "-k", "6", "--json", "--out", str(tmp_path / "out")]) == 0
