@@ -93,7 +93,10 @@ def _select(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dic
 
 def _test(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     if not 1 / (max(arguments.replicates, 1) + 1) <= arguments.level < 1:
-        raise ValueError("--level must be below 1 and at least 1 / (replicates + 1); raise either")
+        raise ValueError(
+            "--level must be below 1, and at least the smallest possible p-value, which is "
+            "1 / (replicates + 1); change --level, or raise --replicates"
+        )
     if arguments.max_components < 2:
         raise ValueError("there is nothing to test below 2 components; raise -k")
     model, options, tests = model_of(arguments), search_options(arguments, chosen.weights), []
@@ -107,8 +110,10 @@ def _test(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[
         [f"{t['k']} against {t['k'] + 1}", f"{t['statistic']:.3f}", f"{t['p_value']:.3g}"]
         for t in tests
     ]
-    verdict = f"k = {fit.k} holds at the level {arguments.level:g}."
-    verdict = verdict if holds else f"Every k below {fit.k} is rejected; raise -k to go on."
+    verdict = f"k = {fit.k} is not rejected at the level {arguments.level:g}."
+    verdict = (
+        verdict if holds else f"Every k below {fit.k} is rejected; raise -k to test larger ones."
+    )
     text = "\n\n".join(
         [_text.table(["components", "statistic", "p-value"], lines), verdict, fit.summary()]
     )

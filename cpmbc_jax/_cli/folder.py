@@ -26,7 +26,10 @@ def check(folder: Path, source: Path | None, grouped: bool) -> None:
             f"{existing} is not a folder that can be written; choose another --out"
         ) from None
     if (folder / MODELS).exists() and not (folder / MODELS).is_dir() and grouped:
-        raise ValueError(f"{folder / MODELS} is in the way of a folder; choose another --out")
+        raise ValueError(
+            f"{folder / MODELS} is a file, but the models need a folder of that name; "
+            "choose another --out"
+        )
     given = os.fstat(0) if source is None else source.stat()
     for target in (folder / name for name in _FILES):
         if target.is_dir():

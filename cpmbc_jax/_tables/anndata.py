@@ -66,7 +66,10 @@ def _matrix(node: Any, name: str) -> Named:
     layout = text(attributes.get("encoding-type", attributes.get("h5sparse_format")))
     kinds = {"csr": sparse.csr_array, "csc": sparse.csc_array}
     if not _is_array(node) and layout[:3] not in kinds:
-        raise Refusal(f"{name} is stored as {layout!r}, which is not read; see --embedding")
+        raise Refusal(
+            f"{name} is stored as {layout!r}, which cannot be read; choose another matrix with "
+            "--embedding"
+        )
     check_width(shape[-1] if len(shape) > 1 else 1)
     check_size(8 * math.prod(map(int, shape)), binary=True)
     if _is_array(node):

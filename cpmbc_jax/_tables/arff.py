@@ -35,7 +35,8 @@ def read_arff(content: str, notes: list[str]) -> Table:
         given = np.array([found[1] if found else 1 for found in weights], float)
     if frame.shape[1] != len(attributes):
         raise Refusal(
-            f"there are {len(attributes)} attributes, but rows of {frame.shape[1]} cells; mend that"
+            f"the header declares {len(attributes)} attributes, but the rows have "
+            f"{frame.shape[1]} cells; correct the header or the rows"
         )
     columns = [
         (typed(frame[j].to_numpy(object))[0], _ROLES.get(kind[0]) or _ROLES.get(kind[:3].lower()))
@@ -45,7 +46,7 @@ def read_arff(content: str, notes: list[str]) -> Table:
     table.notes += notes
     if np.any(given != 1):
         table.weights = given
-        table.notes.append("the rows have the weights that the file gives them")
+        table.notes.append("the file gives each row a weight, and the fit uses those")
     return table
 
 

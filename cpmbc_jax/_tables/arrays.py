@@ -19,7 +19,7 @@ from .table import (
     typed,
 )
 
-_PICKLED = "the array holds Python objects, which are never unpickled; save it as floats"
+_PICKLED = "the array holds Python objects, which are not safe to load; save it as floats"
 
 
 def read_npy(file: BinaryIO, _: Hints) -> Table:
@@ -75,5 +75,5 @@ def read_npz(file: BinaryIO, hints: Hints) -> Table:
             arrays[chosen], {n: (typed(vectors[n])[0], "another array") for n in beside}
         )
         table.notes += [f"read the array {chosen!r}"] * (len(arrays) > 1)
-    table.notes += [f"passed over {name!r}, which holds Python objects" for name in pickled]
+    table.notes += [f"skipped {name!r}, which holds Python objects" for name in pickled]
     return table

@@ -91,7 +91,8 @@ def choose(
         what = numerals.why_no_number(entry)
         raise ValueError(
             f"{table.unit} {table.lines[row]}, column {names[j]!r}: '{str(entry)[:60]}' is {what}; "
-            f"mend it, name it in --na-values, or leave the column out with --columns{hint}"
+            "correct it, declare it missing with --na-values, or leave the column out with "
+            f"--columns{hint}"
         )
     missing, checked = np.isnan(X) & (not gaps), names
     groups = None if by is None else _group_names(columns[by])
@@ -100,7 +101,11 @@ def choose(
     rows = np.flatnonzero(~missing.any(1))
     if len(rows) < len(X) and not (drop_missing and len(rows)):
         row, j = np.argwhere(missing)[0]
-        remedy = "pass --drop-missing to leave those rows out" if len(rows) else "choose --columns"
+        remedy = (
+            "pass --drop-missing to leave those rows out"
+            if len(rows)
+            else "leave out the empty columns with --columns"
+        )
         if checked[j] != by:
             remedy += ", or --missing marginalize to fit what was observed"
         raise ValueError(

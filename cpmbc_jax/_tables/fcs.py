@@ -72,7 +72,7 @@ def _data_sets(file: BinaryIO) -> list[_DataSet]:
 def _keywords(file: BinaryIO, length: int) -> dict[str, str]:
     """A doubled delimiter stands for itself. Old instruments also write it for an empty value."""
     if len(content := file.read(max(length, 0))) < max(length, 2):
-        raise ValueError("it ends before its keywords do")
+        raise ValueError("it ends in the middle of its keywords")
     try:
         text = content.decode()
     except UnicodeDecodeError:
@@ -115,7 +115,7 @@ def _events(file: BinaryIO, data: _DataSet, width: int) -> np.ndarray:
     if len(starts) != 1:
         raise ValueError(f"its offsets do not say where its {n} events are")
     if (start := data.offset + starts.pop()) + n * width > size:
-        raise ValueError(f"it ends before its {n} events do")
+        raise ValueError(f"it is too short for its {n} events")
     file.seek(start)
     return np.frombuffer(file.read(n * width), np.uint8).reshape(n, width)
 
@@ -126,7 +126,9 @@ def _values(stored: np.ndarray, words: dict[str, str], channel: str) -> np.ndarr
         stored = stored[:, ::-1]
     elif order != sorted(order):
         if sorted(order) != [*range(1, width + 1)]:
-            raise Refusal(f"$BYTEORD {words['BYTEORD']} is no order of {width} bytes; {_EXPORT}")
+            raise Refusal(
+                f"$BYTEORD {words['BYTEORD']} does not fit values of {width} bytes; {_EXPORT}"
+            )
         stored = stored[:, np.argsort(order)]
     if _kind(words, channel) != "I":
         return np.ascontiguousarray(stored).view(f"<f{width}")[:, 0]

@@ -118,7 +118,7 @@ def find_table(
     elif heading is None and _has_numeric_header(rows[first:], numeric):
         heading, first = first, first + 1
     if skipped := [str(rows[i][0]) for i in range(first) if i != heading]:
-        notes.append(f"skipped what stands above the data on line {', '.join(skipped)}")
+        notes.append(f"skipped the text above the table, on line {', '.join(skipped)}")
 
     body = rows[first:]
     for line, entries in body[(end := len(body) - _n_summary_rows(body)) :]:
@@ -216,7 +216,7 @@ def _value(entries: list[str], place: int) -> float | None:
 def _even_out(line: int, entries: list[str], width: int, aligned: bool) -> None:
     if any(entries[width:]) or (len(entries) < width and not aligned):
         raise ValueError(
-            f"line {line} has {len(entries)} cells where the other rows have {width}; mend that "
+            f"line {line} has {len(entries)} cells where the other rows have {width}; correct that "
             "line, or pass --delimiter"
         )
     entries[:] = (entries + [""] * width)[:width]

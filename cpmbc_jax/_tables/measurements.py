@@ -72,11 +72,14 @@ def measurements(
         if coded := [name for name in used if stated[name] != TEXT]:
             messages.append(
                 f"the file marks {_columns(coded)} as {stated[coded[0]]}; the numbers are taken as "
-                "measurements, since there are no others; --columns chooses among them"
+                "measurements, since the file has no others. Use --columns to choose among them"
             )
     elif disputed:
         kinds = " or ".join(dict.fromkeys(stated[name] for name in disputed))
-        messages.append(f"left out {_columns(disputed)}, typed as {kinds}; --columns can take them")
+        messages.append(
+            f"left out {_columns(disputed)}, which the file marks as {kinds}; to use the numbers "
+            "as measurements, name the columns in --columns"
+        )
     left_out |= others
 
     messages += [
@@ -87,7 +90,7 @@ def measurements(
     for why in dict.fromkeys(left_out.values()):
         if why in _REMEDIES or not is_understood(why):
             some = [name for name in left_out if left_out[name] == why]
-            remedy = _REMEDIES.get(why, "--columns takes the numbers as they are stored")
+            remedy = _REMEDIES.get(why, "to use the stored numbers, name the columns in --columns")
             messages.append(f"left out {_columns(some)} for {why}; {remedy}")
     return used, left_out, messages
 

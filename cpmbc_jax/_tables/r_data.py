@@ -118,7 +118,7 @@ def read_r(file: BinaryIO, hints: Hints) -> Table:
         chosen = one_of("object", [*objects], tables or vectors, hints.sheet)
         one = objects[chosen]
         if chosen not in (*tables, *vectors) or len(one.numbers("dim")) > 2:
-            raise Refusal(f"{chosen!r} is no data frame, matrix or vector; save one of those")
+            raise Refusal(f"{chosen!r} is not a data frame, matrix or vector; save one of those")
         rows = one.strings("row.names") or one.names_along(0)
         n_rows = _n_rows(one)
         found = [*_columns("", one, n_rows)]

@@ -43,7 +43,7 @@ _PACKINGS: dict[bytes, Callable[..., Any]] = {
 _UNREAD = {
     rb".{257}ustar": "a tar archive; unpack it, and give the file that holds the table",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7z or rar; unpack it first",
-    rb"\x80[\x02-\x05]": "a pickle, which is never unpickled; save the table as parquet or CSV",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code if opened; save it as parquet or CSV",
     rb"MATLAB \d\.\d MAT": "a MATLAB file; save the matrix as CSV, with writematrix",
     rb"SQLite format 3\0": "an SQLite database; export the table as CSV",
     rb"HEADER RECORD\*{7}|\0{12}\xc2\xea\x81\x60": "a SAS file; export it as CSV or for Stata",
@@ -51,7 +51,7 @@ _UNREAD = {
 }
 _MARKUP = {
     r'\s*(\[\s*)?\{\s*"': "JSON; convert it with pandas.read_json(FILE).to_csv(NEW)",
-    r"(?i)\s*<(!doctype|html|table|\?xml)": "HTML or XML, despite any name; save it as xlsx",
+    r"(?i)\s*<(!doctype|html|table|\?xml)": "HTML or XML, whatever its name says; save it as xlsx",
 }
 _ASIDE = re.compile(
     r"__MACOSX/.*|(.*/)?(\..*|(readme|licen[cs]e|index)(\.(txt|md))?|.*\.names)", re.I

@@ -79,7 +79,7 @@ def read_xls(file: BinaryIO, hints: Hints) -> Table:
             else:
                 yield bool(entry.value) if entry.ctype == xlrd.XL_CELL_BOOLEAN else entry.value
 
-    with reading("xls, which it resembles, as an encrypted workbook does"):
+    with reading("xls, and may be an encrypted workbook"):
         book = xlrd.open_workbook(file_contents=file.read(), logfile=log, formatting_info=True)
         sheets = {
             sheet.name: _rows((values(sheet, i) for i in range(sheet.nrows)), sheet.merged_cells)

@@ -141,7 +141,7 @@ def test_choosing_an_embedding(tmp_path):
 
 def test_nothing_is_unpickled(tmp_path):
     npz(tmp_path / "data")
-    with pytest.raises(ValueError, match="never unpickled"):
+    with pytest.raises(ValueError, match="not safe to load"):
         read(tmp_path / "data", sheet="note")
 
 

@@ -81,7 +81,7 @@ def test_row_names_go_with_the_rows():
 
 
 def test_what_is_no_table_is_named():
-    with pytest.raises(ValueError, match="'a_function' is no data frame"):
+    with pytest.raises(ValueError, match="'a_function' is not a data frame"):
         read("a_function")
 
 
