@@ -95,7 +95,9 @@ def best_log_shapes(
     how far the logarithms must move. It affects only the number of steps.
     """
     (start, distance), p = jax.lax.stop_gradient((start, distance)), start.shape[1]
-    slack = jnp.fmin(jnp.maximum(distance / 2, _LEAST_SLACK), _MOST_SLACK)
+    slack = jnp.where(
+        distance / 2 < _MOST_SLACK, jnp.maximum(distance / 2, _LEAST_SLACK), _MOST_SLACK
+    )
     # A light component can sit far from its data. Rescaling its row keeps its duals near 1.
     size = jax.lax.stop_gradient(jnp.maximum((variances / start).mean(1, keepdims=True), 1))
     weights = counts / counts.sum(0) * size[:, 0]

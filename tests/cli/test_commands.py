@@ -206,7 +206,7 @@ def test_the_bootstrap_test_for_each_k(table, capsys, monkeypatch):
     monkeypatch.setattr(cp, "bootstrap_test", bootstrap_test)
     assert main(["test", table, "--drop-missing", "--label", "group", *QUICK]) == 0
     printed = capsys.readouterr().out
-    assert "3 against 4      9.000      0.4\n\nk = 3 holds" in printed
+    assert "3 against 4      9.000      0.4\n\nk = 3 is not rejected" in printed
     assert "group by cluster   0   1   2\n@a                59   0   0" in printed
 
 
