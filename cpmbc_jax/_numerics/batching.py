@@ -92,10 +92,11 @@ class Batch:
         if n_units >= n_groups * per_group:
             return self.map(width, lambda data, own: advance(data, own, begin(own), 0, FOREVER))
         everyone = self._own(_count(n_groups), jnp.tile(_count(n_lanes), (n_groups, 1)))
-        first, unpack = _packed(lanes_last(jax.vmap(begin)(everyone)))
+        packing = _Packing(first := jax.vmap(begin)(everyone))
 
         def waiting(count: Array, state: Any) -> Array:
-            return pending(lanes_last(everyone), unpack(state), count).reshape(n_groups, -1)
+            both = lanes_last((everyone, packing.unpack(state, 0)))
+            return pending(*both, count).reshape(n_groups, -1)
 
         def sweep(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             count, state = carry
@@ -110,15 +111,17 @@ class Batch:
                 groups, members = units[number] // per_group, _rows(lanes, units[number])
                 places = groups[:, None] * n_lanes + members
                 places = jnp.where(members < n_lanes, places, n_groups * n_lanes).ravel()
-                old = unpack([_rows(a, places) for a in state])
+                old = packing.unpack([_rows(a, places).T for a in state], -1)
                 new = advance(*self._gather(groups, members), old, count, count + _ROUND)
-                return [a.at[places].set(b, mode="drop") for a, b in zip(state, _packed(new)[0])]
+                changed = lanes_first(packing.pack(new, -1))
+                return [a.at[places].set(b, mode="drop") for a, b in zip(state, changed)]
 
             n_tiles = -(-busy.sum(dtype=jnp.int32) // n_units)
             return count + _ROUND, lax.fori_loop(jnp.int32(0), n_tiles, tile, state)
 
-        _, last = lax.while_loop(lambda c: waiting(*c).any(), sweep, (jnp.int32(0), first))
-        return self._unfold(lanes_first(unpack(last)), 1)
+        carry = (jnp.int32(0), packing.pack(first, 0))
+        _, last = lax.while_loop(lambda c: waiting(*c).any(), sweep, carry)
+        return self._unfold(packing.unpack(last, 0), 1)
 
     def _tile(self, width: int) -> tuple[int, int]:
         """The units of a tile and their length. Short ones waste less as their lanes finish."""
@@ -168,27 +171,31 @@ class Batch:
         return jax.tree.map(unfold, results)
 
 
-def _packed(tree: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
-    """Arrays with the lanes last, as one matrix for each type, and the function that undoes this.
+class _Packing:
+    """A batch's arrays as one matrix for each type, with the lanes along `axis`, 0 or -1.
 
-    A matrix has a row for each lane. Gathering and scattering each array would take longer to
-    compile.
+    Gathering and scattering each array by itself would take longer to compile.
     """
-    leaves, structure = jax.tree.flatten(tree)
-    shapes, types = [a.shape[:-1] for a in leaves], dict.fromkeys(a.dtype for a in leaves)
-    groups = [[i for i, a in enumerate(leaves) if a.dtype == dtype] for dtype in types]
 
-    def unpack(matrices: list[Array]) -> Any:
-        found: dict[int, Array] = {}
-        for group, matrix in zip(groups, matrices):
-            ends = np.cumsum([math.prod(shapes[i]) for i in group])
-            found.update(zip(group, jnp.split(matrix.T, ends[:-1])))
-        return jax.tree.unflatten(
-            structure, [found[i].reshape(*shape, -1) for i, shape in enumerate(shapes)]
-        )
+    def __init__(self, batch: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(batch)
+        self._shapes, types = [a.shape[1:] for a in leaves], dict.fromkeys(a.dtype for a in leaves)
+        self._groups = [[i for i, a in enumerate(leaves) if a.dtype == dtype] for dtype in types]
 
-    flat = [a.reshape(-1, a.shape[-1]) for a in leaves]
-    return [jnp.concatenate([flat[i] for i in group]).T for group in groups], unpack
+    def pack(self, batch: Any, axis: int) -> list[Array]:
+        flat = [
+            a.reshape((-1, a.shape[-1]) if axis else (len(a), -1)) for a in jax.tree.leaves(batch)
+        ]
+        return [jnp.concatenate([flat[i] for i in group], 1 + axis) for group in self._groups]
+
+    def unpack(self, matrices: list[Array], axis: int) -> Any:
+        found = {}
+        for group, matrix in zip(self._groups, matrices):
+            shapes = [self._shapes[i] for i in group]
+            parts = jnp.split(matrix, np.cumsum([*map(math.prod, shapes)])[:-1], 1 + axis)
+            for i, shape, a in zip(group, shapes, parts):
+                found[i] = a.reshape((*shape, -1) if axis else (-1, *shape))
+        return jax.tree.unflatten(self._structure, [found[i] for i in sorted(found)])
 
 
 def _count(n: int) -> Array:
