@@ -69,6 +69,7 @@ def test_with_every_constraint_binding(model):
     assert ratios == pytest.approx(model.constants, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", BINDING, ids=str)
 def test_with_infinite_constants(model):
     check(IRIS, jax.tree.map(lambda _: np.inf, model), group_mixture(IRIS, SPECIES))

@@ -79,6 +79,7 @@ def test_constants_next_to_one_agree_with_a_general_solver(constants):
     )
 
 
+@pytest.mark.slow
 def test_a_component_of_almost_no_weight_does_not_spoil_the_solver():
     rng, model = np.random.default_rng(0), cp.Parsimonious(50, 1e4, 1.7, "I")
     variances = np.exp(2 * rng.normal(size=(2048, 3, 2)))

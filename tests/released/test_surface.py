@@ -72,6 +72,7 @@ def test_flags():
             assert not found["required"] or then[flag]["required"], flag
 
 
+@pytest.mark.slow
 def test_json_keys():
     now = record.json_keys()
     for command, keys in pinned("json"):

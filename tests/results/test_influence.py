@@ -24,6 +24,7 @@ def test_influence_is_the_derivative_by_a_rows_weight(fit):
     np.testing.assert_allclose(influence.weights[7], (up.weights - down.weights) / 0.1, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_standard_errors_agree_with_a_bootstrap(fit):
     draws = np.random.default_rng(0).multinomial(600, np.full(600, 1 / 600), 300)
     fits = [cp.fit(100 * X, 3, MODEL, init=TRUTH, sample_weight=draw) for draw in draws]

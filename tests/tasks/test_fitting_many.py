@@ -17,6 +17,7 @@ def assert_like_fit(fits, tables, model=RATIO, **options):
         np.testing.assert_array_equal(found.labels, alone.labels)
 
 
+@pytest.mark.slow
 def test_each_table_gets_the_fit_that_it_would_get_alone(tmp_path):
     stages = []
     fits = cp.fit_many(TABLES, 3, RATIO, n_starts=16, progress=lambda *now: stages.append(now))
