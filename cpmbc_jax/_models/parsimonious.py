@@ -271,10 +271,11 @@ def _better_shapes(
     previous: Variances,
     widths: Array,
 ) -> Variances:
-    """The better of `shapes` and the previous ones, once both are made feasible."""
+    """The better of `shapes` and the previous ones, once both are made feasible. NaN is worst."""
     new, old = (jnp.exp(_make_feasible(jnp.log(one), counts, widths)) for one in (shapes, previous))
     pull = (counts / volumes_of(previous))[:, None] * variances
-    return jnp.where((pull / old).sum((0, 1)) < (pull / new).sum((0, 1)), old, new)
+    new_loss, old_loss = ((pull / one).sum((0, 1)) for one in (new, old))
+    return jnp.where((old_loss < new_loss) | jnp.isnan(new).any((0, 1)), old, new)
 
 
 def _finite(x: Array) -> Array:

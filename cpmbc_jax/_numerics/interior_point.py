@@ -204,6 +204,7 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     yielding = 1 / (slacks + delta * duals)
     drift = (target - duals * (slacks + closing)) * yielding
     curvature = jnp.exp(problem.targets - primal.x)
+    # XLA vectorizes the addition of the two sides, but not a sum over their axis.
     forces = jnp.add(*(sides * (duals + drift)))
     move = _newton_solver(curvature, jnp.add(*(duals * yielding)), problem.weights)(
         curvature - problem.slopes - primal.nu[:, None],

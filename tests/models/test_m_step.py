@@ -10,6 +10,7 @@ from oracles import IRIS, REFERENCE, SPECIES, assert_feasible, deviance, group_s
 from scipy import optimize
 
 import cpmbc_jax as cp
+from cpmbc_jax._models.parsimonious import _better_shapes
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -87,6 +88,13 @@ def test_a_component_of_almost_no_weight_does_not_spoil_the_solver():
     found = np.asarray(jax.vmap(model.eigenvalues)(variances, counts))
     without = np.asarray(jax.vmap(model.eigenvalues)(variances[:, :2], counts[:, :2]))
     np.testing.assert_allclose(found[:, :2], without, 1e-4, equal_nan=False)
+
+
+def test_shapes_with_nan_lose_to_finite_ones():
+    finite, counts, widths = np.array([[2, 0.5], [0.5, 2]]), np.ones(2), np.full(3, np.inf)
+    spoiled = finite * [[1, 1], [1, np.nan]]
+    for new, previous in ((spoiled, finite), (finite, spoiled)):
+        np.testing.assert_allclose(_better_shapes(new, finite, counts, previous, widths), finite)
 
 
 def test_models_are_pytrees_of_their_constants():
