@@ -92,11 +92,9 @@ class Batch:
         if n_units >= n_groups * per_group:
             return self.map(width, lambda data, own: advance(data, own, begin(own), 0, FOREVER))
         everyone = self._own(_count(n_groups), jnp.tile(_count(n_lanes), (n_groups, 1)))
-        packing = _Packing(first := jax.vmap(begin)(everyone))
 
         def waiting(count: Array, state: Any) -> Array:
-            both = lanes_last((everyone, packing.unpack(state, 0)))
-            return pending(*both, count).reshape(n_groups, -1)
+            return pending(lanes_last(everyone), lanes_last(state), count).reshape(n_groups, -1)
 
         def sweep(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             count, state = carry
@@ -111,17 +109,17 @@ class Batch:
                 groups, members = units[number] // per_group, _rows(lanes, units[number])
                 places = groups[:, None] * n_lanes + members
                 places = jnp.where(members < n_lanes, places, n_groups * n_lanes).ravel()
-                old = packing.unpack([_rows(a, places).T for a in state], -1)
+                old = lanes_last(jax.tree.map(lambda a: _rows(a, places), state))
                 new = advance(*self._gather(groups, members), old, count, count + _ROUND)
-                changed = lanes_first(packing.pack(new, -1))
-                return [a.at[places].set(b, mode="drop") for a, b in zip(state, changed)]
+                return jax.tree.map(
+                    lambda a, b: a.at[places].set(b, mode="drop"), state, lanes_first(new)
+                )
 
             n_tiles = -(-busy.sum(dtype=jnp.int32) // n_units)
             return count + _ROUND, lax.fori_loop(jnp.int32(0), n_tiles, tile, state)
 
-        carry = (jnp.int32(0), packing.pack(first, 0))
-        _, last = lax.while_loop(lambda c: waiting(*c).any(), sweep, carry)
-        return self._unfold(packing.unpack(last, 0), 1)
+        first = (jnp.int32(0), jax.vmap(begin)(everyone))
+        return self._unfold(lax.while_loop(lambda c: waiting(*c).any(), sweep, first)[1], 1)
 
     def _tile(self, width: int) -> tuple[int, int]:
         """The units of a tile and their length. Short ones waste less as their lanes finish."""
@@ -169,33 +167,6 @@ class Batch:
             return jnp.moveaxis(a, range(self.depth), axes)
 
         return jax.tree.map(unfold, results)
-
-
-class _Packing:
-    """A batch's arrays as one matrix for each type, with the lanes along `axis`, 0 or -1.
-
-    Gathering and scattering each array by itself would take longer to compile.
-    """
-
-    def __init__(self, batch: Any) -> None:
-        leaves, self._structure = jax.tree.flatten(batch)
-        self._shapes, types = [a.shape[1:] for a in leaves], dict.fromkeys(a.dtype for a in leaves)
-        self._groups = [[i for i, a in enumerate(leaves) if a.dtype == dtype] for dtype in types]
-
-    def pack(self, batch: Any, axis: int) -> list[Array]:
-        flat = [
-            a.reshape((-1, a.shape[-1]) if axis else (len(a), -1)) for a in jax.tree.leaves(batch)
-        ]
-        return [jnp.concatenate([flat[i] for i in group], 1 + axis) for group in self._groups]
-
-    def unpack(self, matrices: list[Array], axis: int) -> Any:
-        found = {}
-        for group, matrix in zip(self._groups, matrices):
-            shapes = [self._shapes[i] for i in group]
-            parts = jnp.split(matrix, np.cumsum([*map(math.prod, shapes)])[:-1], 1 + axis)
-            for i, shape, a in zip(group, shapes, parts):
-                found[i] = a.reshape((*shape, -1) if axis else (-1, *shape))
-        return jax.tree.unflatten(self._structure, [found[i] for i in sorted(found)])
 
 
 def _count(n: int) -> Array:
