@@ -218,7 +218,10 @@ def _step(problem: _Problem, point: _Point) -> tuple[_Point, Array]:
     shrinking = jnp.minimum(move_slacks * duals, move_duals * slacks) / (slacks * duals)
     blocked = _worst(-shrinking)
     # Stop short of the boundary, and of where the exponential leaves its quadratic model.
-    share = jnp.clip(1 - gap, 0.99, 0.9999)
+    # A short step near the end means that the point is badly centred, as a light row can be.
+    # Going right up to the boundary would keep it so, and the method would cycle.
+    off_centre = (gap < 1e-4) & (largest(blocked) > 2)
+    share = jnp.where(off_centre, 0.9, jnp.clip(1 - gap, 0.99, 0.9999))
     length = 1 / jnp.maximum(largest(jnp.maximum(blocked / share, jnp.abs(move.x) / 2)), 1)
     new = _measured(
         problem,
