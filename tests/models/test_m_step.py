@@ -90,6 +90,20 @@ def test_a_component_of_almost_no_weight_does_not_spoil_the_solver():
     np.testing.assert_allclose(found[:, :2], without, 1e-4, equal_nan=False)
 
 
+@pytest.mark.slow
+def test_an_empty_component_among_very_unlike_ones_does_not_stop_the_solver():
+    rng, model = np.random.default_rng(0), cp.Parsimonious(3000, 20, 20, "I")
+    variances = np.exp(6 * (rng.normal(size=(256, 9, 8)) + rng.normal(size=(256, 9, 1))))
+    counts = np.exp(4 * rng.normal(size=(256, 9))) * (np.arange(9) > 0)
+
+    def minimum(variances, counts):
+        found = np.asarray(jax.jit(jax.vmap(model.eigenvalues))(variances, counts))
+        return (counts * (np.log(found) + variances / found).sum(2)).sum(1) / counts.sum(1)
+
+    without = minimum(variances[:, 1:], counts[:, 1:])
+    np.testing.assert_allclose(minimum(variances, counts), without, 1e-6, equal_nan=False)
+
+
 def test_shapes_with_nan_lose_to_finite_ones():
     finite, counts, widths = np.array([[2, 0.5], [0.5, 2]]), np.ones(2), np.full(3, np.inf)
     spoiled = finite * [[1, 1], [1, np.nan]]
