@@ -1,9 +1,10 @@
 """How far the float32 runs of `solve` that say `converged` still move in float64.
 
-With --accelerate, the runs use SQUAREM.
+With --accelerate, the runs use SQUAREM, and the iterations that it saves in float64 are counted.
 """
 
 import functools
+import itertools
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -39,6 +40,17 @@ def solve_each(X: Any, starts: Any, model: Any, max_iter: int = 2000) -> Any:
     return jax.vmap(lambda start: cp.solve(X, start, model, **options))(starts)
 
 
+def iterations_saved() -> None:
+    for name, X, k in itertools.islice(tables(), 3):
+        with jax.enable_x64(True):
+            starts, medians = cp.random_starts(jax.random.key(0), X, k, N_STARTS), []
+            for accelerate in (False, True):
+                options = {"model": cp.EigenRatio(4), "max_iter": 10_000, "accelerate": accelerate}
+                _, info = jax.vmap(functools.partial(cp.solve, X, **options))(starts)
+                medians.append(np.median(info.n_iter))
+        print(f"{name}, in float64: a median of {medians[1]:.0f} iterations for {medians[0]:.0f}")
+
+
 def main() -> None:
     models = (cp.EigenRatio(1), cp.EigenRatio(4), cp.EigenRatio(128), cp.Parsimonious(8, 512, 4))
     for name, X, k in tables():
@@ -67,3 +79,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    if ACCELERATE:
+        iterations_saved()

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from common import ROOT, mclust
+from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
@@ -19,15 +20,30 @@ SELECTED = ("unequal_spread", "tight_in_field", "narrow_peak", "likert")
 
 
 def constructed(n_seeds: int) -> None:
-    print("| table | median ARI of `fit` | lowest | `select` finds k |\n|---|---|---|---|")
+    print("| table | median ARI of `fit` | lowest | `select` finds k | `cluster` does |")
+    print("|---" * 5 + "|")
     for case in runpy.run_path(str(ROOT / "tests" / "plain_groups.py"))["CASES"]:
         tables = [(X, y, len(set(y))) for X, y in map(case, range(n_seeds))]
         scores = [adjusted_rand_score(y, cp.fit(X, k).labels) for X, y, k in tables]
         found = ""
         if case.__name__ in SELECTED:
             found = f"{sum(cp.select(X).best.k == k for X, _, k in tables)} of {n_seeds}"
+        right = [cp.cluster(X).best.k == k for X, _, k in tables[:3]]
         figures = f"{np.median(scores):.3f} | {min(scores):.2f} | {found}"
-        print(f"| `{case.__name__}` | {figures} |", flush=True)
+        print(f"| `{case.__name__}` | {figures} | {sum(right)} of {len(right)} |", flush=True)
+
+
+def close_choices() -> None:
+    """How the seed and the units can change what `select` chooses."""
+    X, cultivars = load_wine(return_X_y=True)
+    fits = [cp.select((X - X.mean(0)) / X.std(0, ddof=1), seed=seed).best for seed in range(4)]
+    scores = ", ".join(f"{fit.compare(cultivars).ari:.2f}" for fit in fits)
+    print(f"\nThe ARI on standardized wine13, from four seeds: {scores}.")
+    X, species = cp.dataset("iris")
+    for factor in (1, 1000):
+        best = cp.select(X * [factor, 1, 1, 1]).best
+        choice = f"{best.model.name} {best.k}, ARI {best.compare(species).ari:.2f}"
+        print(f"Iris with its first column times {factor}: {choice}.")
 
 
 def real(files: list[Path], most_columns: int) -> None:
@@ -66,6 +82,7 @@ def main() -> None:
         real(arguments.files, arguments.most_columns)
     else:
         constructed(arguments.seeds)
+        close_choices()
 
 
 if __name__ == "__main__":
