@@ -33,8 +33,8 @@ def speed() -> None:
 
 
 def null() -> None:
-    """200 tables of 100 rows from one Gaussian, with the default model and 99 replicates."""
-    tables = np.random.default_rng(0).normal(size=(200, 100, 2)) @ [[1, 0.5], [0, 2]]
+    """600 tables of 100 rows from one Gaussian, with the default model and 99 replicates."""
+    tables = np.random.default_rng(0).normal(size=(600, 100, 2)) @ [[1, 0.5], [0, 2]]
     test = functools.partial(cp.bootstrap_test, k=1, n_replicates=99)
     values = np.array([test(X, seed=seed).p_value for seed, X in enumerate(tables)])
     print(
