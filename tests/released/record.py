@@ -30,6 +30,7 @@ COMMANDS = {
     "classify": "classify iris --label Species --c 128 --loo --cv 2",
     "predict": "predict {0} iris",
     "fit by": "fit iris -k 1 --c 128 --starts 16 --by Species",
+    "cluster": "cluster iris -k 2 --starts 16 --label Species",
 }
 
 
@@ -71,6 +72,9 @@ def results():
         "intervals": fit.bootstrap(n_replicates=19),
         "bootstrap test": cp.bootstrap_test(X, 2, RATIO, n_replicates=3),
         "status": cp.Status.COLLAPSED,
+        "fit with tails and powers": cp.fit(X, 3, RATIO, init=SPECIES, df="auto", transform="auto"),
+        "rule with tails and powers": cp.discriminant(X, SPECIES, RATIO, df=4, transform="log"),
+        "clustering": cp.cluster(X, 2, n_starts=16),
     }
 
 
@@ -147,16 +151,14 @@ def answers(thing):
 
 def write(folder):
     found = results()
-    models = {name: one for name, one in found.items() if hasattr(one, "predict")}
+    models = {n: one for n, one in found.items() if hasattr(getattr(one, "best", one), "predict")}
     surface = {
         "signatures": signatures(),
         "attributes": {name: public(thing) for name, thing in found.items()},
         "fields": {name: one._fields for name, one in found.items() if hasattr(one, "_fields")},
         "flags": flags(),
         "json": json_keys(),
-        "answers": {
-            n: answers(one) for n, one in (models | {"selection": found["selection"]}).items()
-        },
+        "answers": {name: answers(one) for name, one in models.items()},
         "summaries": {n: one.summary() for n, one in found.items() if hasattr(one, "summary")},
     }
     lines = (

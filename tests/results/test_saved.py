@@ -88,6 +88,20 @@ def test_a_version_2_selected_fit_and_rule_open():
     assert len(rule.table) == 2
 
 
+def test_version_3_files_open():
+    """The first was fitted with gaps, trimming and rounding. All have tails and powers."""
+    fit = cp.load(FIXTURES / "fit_v3.json")
+    np.testing.assert_array_equal(fit.predict(with_gaps(IRIS, 0.1)), fit.labels)
+    assert (fit.df, fit.bic) == pytest.approx((200, 534.812), abs=1e-3)
+    assert fit.powers == pytest.approx([0.7257, 1.7186, 1.0868, 0.3104], abs=1e-4)
+    chosen = cp.load(FIXTURES / "clustered_v3.json")
+    np.testing.assert_array_equal(chosen.predict(IRIS), chosen.labels)
+    assert chosen.log_density(IRIS).sum() == pytest.approx(chosen.log_likelihood)
+    rule = cp.load(FIXTURES / "discriminant_v3.json")
+    assert np.mean(rule.predict(IRIS) != cp.dataset("iris")[1]) == rule.training_error
+    assert (rule.df, rule.powers.tolist(), len(rule.table)) == (4, [0] * 4, 2)
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
