@@ -1,15 +1,13 @@
-"""Compile the kernels for NVIDIA A100s on a machine that has none. Nothing is run on them.
+"""Compile the kernels for NVIDIA H100s on a machine that has none, and count what they would do.
 
-It needs the CUDA plugin, which `.ci/cuda-env` installs in an environment of its own. `a100.txtpb`
-holds the card's published limits. By default each family is compiled for one card and for four,
-and `missing`, `trim` and `noise` for one. A screening iteration that would wait for the device more
-than twice is an error.
+Nothing is run on a card. It needs the CUDA plugin, which `.ci/cuda-env` installs in an environment
+of its own. `h100.txtpb` holds the card's published limits. The counts are for one iteration.
+Exceeding a limit on the launches, the bytes or the waits is an error.
 """
 
 import argparse
-import json
+import math
 import os
-import re
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,15 +17,21 @@ os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 
 import jax
 import numpy as np
-from common import timed
+from common import standardized, timed
+from cuda_counts import Program
 from jax.experimental import topologies
 
 import cpmbc_jax as cp
+from cpmbc_jax._ecm.expectation import Scheme, centred_lanes, common_coordinates
 from cpmbc_jax._ecm.loop import STRIDE
+from cpmbc_jax._ecm.state import to_components
+from cpmbc_jax._numerics import batching
+from cpmbc_jax._numerics.lanes import lanes_last
 from cpmbc_jax._runtime.compilation import Call
 from cpmbc_jax._runtime.device_kernel import run_step
 
-BUDGET = 30 * 2**30 // 8  # an eighth of what JAX takes of a 40 GB card
+BUDGET = 63 * 10**9 // 8  # an eighth of what JAX takes of an 80 GB card
+MOST_LAUNCHES, MOST_GRID_GB, MOST_WAITS = 130, 20, 2
 X = cp.dataset("olive")[0]
 GAPS = X.mask(np.random.default_rng(0).random(X.shape) < 0.05)
 RATIO = [cp.EigenRatio(128)]
@@ -65,47 +69,37 @@ def first_kernel(models: list[Any], **options: Any) -> Call:
     raise AssertionError("the search called no kernel")
 
 
-def a100s(count: int) -> tuple[Any, ...]:
-    limits = Path(__file__).with_name("a100.txtpb").read_text()
+def h100s(count: int) -> tuple[Any, ...]:
+    limits = Path(__file__).with_name("h100.txtpb").read_text()
     layout = {"target_config": limits, "topology": f"1x1x{count}"}
-    return tuple(topologies.get_topology_desc("a100", "cuda", **layout).devices)
+    return tuple(topologies.get_topology_desc("h100", "cuda", **layout).devices)
 
 
-def waits_in_an_iteration(text: str) -> float:
-    """The host waits at each conditional, and each turn of a loop that has no constant count."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
-
-    def waits(line: str) -> float:
-        inner = [
-            sum(map(waits, bodies[name].splitlines()))
-            for name in re.findall(r"%[\w.-]+", line)
-            if name in bodies
-        ]
-        if " while(" in line:
-            count = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-            return int(count[1]) * sum(inner) if count else np.inf
-        return (" conditional(" in line) + max(inner, default=0)
-
-    strides = [line for line in text.splitlines() if re.search(r' while\(.*stride/while"', line)]
-    assert strides, "the kernel has no loop of iterations"
-    # One more, to ask whether any lane still moves.
-    return max(waits(line) + 1 for line in strides) / STRIDE
+def show(name: str, found: dict[str, float]) -> None:
+    figures = (f"{what} {round(value, 2):g}" for what, value in found.items())
+    print(f"{name}: {', '.join(figures)}", flush=True)
 
 
-def report(models: list[Any], count: int, **options: Any) -> dict[str, float]:
+def search(name: str, models: list[Any], count: int, **options: Any) -> float:
+    """Compile both kernels of a search, and return the launches of the screening."""
     options, found = options | {"devices": jax.devices()[:count]}, {}
-    for name, init in (("screening", None), ("finishing", np.arange(len(X)) % 7)):
+    for part, init in (("screening", None), ("finishing", np.arange(len(X)) % 7)):
         call = first_kernel(models, init=init, **options)
-        call = call._replace(placement=call.placement._replace(devices=a100s(count)))
-        found[f"{name} seconds"], compiled = timed(call.compile)
-        found[f"{name} GB"] = compiled.memory_analysis().temp_size_in_bytes / 1e9
-        if name == "screening":
-            found["waits"] = waits_in_an_iteration(compiled.as_text())
-    return found
+        call = call._replace(placement=call.placement._replace(devices=h100s(count)))
+        found[f"{part} seconds"], compiled = timed(call.compile)
+        found[f"{part} memory in GB"] = compiled.memory_analysis().temp_size_in_bytes / 1e9
+        if part == "screening":
+            # A loop of unknown length is an error. Each stride asks whether any lane still moves.
+            work = Program(compiled.as_text()).iteration(turns=1000)
+            found |= {"launches": work.launches, "GB moved": work.bytes / 1e9}
+            found["waits"] = work.waits + 1 / STRIDE
+    show(name, found)
+    assert found["waits"] <= MOST_WAITS
+    return found["launches"]
 
 
-def grid() -> dict[str, float]:
-    """`solve` for 1,000 starts and 64 constants, on 4,000 rows in float32."""
+def compiled_grid(n: int, k: int, p: int, n_starts: int, n_constants: int) -> tuple[float, Any]:
+    """`solve` over starts and constants, in float32."""
 
     def best(X: Any, starts: Any, constants: Any) -> Any:
         def one(start: Any, c: Any) -> Any:
@@ -114,37 +108,76 @@ def grid() -> dict[str, float]:
         return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(starts, constants).max(1)
 
     place = jax.sharding.NamedSharding(
-        jax.sharding.Mesh(a100s(1), "d"), jax.sharding.PartitionSpec()
+        jax.sharding.Mesh(h100s(1), "d"), jax.sharding.PartitionSpec()
     )
 
     def array(*shape: int) -> Any:
         return jax.ShapeDtypeStruct(shape, "float32", sharding=place)
 
-    starts = cp.Mixture(*(array(1000, 7, *[8] * n) for n in (0, 1, 0, 1, 2)))
-    seconds, compiled = timed(
-        lambda: jax.jit(best).lower(array(4000, 8), starts, array(64)).compile()
-    )
-    return {"seconds": seconds, "GB": compiled.memory_analysis().temp_size_in_bytes / 1e9}
+    starts = cp.Mixture(*(array(n_starts, k, *[p] * m) for m in (0, 1, 0, 1, 2)))
+    with mock.patch.object(batching, "accelerator_budget", lambda: BUDGET):
+        return timed(lambda: jax.jit(best).lower(array(n, p), starts, array(n_constants)).compile())
 
 
-def show(name: str, found: dict[str, float]) -> None:
-    print(
-        f"{name}: " + ", ".join(f"{what} {value:.2f}" for what, value in found.items()), flush=True
-    )
+def cancelling_share(rows: np.ndarray, n_iter: int) -> float:
+    """Of 1,000 starts under `EigenRatio(128)`, run on the CPU: those that need the centred form."""
+    rows = rows.astype("float32")
+    starts = cp.random_starts(jax.random.key(0), rows, 7, 1000)
+    mixtures = jax.vmap(lambda one: cp.solve(rows, one, RATIO[0], max_iter=n_iter)[0])(starts)
+    lanes = lanes_last(to_components(mixtures))
+    return float(common_coordinates(lanes, Scheme(form="either"), True)[2].mean())
 
+
+def grid() -> None:
+    seconds, compiled = compiled_grid(len(X), 7, 8, 1000, 64)
+    program, memory = Program(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes
+    show("1,000 starts × 64 constants", {"seconds": seconds, "memory in GB": memory / 1e9})
+    assert memory <= BUDGET
+    width = batching.Target().lanes
+    for name, rows in (("raw", X.to_numpy()), ("standardized", standardized("olive"))):
+        for n_iter in (12, 200):
+            share = cancelling_share(rows, n_iter)
+            turns = math.ceil(share * width / centred_lanes(width))
+            work = program.iteration(turns).times(math.ceil(64_000 / width))
+            found = {"% of lanes centred": 100 * share, "launches": work.launches}
+            found |= {"GB moved": work.bytes / 1e9, "waits": work.waits}
+            show(f"  {name} olive at c = 128, after {n_iter} iterations", found)
+            assert found["GB moved"] <= MOST_GRID_GB
+
+
+def large() -> None:
+    seconds, compiled = compiled_grid(10**6, 32, 32, 64, 1)
+    program, memory = Program(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes
+    show("64 starts on 1e6 × 32, k = 32", {"seconds": seconds, "memory in GB": memory / 1e9})
+    assert memory <= BUDGET
+    for turns in (0, 1):
+        work = program.iteration(turns)
+        name = f"  with {turns * centred_lanes(64)} lanes centred"
+        show(name, {"launches": work.launches, "GB moved": work.bytes / 1e9})
+
+
+def fit() -> None:
+    assert search("fit with 4,000 starts", [None], 1, n_starts=4000) <= MOST_LAUNCHES
+
+
+def options() -> None:
+    for name, value in OPTIONS.items():
+        search(name, RATIO, 1, **{name: value})
+    search("df and transform", RATIO, 1, df=4, transform=0.5, resolution=0.01)
+
+
+def families() -> None:
+    for family, (models, on_four) in FAMILIES.items():
+        if family != "default":  # which `fit` has compiled
+            search(f"{family} on 1", models, 1)
+        search(f"{family} on 4", models, 4, **on_four)
+
+
+PARTS = {part.__name__: part for part in (fit, grid, large, options, families)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--child", action="store_true", help="JSON, for the default model alone")
-    if parser.parse_args().child:
-        print(json.dumps(report([None], 1)))
-    else:
-        show("a vmap grid", found := grid())
-        assert found["GB"] <= 4
-        cases = {name: (RATIO, 1, {name: value}) for name, value in OPTIONS.items()}
-        cases["df and transform"] = (RATIO, 1, {"df": 4, "transform": 0.5, "resolution": 0.01})
-        for family, (models, options) in FAMILIES.items():
-            cases |= {f"{family} on 1": (models, 1, {}), f"{family} on 4": (models, 4, options)}
-        for name, (models, count, options) in cases.items():
-            show(name, found := report(models, count, **options))
-            assert found["waits"] <= 2
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    print(f"Compiled with JAX {jax.__version__}, and not run.")
+    for name in parser.parse_args().parts:
+        PARTS[name]()

@@ -13,7 +13,8 @@ os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
-# Most kernels run only briefly here, so that optimizing them takes longer than it saves.
+# Most kernels run only briefly here, so that optimizing them takes longer than it saves. The older
+# emitters of JAX 0.9 compile sooner, but their code can crash LLVM's optimizer.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
@@ -44,6 +45,7 @@ def optimized(monkeypatch):
     from cpmbc_jax._runtime.compilation import CPU_OPTIONS
 
     monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 3)
+    monkeypatch.setitem(CPU_OPTIONS, "xla_cpu_use_fusion_emitters", True)
 
 
 @pytest.fixture(autouse=True)

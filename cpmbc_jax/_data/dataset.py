@@ -241,13 +241,7 @@ class Dataset:
         covariance = self.covariance + (
             0 if rounding_variance is None else np.diag(rounding_variance.variances)
         )
-        spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
-        correlation = covariance / spreads / spreads[:, None] + 1e-5 * np.eye(self.p)
-        # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
-        order = np.argsort(spreads, stable=True)
-        root = np.linalg.cholesky(correlation[np.ix_(order, order)])
-        back: Any = spreads[:, None] * root[np.argsort(order)]
-        return Frame(mean, np.linalg.inv(back), back)  # type: ignore[arg-type]
+        return Frame.of(mean, covariance)
 
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:
         """The statistics of groups 0 to k - 1. Rows labelled -1 are left out."""

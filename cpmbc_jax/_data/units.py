@@ -41,6 +41,12 @@ class Units(NamedTuple):
         own = 0 if self.powers is None else self.powers.log_slopes(X)
         return np.where(np.isnan(X), 0, own - np.log(self.scale))
 
+    def log_jacobians(self, X: np.ndarray) -> np.ndarray | float:
+        """What each row's log-density gains from working units to the user's."""
+        if self.powers is None and not np.isnan(X).any():
+            return -self.log_volume
+        return self.log_slopes(X).sum(1)
+
     def of_columns(self, kept: list[int]) -> "Units":
         return Units(
             self.centre[kept], self.scale[kept], self.powers and self.powers.of_columns(kept)

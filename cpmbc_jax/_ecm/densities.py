@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._docstrings import PURE, documented
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import floating, identity_like, transpose
+from .._numerics.rotations import qr
 from .arguments import (
     check_integer,
     checked_components,
@@ -19,10 +20,11 @@ from .arguments import (
     jitted,
 )
 from .expectation import for_densities, is_valid, posterior, with_noise, with_tails
-from .gaussians import Centred, PerRow, rows_from_normals
+from .extras import Extras
+from .gaussians import Centred, PerRow, Tile, rows_from_normals
 from .marginals import RowByRow
 from .rows import as_rows
-from .state import Mixture
+from .state import Components, Mixture
 
 
 @jitted("missing")
@@ -91,16 +93,21 @@ def _by_row(
     components = for_densities(components)
 
     def tile(x: Array) -> Array:
-        x, gaps = constant_unless(sound, x), None if extras.gaps is None else jnp.isnan(x)
-        form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
-        joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
-        joint, _ = with_tails(joint, form, extras, len(x), gaps)
-        return read(with_noise(joint, components.weights, extras, gaps)).T
+        return read(joint_of_tile(components, extras, constant_unless(sound, x))).T
 
     found = jax.lax.map(tile, rows.x)
     found = found.reshape(-1, found.shape[-1])[: observed.X.shape[0]]
     unusable = jnp.isnan(observed.weights)[:, None] | ~(components.weights >= 0).all()
     return jnp.where(unusable, jnp.nan, found)
+
+
+def joint_of_tile(components: Components, extras: Extras, x: Tile) -> PerRow:
+    """The logarithm of each weight times its density, and then that of any noise."""
+    gaps = None if extras.gaps is None else jnp.isnan(x)
+    form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
+    joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
+    joint, _ = with_tails(joint, form, extras, len(x), gaps)
+    return with_noise(joint, components.weights, extras, gaps)
 
 
 @jitted("n")
@@ -132,7 +139,7 @@ def sample(
     roots = rotations * jnp.sqrt(values)[:, None]
     roots = jnp.where(weights[:, None, None] > 0, roots, identity_like(roots))
     # Unlike the axes, the Cholesky factor changes smoothly where eigenvalues tie.
-    upper = jnp.linalg.qr(transpose(roots))[1]
+    upper = qr(transpose(roots))[1]
     lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
     normals = jax.random.normal(for_rows, (n, means.shape[1]), means.dtype)
     if df is not None:

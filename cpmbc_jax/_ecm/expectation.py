@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._numerics.batching import marked_first
 from .._numerics.derivatives import (
     all_finite,
     as_arrays,
@@ -17,11 +18,12 @@ from .._numerics.derivatives import (
     sparse_jvp,
     with_derivative,
 )
-from .._numerics.elementary import exp_of_negative, log_of_normal
+from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
 from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes, sum_rows
+from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
 from .extras import TRACE, Extras
-from .gaussians import IMPOSSIBLE, Centred, Expanded, PerRow, Pooled, unresolved
+from .gaussians import IMPOSSIBLE, Centred, Expanded, Frame, PerRow, Pooled, unresolved
 from .marginals import CentredGaps, ExpandedGaps, RowByRow, sum_patterns
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
@@ -32,6 +34,10 @@ from .trimming import kept_shares
 WIDEST_EXPANDED = 32
 # The derivative by the zero weight of a row with a lower log-density could overflow, and is zero.
 _FAR_OUT = -1e12
+# The centred form moves several times the bytes, so that a turn adds about a tenth to an E-step.
+_CENTRED_TURNS = 32
+# Any frame gives the right result, and so many lanes are enough to choose a good one.
+_FRAME_LANES = 256
 
 
 class Scheme(NamedTuple):
@@ -57,6 +63,9 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
         best = one_hot_max(lax.stop_gradient(log_joint))
         score = jnp.where(best, log_joint, 0).sum(0)
         return best.astype(score.dtype), jnp.ones_like(score), score
+    if on_accelerator():
+        top, total = top_and_total(log_joint)
+        return jnp.exp(log_joint - top), total, top + jnp.log(total)
     top = lax.stop_gradient(log_joint).max(0)
     shares = exp_of_negative(log_joint - top)
     total = shares.sum(0)
@@ -74,6 +83,8 @@ def expect(
         return _by_units(rows, components, scheme, wanted)
     if scheme.form != "either":
         return _in_form(rows, components, scheme, None, wanted)
+    if scheme.lockstep:
+        return _lane_by_lane(rows, components, scheme, wanted)
     origin = _middle(components, wanted)
     return lax.cond(
         _cancels(components, origin, wanted, scheme),
@@ -137,7 +148,7 @@ def for_densities(components: Components) -> Components:
 def _by_units(
     rows: Rows, components: Components, scheme: Scheme, wanted: ArrayLike
 ) -> tuple[Statistics, Array]:
-    """Each unit of lanes on its own rows, and all of them in the same form."""
+    """Each unit of lanes on its own rows. On a CPU all of them take the same form."""
     wanted = jnp.broadcast_to(wanted, components.weights.shape[1:])
     components, wanted = jax.tree.map(
         lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], len(rows.x), -1), -2, 0),
@@ -145,14 +156,16 @@ def _by_units(
     )
 
     def each(form: str, origins: Array | None) -> tuple[Statistics, Array]:
-        def one(own: Rows, components: Components, origin: Array | None) -> tuple:
+        def one(own: Rows, components: Components, origin: Array | None, wanted: Array) -> tuple:
             own = own._replace(n_tiles=rows.n_tiles)
+            if form == "either":
+                return _lane_by_lane(own, components, scheme, wanted)
             return _in_form(own, components, scheme._replace(form=form), origin)
 
-        found = jax.vmap(one, out_axes=-2)(rows._replace(n_tiles=None), components, origins)
+        found = jax.vmap(one, out_axes=-2)(rows._replace(n_tiles=None), components, origins, wanted)
         return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), found)
 
-    if scheme.form != "either":
+    if scheme.form != "either" or scheme.lockstep:
         return each(scheme.form, None)
     origins = jax.vmap(_middle)(components, wanted)
     cancels = jax.vmap(functools.partial(_cancels, scheme=scheme))(
@@ -161,12 +174,66 @@ def _by_units(
     return lax.cond(cancels, lambda: each("centred", None), lambda: each("expanded", origins))
 
 
+def _lane_by_lane(
+    rows: Rows, components: Components, scheme: Scheme, wanted: ArrayLike
+) -> tuple[Statistics, Array]:
+    """The expanded form for all lanes, and then the centred one for those in which that cancels.
+
+    An accelerator's tile has thousands of lanes, and nearly always some of those.
+    """
+    origin, frame, cancelling = common_coordinates(components, scheme, wanted)
+    found = _in_form(
+        rows._replace(frame=frame), components, scheme._replace(form="expanded"), origin
+    )
+
+    def redo(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        left, found = state
+        lanes = marked_first(left, len(left))[: centred_lanes(len(left))]
+        some = jax.tree.map(lambda a: a[..., lanes], components)
+        better = _in_form(rows.of_lanes(lanes), some, scheme._replace(form="centred"), None)
+        placed = jax.tree.map(
+            lambda a, b: a.at[..., lanes].set(b, unique_indices=True), found, better
+        )
+        return left.at[lanes].set(False, unique_indices=True), placed
+
+    return lax.while_loop(lambda state: state[0].any(), redo, (cancelling, found))[1]
+
+
+def common_coordinates(
+    components: Components, scheme: Scheme, wanted: ArrayLike
+) -> tuple[Array, Frame | None, Array]:
+    """An origin and a frame for the lanes to share, and the lanes that cancel all the same."""
+    origin = _middle(components, wanted)
+    moved = _moved(components, origin)
+    frame = None if scheme.diagonal else _common_frame(moved, wanted)
+    return origin, frame, unresolved(moved, scheme.margin(origin), frame) & wanted
+
+
+def centred_lanes(n_lanes: int) -> int:
+    """How many of an accelerator's tile take the centred form at a time."""
+    return -(-n_lanes // _CENTRED_TURNS)
+
+
+def _common_frame(centred: Components, wanted: ArrayLike) -> Frame:
+    """The frame of the lanes' mixtures together. Like `_middle`, it ignores trimmed rows."""
+    step = -(-len(centred.weights[0]) // _FRAME_LANES)
+    (weights, means, spectrum), wanted = jax.tree.map(
+        lambda a: a[..., ::step], (centred, jnp.broadcast_to(wanted, centred.weights.shape[1:]))
+    )
+    second = spectrum.matrices + means[:, None] * means[:, :, None]
+    covariance = _lane_mean((weights[:, None, None] * second).sum(0), wanted)
+    return Frame.of(jnp.zeros_like(covariance[0]), covariance)
+
+
+def _lane_mean(values: Float[Array, "... lanes"], wanted: ArrayLike) -> Array:
+    sound = jnp.isfinite(values).all(range(values.ndim - 1)) & wanted
+    return jnp.where(sound, values, 0).sum(-1) / jnp.maximum(sound.sum(dtype=values.dtype), 1)
+
+
 def _middle(components: Components, wanted: ArrayLike) -> Float[Array, " p"]:
     """The mean of the lanes' mixtures, which neither a failed lane nor a trimmed row moves."""
     centres = (components.weights[:, None] * components.means).sum(0)
-    sound = (jnp.isfinite(centres).all(0) & wanted).ravel()
-    centres = jnp.where(sound, centres.reshape(len(centres), -1), 0)
-    return centres.sum(1) / jnp.maximum(sound.sum(dtype=centres.dtype), 1)
+    return _lane_mean(centres.reshape(len(centres), -1), jnp.ravel(wanted))
 
 
 def _moved(components: Components, origin: Array) -> Components:
@@ -273,7 +340,7 @@ def _in_form(
 
 def _with_counts(weighted: Statistics, counts: Array, fixed: Array | None) -> Statistics:
     """The statistics of t components, whose scatters are divided by counts without the weights."""
-    used = (counts > 0) & (weighted.counts > 0)
+    used = jnp.minimum(counts, weighted.counts) >= jnp.finfo(counts.dtype).tiny
     ratios = (jnp.where(used, weighted.counts, 1) / jnp.where(used, counts, 1))[:, None]
     means = weighted.means
     if fixed is not None:

@@ -12,7 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import einsum, epsilon, namespace, over_lanes, product, transpose
+from .._numerics.lanes import (
+    divisor,
+    einsum,
+    epsilon,
+    inverse_of_lower,
+    matmul,
+    namespace,
+    over_lanes,
+    squared_lengths,
+    transpose,
+)
 from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
 
@@ -34,6 +44,20 @@ class Frame(NamedTuple):
     to: Float[Array, "p p"]
     back: Float[Array, "p p"]
 
+    @classmethod
+    def of(cls, mean: Any, covariance: Any) -> "Frame":
+        """For NumPy or JAX."""
+        xp, variances = namespace(covariance), covariance.diagonal()
+        spreads = xp.sqrt(divisor(variances))
+        ridge = 1e-5 * xp.eye(len(mean), dtype=covariance.dtype)
+        correlation = covariance / spreads / spreads[:, None] + ridge
+        # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
+        order = xp.argsort(spreads, stable=True)
+        root, places = xp.linalg.cholesky(correlation[order][:, order]), xp.argsort(order)
+        return cls(
+            mean, inverse_of_lower(root)[:, places] / spreads, spreads[:, None] * root[places]
+        )
+
     def enter(self, x: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
         return _times(self.to, x - over_lanes(self.origin, x.ndim - 2))
 
@@ -42,7 +66,7 @@ class Frame(NamedTuple):
 
 
 def _times(matrix: Float[Array, "p p"], x: Float[Array, "k p ..."]) -> Float[Array, "k p ..."]:
-    return einsum("ab,kb...->ka...", matrix, x)
+    return matmul(over_lanes(matrix[None], x.ndim - 2), x[:, :, None])[:, :, 0]
 
 
 def log_heights(components: Components) -> Float[Array, "k ..."]:
@@ -59,10 +83,17 @@ def rows_from_normals(means: Any, roots: Any, labels: Any, normals: Any) -> Any:
     return means[labels] + (roots[labels] * normals[:, None]).sum(2)
 
 
+def _flushed(counts: Array) -> Array:
+    """A subnormal count is an empty component on every device."""
+    return divisor(counts, 0)
+
+
 def from_moments(counts: Array, first: Array, second: Array) -> Statistics:
-    scale = 1 / jnp.where(counts > 0, counts, 1)[:, None]
+    scale = 1 / divisor(counts)[:, None]
     means = first * scale
-    return Statistics(counts, means, second * scale[:, None] - means[:, None] * means[:, :, None])
+    return Statistics(
+        _flushed(counts), means, second * scale[:, None] - means[:, None] * means[:, :, None]
+    )
 
 
 class Expanded:
@@ -108,10 +139,10 @@ class Expanded:
         sums = jnp.moveaxis(moments.reshape(self.theta.shape), -1, 1)
         if self.diagonal:
             counts, (means, squares) = sums[:, 0], jnp.split(sums[:, 1:], 2, 1)
-            scale = 1 / jnp.where(counts > 0, counts, 1)[:, None]
+            scale = 1 / divisor(counts)[:, None]
             variances = (squares * scale - (means * scale) ** 2)[:, None]
             identity = over_lanes(jnp.eye(self.p, dtype=bool), sums.ndim - 2)
-            return Statistics(counts, means * scale, jnp.where(identity, variances, 0))
+            return Statistics(_flushed(counts), means * scale, jnp.where(identity, variances, 0))
         place = np.zeros((self.p, self.p), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
         found = from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
@@ -167,7 +198,7 @@ class Centred:
 
     def log_joint(self, features: _Differences) -> PerRow:
         differences, rounding_variance = features
-        squares = self.xp.square(product(self.whitening, differences)).sum(-2)
+        squares = squared_lengths(self.whitening, differences)
         if rounding_variance is not None:
             squares += einsum(
                 "...b,bn->...n", jnp.square(self.whitening).sum(-2), rounding_variance
@@ -191,7 +222,7 @@ class Centred:
 
 
 def unresolved(
-    components: Components, margin: float, frame: Frame | None = None
+    components: Components, margin: Any, frame: Frame | None = None
 ) -> Bool[Array, "..."]:
     """Whether a variance is lost in rounding, or is below `margin` times its second moment.
 
@@ -211,7 +242,5 @@ def unresolved(
         floor = along(rotations, noise + margin * (own + means**2))
     else:
         moments = spreads(_times(frame.to, rotations)) + frame.enter(means) ** 2
-        # An error in a light component's density reaches few rows of the objective.
-        margins = margin * jnp.clip(8 * weights, 1 / 32, 1)[:, None]
-        floor = along(rotations, noise) + margins * along(_times(frame.back.T, rotations), moments)
+        floor = along(rotations, noise) + margin * along(_times(frame.back.T, rotations), moments)
     return (~(values > floor) & (weights > 0)[:, None]).any((0, 1))

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._models.base import CovarianceModel, Manner
 from .._numerics.batching import FOREVER
-from .._numerics.lanes import choose, diagonal
+from .._numerics.lanes import choose, diagonal, divisor
 from .._numerics.spectrum import Spectrum
 from .convergence import NEGLIGIBLE_STEP, Window, first_window, movement, review
 from .expectation import Scheme, expect
@@ -140,7 +140,11 @@ def run(
         status = jnp.where(change < enough, int(Status.CONVERGED), old.status)
         new = new._replace(change=change, status=status)
 
-        sound = jnp.isfinite(objective) & ~unresolved(components, margin, rows.frame)
+        least: Any = margin
+        if rows.frame is not None:
+            # An error in a light component's density reaches few rows of the objective.
+            least *= jnp.clip(8 * components.weights, 1 / 32, 1)[:, None]
+        sound = jnp.isfinite(objective) & ~unresolved(components, least, rows.frame)
         accepted = sound & (~leaping | (objective >= old.objective))
         refused = old._replace(status=jnp.where(leaping, old.status, int(Status.COLLAPSED)))
         state = choose(running & accepted, new, choose(running, refused, old))
@@ -198,12 +202,12 @@ def _leap(
     step = jax.tree.map(jnp.subtract, second, first)
     bend = jax.tree.map(lambda a, b, c: a - 2 * b + c, first, second, third)
     variances = diagonal(third.scatters)
-    unit = lax.rsqrt(jnp.where(variances > 0, variances, jnp.inf))
+    unit = lax.rsqrt(divisor(jnp.maximum(variances, 0), jnp.inf))
 
     def size(change: Statistics) -> Array:
         means = jnp.square(change.means * unit).sum(1)
         scatters = jnp.square(change.scatters * unit[:, None] * unit[:, :, None]).sum((1, 2))
-        counts = jnp.square(change.counts) / jnp.where(third.counts > 0, third.counts, jnp.inf)
+        counts = jnp.square(change.counts) / divisor(third.counts, jnp.inf)
         return (counts + third.counts * (means + scatters / 2)).sum(0)
 
     stride = jnp.clip(jnp.nan_to_num(jnp.sqrt(size(step) / size(bend)), nan=1), 1, reach)

@@ -18,6 +18,7 @@ from .._numerics.tiled_derivatives import in_tiles
 from .expectation import (
     WIDEST_EXPANDED,
     Scheme,
+    centred_lanes,
     derivative_bytes,
     differentiable_expect,
     expect,
@@ -52,6 +53,9 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
     length, by_row = min(_CPU_ROWS, n), scheme.lockstep and observed.extras.gaps is not None
     # The entries that a lane holds for each row of a tile.
     per_row = k * (8 * p * p if by_row else 3 if scheme.form == "expanded" else 3 * p)
+    if scheme.lockstep and scheme.form == "either" and not by_row:
+        n_lanes = min(batch.n_lanes, target.lanes)
+        per_row = 3 * k + per_row * centred_lanes(n_lanes) // n_lanes
     if target.accelerator:
         room = min(_ACCELERATOR_ENTRIES, target.budget // (32 * k * p))
         lanes = min(math.prod(batch.shape), target.lanes)

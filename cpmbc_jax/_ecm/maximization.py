@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel, Manner
 from .._models.maximize import maximize, step_once
-from .._numerics.lanes import epsilon, one_hot_max, over_lanes
+from .._numerics.lanes import divisor, epsilon, one_hot_max, over_lanes
 from .._numerics.spectrum import Spectrum
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
@@ -76,7 +76,7 @@ def _weights(counts: Array, used: Array, held: Held) -> Array:
     given = jnp.where(free, 0, held.weights)
     own = jnp.where(free, counts + epsilon(counts) ** 2 * counts.sum(0), 0)
     rest = own.sum(0) + noise
-    return given + own * (1 - given.sum(0)) / jnp.where(rest > 0, rest, 1)
+    return given + own * (1 - given.sum(0)) / divisor(rest)
 
 
 def improve(

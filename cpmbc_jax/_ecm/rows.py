@@ -52,6 +52,20 @@ class Rows(NamedTuple):
     rounding_variance: RoundingVariance | None = None
     extras: Extras = Extras()
 
+    def of_lanes(self, lanes: Int[Array, " m"]) -> "Rows":
+        """As some lanes of one unit see them."""
+
+        def picked(a: Array | None, n_axes: int, axis: int = 0) -> Any:
+            return a if a is None or a.ndim == n_axes else jnp.take(a, lanes, axis, mode="clip")
+
+        n_axes = Extras(gaps=1, noise=1, means=2, weights=1, equal=0, df=0)
+        return self._replace(
+            weights=picked(self.weights, 2, 1),
+            labels=picked(self.labels, 2, 1),
+            trim=picked(self.trim, 0),
+            extras=Extras(*map(picked, self.extras, n_axes)),
+        )
+
 
 def as_rows(observed: Observed, longest: int | None = None) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""

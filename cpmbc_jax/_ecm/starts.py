@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._docstrings import PURE, documented
 from .._numerics.batching import varying_together
-from .._numerics.lanes import epsilon, search_sorted
+from .._numerics.lanes import divisor, epsilon, inverse_of_lower, search_sorted
 from .._numerics.spectrum import Spectrum, decompose
 from .arguments import checked_active, checked_key, checked_table, jitted
 from .state import Components, Mixture, Statistics, check_shapes, to_mixture
@@ -47,7 +47,7 @@ def draw_starts(
     used = np.full(n_starts, k) if used is None else used
     # Row i has the starts of kind i, padded to one length.
     places = np.minimum(np.arange(_KINDS)[:, None] + np.arange(0, n_starts, _KINDS), n_starts - 1)
-    points = centred @ xp.swapaxes(_inverses(xp, roots), 1, 2)
+    points = centred @ xp.swapaxes(inverse_of_lower(roots), 1, 2)
     seeds, left = spread_seeds(xp, points, weights, uniforms[places[:3], :, 0], trim)
     variances = xp.take_along_axis(left, used[places[:3], None] - 1, 2)[..., None] + eps
     spread = xp.repeat((variances * (roots @ xp.swapaxes(roots, 1, 2))[:, None])[:, :, None], k, 2)
@@ -73,18 +73,11 @@ def flat_uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Any:
     return jax.random.uniform(key, (math.prod(shape),), dtype).reshape(shape)
 
 
-def _inverses(xp: Any, lower: Any) -> Any:
-    if xp is np:
-        return np.linalg.inv(lower)
-    identities = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    return lax.linalg.triangular_solve(lower, identities, left_side=True, lower=True)
-
-
 def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
     """Gaps, and rows without weight, hold their column's mean. That will do for a start."""
     seen = ~xp.isnan(X) & (weights != 0)[:, None]
     totals = xp.where(seen, weights[:, None], 0).sum(0)
-    return xp.where(seen, X, weights @ xp.where(seen, X, 0) / xp.where(totals > 0, totals, 1))
+    return xp.where(seen, X, weights @ xp.where(seen, X, 0) / divisor(totals))
 
 
 def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -> tuple:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.derivatives import one_with_nan_derivative
 from .._numerics.krylov import solve_linear
-from .._numerics.lanes import diagonal, einsum, epsilon, matmul, transpose
+from .._numerics.lanes import diagonal, divisor, einsum, epsilon, matmul, transpose
 from .._numerics.rotations import in_axes
 from .._numerics.spectrum import Spectrum
 from .base import CovarianceModel, Manner, positive
@@ -112,8 +112,7 @@ def linearize(
     def weigh(x: Array) -> Array:
         return pool(weights[:, None, None] * x)
 
-    size = weigh(jnp.ones_like(turned))
-    size = jnp.where(size > 0, size, 1)
+    size = divisor(weigh(jnp.ones_like(turned)))
     contrast = _differences(1 / values)
     tied = weigh(jnp.abs(_differences(jnp.log(values)))) <= tolerance * size
     if members is None:
@@ -154,7 +153,7 @@ def linearize(
     split = _differences(respond(values * probe) / values)
     steps = _differences(probe)
     unturned = ~free & (steps != 0)
-    follows = jnp.where(tied & unturned, split / jnp.where(steps != 0, steps, 1), 0)
+    follows = jnp.where(tied & unturned, split / divisor(steps), 0)
     # Shared axes that truncation has tied may stay as they are, to any order.
     clipped = tied & (jnp.abs(follows) < tolerance) & (members is not None)
     one = one_with_nan_derivative((unturned & ~clipped).any(), turned.sum() + values.sum())

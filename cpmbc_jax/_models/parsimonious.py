@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._numerics.interior_point import best_log_shapes
-from .._numerics.lanes import choose, over_lanes
+from .._numerics.lanes import choose, over_lanes, repeat
 from .._numerics.shapes import (
     Members,
     PerComponent,
@@ -191,11 +191,11 @@ class Parsimonious(BuiltIn):
         volumes = truncate(free, c_volume, counts)
         weights = (counts * free / volumes)[:, None]
 
-        def between(_: Array, shapes: Variances) -> Variances:
+        def between(shapes: Variances) -> Variances:
             clipped = truncate(shapes, self.c_shb, weights)
             return clipped / volumes_of(clipped)[:, None]
 
-        new = lax.fori_loop(0, 3, between, shapes)
+        new = repeat(3, between, shapes)
         return _better_shapes(new, variances, counts, previous, widths)
 
 

@@ -21,6 +21,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Int
 
 from .lanes import broadcasting, lanes_first, lanes_last
+from .platforms import DEFAULT_BUDGET, accelerator_budget, for_platform, on_accelerator
 
 FOREVER = np.iinfo(np.int32).max
 # Finished lanes leave their tiles after this many steps. The ECM loop can pause there.
@@ -32,8 +33,15 @@ class Target(NamedTuple):
     """What the tiles should suit."""
 
     accelerator: bool | None = None  # None leaves it to the platform that the code is lowered for
-    budget: float = 1 << 30  # the most bytes of working memory for a tile
-    lanes: int = 8192  # the most lanes in an accelerator's tile
+    budget: float = 0  # the most bytes of working memory for a tile; 0 leaves it to the device
+    # The most lanes in an accelerator's tile. It runs until its slowest lane pauses, and so a wider
+    # one would spend more on lanes that have finished.
+    lanes: int = 8192
+
+    def resolved(self) -> "Target":
+        """With nothing left open, inside `for_platform`."""
+        usual = accelerator_budget if on_accelerator() else lambda: DEFAULT_BUDGET
+        return self._replace(accelerator=on_accelerator(), budget=self.budget or usual())
 
     def width(self, on_cpu: int, bytes_per_lane: int) -> int:
         """The lanes of a tile: as many as stay in a CPU's cache, or as fill an accelerator."""
@@ -198,12 +206,7 @@ def batchable(
             one = jax.tree.map(lambda a: jnp.zeros(a.shape[depth:], a.dtype), (data, own))
             shapes = jax.eval_shape(single, *one)
             return jax.tree.map(lambda a: jnp.zeros(batch.shape + a.shape, a.dtype), shapes)
-        if target.accelerator is not None:
-            return tiled(batch, target)
-        return lax.platform_dependent(
-            cpu=lambda: tiled(batch, target._replace(accelerator=False)),
-            default=lambda: tiled(batch, target._replace(accelerator=True)),
-        )
+        return for_platform(lambda: tiled(batch, target.resolved()), target.accelerator)
 
     def at(depth: int) -> Callable[[Any, Any], Any]:
         function = custom_vmap(lambda data, own: body(depth, data, own))

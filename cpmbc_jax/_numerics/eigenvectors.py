@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .elementary import inverse_root
-from .lanes import diagonal, epsilon, identity_like, matmul, over_lanes
+from .lanes import diagonal, divisor, epsilon, identity_like, matmul, over_lanes
+from .platforms import on_accelerator
 from .rotations import departure_from_orthogonal
 
 # LAPACK takes the matrices one by one. Many small ones are quicker all at once.
@@ -25,19 +26,18 @@ def eigenvectors(scatters: Matrices, near: Matrices | None = None) -> Matrices:
     Orthogonal matrices `near` them can only make it quicker.
     """
     k, p, _, *lanes = scatters.shape
-    if not lanes or k * math.prod(lanes) < _FEWEST_MATRICES or not 1 < p <= _MOST_COLUMNS:
-        vectors = _by_library(scatters)
-    else:
-        vectors = lax.platform_dependent(
-            scatters, cpu=lambda scatters: _by_jacobi(scatters, near), default=_by_library
-        )
+    many_small = lanes and k * math.prod(lanes) >= _FEWEST_MATRICES and 1 < p <= _MOST_COLUMNS
+    together = many_small and not on_accelerator()
+    vectors = _by_jacobi(scatters, near) if together else _by_library(scatters)
     # No axis that symmetry favours is at right angles to this direction.
     direction = over_lanes(np.exp(-np.arange(p) / p).astype(vectors.dtype), vectors.ndim - 2)
     return jnp.where((direction * vectors).sum(1, keepdims=True) < 0, -vectors, vectors)
 
 
 def _by_library(scatters: Matrices) -> Matrices:
-    _, vectors = jnp.linalg.eigh(jnp.moveaxis(scatters, (1, 2), (-2, -1)))
+    _, vectors = jnp.linalg.eigh(
+        jnp.moveaxis(scatters, (1, 2), (-2, -1)), symmetrize_input=not on_accelerator()
+    )
     return jnp.moveaxis(vectors[..., ::-1], (-2, -1), (1, 2))
 
 
@@ -47,7 +47,7 @@ def _by_jacobi(scatters: Matrices, near: Matrices | None) -> Matrices:
     size = jnp.abs(diagonal(scatters)).sum(1)[:, None, None]
     # The shift leaves the eigenvectors alone, and keeps a singular matrix's columns from zero.
     # On this scale the fourth powers of the columns neither overflow nor vanish.
-    shifted = scatters / jnp.where(size > 0, size, 1) / epsilon(size) + identity_like(scatters)
+    shifted = scatters / divisor(size) / epsilon(size) + identity_like(scatters)
     if near is not None:
         usable = departure_from_orthogonal(near)[:, None, None] < 16 * p * epsilon(near)
         shifted = jnp.where(usable, matmul(shifted, near), shifted)
@@ -77,7 +77,7 @@ def _orthogonalize(columns: Float[Array, "p even m"]) -> Array:
         gap = (first - second) / 2
         slope = jnp.where(cross * cross > tolerance * first * second, cross, 0)
         far = gap + jnp.copysign(jnp.sqrt(gap * gap + cross * cross), gap)
-        slope /= jnp.where(far == 0, 1, far)
+        slope /= divisor(far)
         cos = inverse_root(1 + slope * slope)
         a, b = cos * (a + slope * b), cos * (b - slope * a)
         if half > 1:

@@ -1,4 +1,4 @@
-"""Elementary functions that a CPU vectorizes better than XLA's own."""
+"""Elementary functions in forms that are quicker than XLA's own, mostly on a CPU."""
 
 import math
 from fractions import Fraction
@@ -81,6 +81,25 @@ def inverse_root(x: Array) -> Array:
     return 1 / jnp.maximum(jnp.sqrt(x), 0.5)
 
 
+def _top_and_total(x: Array) -> tuple[Array, Array]:
+    """The maximum along axis 0, as a constant, and the sum of exp(x - that maximum)."""
+    top = lax.stop_gradient(x).max(0)
+    return top, jnp.exp(x - top).sum(0)
+
+
+def _in_one_pass(x: Array) -> tuple[Array, Array]:
+    """The same, for an accelerator, whose time goes to reading `x`."""
+
+    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        ratio = jnp.where(a[0] == b[0], 1, jnp.exp(-jnp.abs(a[0] - b[0])))
+        total = jnp.where(a[0] > b[0], a[1] + ratio * b[1], b[1] + ratio * a[1])
+        return jnp.maximum(a[0], b[0]), total
+
+    nothing = jnp.array(-jnp.inf, x.dtype), jnp.array(0, x.dtype)
+    return lax.reduce((x, jnp.ones_like(x)), nothing, merge, (0,))
+
+
+top_and_total = differentiated_as(_top_and_total, _in_one_pass)
 log_of_normal = differentiated_as(jnp.log, _log_by_ratio)
 log_of_one_plus = differentiated_as(jnp.log1p, _log1p_by_ratio)
 exp_of_negative = differentiated_as(jnp.exp, _exp_by_ratio)

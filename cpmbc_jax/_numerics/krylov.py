@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .lanes import einsum, epsilon
+from .lanes import divisor, einsum, epsilon
 
 _DIRECTIONS = 60
 _MAX_STEPS = 1500
@@ -27,8 +27,7 @@ def _conjugate_residuals(matvec: Callable[[Vector], Vector], right: Vector) -> V
 
     JAX's own GMRES holds three copies of `matvec`, and so takes far longer to compile.
     """
-    size = jnp.abs(right).max()
-    size = jnp.where(size == 0, 1, size)
+    size = divisor(jnp.abs(right).max())
     eps, length = epsilon(right), min(_DIRECTIONS, len(right))
 
     def step(state: tuple) -> tuple:

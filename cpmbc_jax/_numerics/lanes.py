@@ -17,6 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .platforms import on_accelerator
+
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 _LARGEST_UNROLLED = 10
+_MOST_UNROLLED_STEPS = 16
 _MOST_COMPARED = 1 << 18
 
 
@@ -50,6 +53,23 @@ def namespace(*arrays: Any) -> Any:
 def product(a: Any, b: Any) -> Any:
     """The matrix product over the last two axes, for NumPy or JAX."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def squared_lengths(a: Any, b: Any) -> Any:
+    """Those of the columns of `product(a, b)`. An accelerator then stores no small product."""
+    xp, p = namespace(a, b), a.shape[-1]
+    if xp is np or p > _LARGEST_UNROLLED or not on_accelerator():
+        return xp.square(product(a, b)).sum(-2)
+    terms = (a[..., i, None] * b[..., None, i, :] for i in range(p))
+    return jnp.square(functools.reduce(operator.add, terms)).sum(-2)
+
+
+def inverse_of_lower(lower: Any) -> Any:
+    """Invert lower triangular matrices on the last two axes, for NumPy or JAX."""
+    if namespace(lower) is np:
+        return np.linalg.inv(lower)
+    identities = jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
+    return lax.linalg.triangular_solve(lower, identities, left_side=True, lower=True)
 
 
 def search_sorted(ordered: Any, values: Any, side: str = "left") -> Any:
@@ -95,7 +115,16 @@ def epsilon(x: Array) -> float:
 
 def has_many_lanes(x: Array, n_axes: int) -> bool:
     """Whether code that is written for a CPU's vector units would repay its compilation."""
-    return math.prod(x.shape[n_axes:]) >= 16
+    return math.prod(x.shape[n_axes:]) >= 16 and not on_accelerator()
+
+
+def divisor(x: Any, otherwise: float = 1) -> Any:
+    """`x` where its reciprocal is finite, for NumPy or JAX.
+
+    A CPU's kernels round subnormal numbers to zero. Those of a GPU keep them, and so does NumPy.
+    """
+    xp = namespace(x)
+    return xp.where(xp.abs(x) < xp.finfo(x.dtype).tiny, otherwise, x)
 
 
 def over_lanes(x: ArrayLike, lanes: int) -> Array:
@@ -116,6 +145,8 @@ def matmul(a: Float[Array, "k p q ..."], b: Float[Array, "k q r ..."]) -> Float[
     """The matrix product for each component."""
     if a.ndim == 3 or a.shape[2] > _LARGEST_UNROLLED:
         return einsum("kab...,kbc...->kac...", a, b)
+    if on_accelerator():  # one kernel, where each term would get its own
+        return (a[:, :, :, None] * b[:, None]).sum(2)
     return functools.reduce(
         operator.add, (a[:, :, i, None] * b[:, None, i] for i in range(a.shape[2]))
     )
@@ -156,7 +187,7 @@ def sum_rows(x: Float[Array, "... rows"]) -> Float[Array, "..."]:
     XLA would compute all of it in the place of an input, and does not vectorize such a loop.
     """
     even = isinstance(x.shape[-1], int) and x.shape[-1] % 2 == 0
-    return (jnp.add(*jnp.split(x, 2, -1)) if even else x).sum(-1)
+    return (jnp.add(*jnp.split(x, 2, -1)) if even and not on_accelerator() else x).sum(-1)
 
 
 def largest(x: Float[Array, "k p ..."]) -> Float[Array, "..."]:
@@ -173,11 +204,7 @@ def _over_components(operation: Any, x: Array) -> Array:
     """A CPU computes the input of a reduction one number at a time, and that of a loop in bulk."""
     if not has_many_lanes(x, 2):
         return operation.reduce(x)
-
-    def in_a_loop(x: Array) -> Array:
-        return lax.fori_loop(1, len(x), lambda j, found: operation(found, x[j]), x[0])
-
-    return lax.platform_dependent(x, cpu=in_a_loop, default=operation.reduce)
+    return lax.fori_loop(1, len(x), lambda j, found: operation(found, x[j]), x[0])
 
 
 def one_hot_max(x: Float[Array, "m ..."]) -> Bool[Array, "m ..."]:
@@ -189,6 +216,12 @@ def one_hot_max(x: Float[Array, "m ..."]) -> Bool[Array, "m ..."]:
 def choose(mask: Bool[Array, "..."], new: State, old: State) -> State:
     """Take `new` in the lanes of `mask`, and `old` in the others."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+
+def repeat(count: Any, step: Callable[[State], State], state: State) -> State:
+    """`step`, so many times. An accelerator's loop launches kernels to count and to copy."""
+    unroll = on_accelerator() and isinstance(count, int) and count <= _MOST_UNROLLED_STEPS
+    return lax.fori_loop(0, count, lambda _, state: step(state), state, unroll=unroll or None)
 
 
 def iterate(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .lanes import namespace, product
+from .lanes import divisor, namespace, product
 
 # Counts (k,), means (k, p), and covariances (k, p, p) with the counts as their divisors.
 Moments = tuple[Any, Any, Any]
@@ -13,7 +13,7 @@ def weighted_moments(X: Any, weights: Any) -> Moments:
     xp = namespace(X, weights)
     unused = (weights == 0).all(1, keepdims=True)
     X, counts = xp.where(unused & ~xp.isfinite(X), 0, X), weights.sum(0)
-    shares = (weights / xp.where(counts != 0, counts, 1)).T
+    shares = (weights / divisor(counts)).T
     # The second pass is about the means of the first, and also corrects their rounding errors.
     rough = product(shares, X)
     differences = X - rough[:, None]
@@ -36,7 +36,7 @@ def merged_moments(first: Moments, second: Moments) -> Moments:
 
     (m1, s1), (m2, s2) = finite_if_empty(*first), finite_if_empty(*second)
     counts = first[0] + second[0]
-    w1, w2 = ((own / xp.where(counts != 0, counts, 1))[:, None] for own in (first[0], second[0]))
+    w1, w2 = ((own / divisor(counts))[:, None] for own in (first[0], second[0]))
     gap = m2 - m1
     between = (w1 * gap)[:, None] * (w2 * gap)[:, :, None]
     scatters = w1[:, None] * s1 + w2[:, None] * s2 + (between + between.swapaxes(1, 2)) / 2

@@ -4,11 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .derivatives import with_derivative
 from .elementary import inverse_root
-from .lanes import diagonal, epsilon, identity_like, matmul, transpose
+from .lanes import (
+    diagonal,
+    divisor,
+    epsilon,
+    identity_like,
+    matmul,
+    over_lanes,
+    product,
+    repeat,
+    transpose,
+)
+from .platforms import on_accelerator
 
 # Sums an array over the components that share their axes; the result broadcasts against it.
 Pool = Callable[[Array], Array]
@@ -31,13 +44,27 @@ def departure_from_orthogonal(rotations: Matrices) -> Float[Array, "k ..."]:
     return jnp.abs(excess).max((1, 2))
 
 
+def qr(matrices: Float[Array, "... p p"]) -> tuple[Array, Array]:
+    """`jnp.linalg.qr` for square matrices. JAX's derivative of it would multiply in TF32."""
+    q, r = jnp.linalg.qr(lax.stop_gradient(matrices))
+    return with_derivative(_qr_rule, matrices, (q, r))
+
+
+def _qr_rule(_: Array, factors: tuple[Array, Array], change: Array) -> tuple[tuple, tuple]:
+    """Q′ dA R⁻¹ is the sum of Q′ dQ, which is antisymmetric, and dR R⁻¹, which is triangular."""
+    q, r = factors
+    both = product(q.mT, lax.linalg.triangular_solve(r, change))
+    turn = jnp.tril(both, -1) - jnp.tril(both, -1).mT
+    return factors, (product(q, turn), product(both - turn, r))
+
+
 def orthogonalize(rotations: Matrices) -> Matrices:
     """Gram-Schmidt, for the axes that are too far from orthogonal for `reorthogonalize`."""
     far = departure_from_orthogonal(lax.stop_gradient(rotations))[:, None, None] > 1e-4
 
     def by_qr() -> Array:
         wanted = jnp.where(far, rotations, identity_like(rotations))
-        found = jnp.linalg.qr(jnp.moveaxis(wanted, (1, 2), (-2, -1)))[0]
+        found = qr(jnp.moveaxis(wanted, (1, 2), (-2, -1)))[0]
         return jnp.where(far, jnp.moveaxis(found, (-2, -1), (1, 2)), rotations)
 
     return lax.cond(far.any(), by_qr, lambda: rotations)
@@ -76,6 +103,8 @@ def _sweep(
 
     def move_on(x: Array, axis: int) -> Array:
         seats = [(0, fixed), (p - 1, p), (fixed, p - 1)]
+        if on_accelerator():  # which fuses a gather with its neighbours, and not a concatenation
+            return jnp.take(x, np.r_[*(range(*seat) for seat in seats)], axis, mode="clip")
         parts = [lax.slice_in_dim(x, a, b, axis=axis) for a, b in seats if b > a]
         return jnp.concatenate(parts, axis)
 
@@ -83,7 +112,7 @@ def _sweep(
         cos, sin = jnp.expand_dims(cos, 3 - axis), jnp.expand_dims(sin, 3 - axis)
         return move_on(cos * x + sin * jnp.flip(x, axis), axis)
 
-    def play(_: Array, state: tuple) -> tuple:
+    def play(state: tuple) -> tuple:
         turned, axes, weights = state
         cos, sin = _best_turn(turned, weights, pool)
         turned = turn(turn(turned, cos, sin, 2), cos, sin, 1)
@@ -91,7 +120,7 @@ def _sweep(
 
     state = (in_axes(scatters, rotations), rotations, precisions)
     if p > 1:
-        state = lax.fori_loop(0, sweeps * (p - fixed), play, state)
+        state = repeat(sweeps * (p - fixed), play, state)
     return state[1], diagonal(state[0])
 
 
@@ -100,6 +129,9 @@ def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[
     p = turned.shape[1]
 
     def pairs(x: Array) -> tuple[Array, Array]:
+        if on_accelerator():  # each axis finds its own angle, so that one kernel does it all
+            first = np.minimum(np.arange(p), np.arange(p)[::-1])
+            return x[:, first], x[:, p - 1 - first]
         return x[:, : p // 2], jnp.flip(x, 1)[:, : p // 2]
 
     def sign(x: Array) -> Array:
@@ -121,12 +153,15 @@ def _best_turn(turned: Matrices, precisions: Array | None, pool: Pool) -> tuple[
 
     # Halve the angle of (x, y) without trigonometry or cancellation.
     size = jnp.maximum(jnp.abs(x), jnp.abs(y))
-    scale = 1 / jnp.where(size > 0, size, 1)
-    x, y = jnp.where(size > 0, x * scale, 1), y * scale
+    scale = 1 / divisor(size, jnp.inf)
+    x, y = jnp.where(scale > 0, x * scale, 1), y * scale
     far = jnp.sqrt(x * x + y * y) + jnp.abs(x)
     cos, sin = jnp.where(x >= 0, far, jnp.abs(y)), jnp.where(x >= 0, y, sign(y) * far)
     norm = inverse_root(cos * cos + sin * sin)
     cos, sin, middle = cos * norm, sin * norm, jnp.zeros_like(cos[:, : p % 2])
+    if on_accelerator():
+        side = over_lanes(np.sign((p - 1) / 2 - np.arange(p)).astype(cos.dtype), cos.ndim - 2)
+        return jnp.where(side == 0, 1, cos), side * sin
     return (
         jnp.concatenate([cos, middle + 1, jnp.flip(cos, 1)], 1),
         jnp.concatenate([sin, middle, -jnp.flip(sin, 1)], 1),

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .derivatives import with_derivative
-from .lanes import diagonal, epsilon, identity_like, matmul, namespace, transpose
+from .lanes import diagonal, divisor, epsilon, identity_like, matmul, namespace, transpose
 from .rotations import variances_along
 
 # The asymmetry that rounding may have left in a covariance, in units of correlation.
@@ -94,8 +94,7 @@ def _decomposition_rule(_: Array, spectrum: Spectrum, change: Array) -> tuple[Sp
     turned = (turned + transpose(turned)) / 2
     gaps, sums = values[:, None] - values[:, :, None], values[:, None] + values[:, :, None]
     tied = jnp.abs(gaps) <= epsilon(values) ** 0.45 * jnp.abs(sums)
-    divisors = jnp.where(tied, sums, gaps)
-    angles = turned / jnp.where(divisors == 0, 1, divisors) * (1 - identity_like(turned))
+    angles = turned / divisor(jnp.where(tied, sums, gaps)) * (1 - identity_like(turned))
     return spectrum, Spectrum(diagonal(turned), matmul(rotations, angles))
 
 

@@ -21,6 +21,7 @@ from jaxtyping import Array
 from .batching import Target, marked_first, varying_together
 from .derivatives import CONSTANT
 from .lanes import broadcasting
+from .platforms import accelerator_budget, is_plan_forced
 
 # A CPU is no quicker with wider tiles than these.
 _CPU_LANES, _CPU_BUDGET = 64, 48 << 20
@@ -131,7 +132,8 @@ def _evaluate(*operands: Array, of: _Map, accelerator: bool) -> list:
     shape = jnp.broadcast_shapes(*(a.shape[: of.depth] for a in operands))
     if not (n_lanes := math.prod(shape)):
         return like
-    target = Target(True) if accelerator else Target(False, _CPU_BUDGET)
+    accelerator |= is_plan_forced()
+    target = Target(accelerator, accelerator_budget() if accelerator else _CPU_BUDGET)
     width = min(target.width(_CPU_LANES, of.lane_bytes), n_lanes)
 
     def flat(a: Array) -> Array:

@@ -5,7 +5,7 @@ clipped values λ. That derivative has the sign of the increasing, piecewise lin
 
     g(m) = Σ w (m - d)₊ - Σ w (d / c - m)₊,
 
-so the last breakpoint at which g is negative tells which values are clipped, and m follows.
+so a value d is raised if g(d) < 0, and lowered unless g(d / c) < 0. From those, m follows.
 """
 
 import functools
@@ -17,15 +17,16 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._forks import check_not_forked
 from .derivatives import constant_unless
-from .lanes import broadcasting, floating
+from .lanes import broadcasting, divisor, floating
+from .platforms import on_accelerator
 
 # Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
 _LONGEST_QUADRATIC = 128
 _LONGEST_BROADCAST, _BLOCK = 16, 8
 
 
-def last_negative_by_sorting(values: Array, scaled: Array, weights: Array) -> Array:
-    """The last breakpoint with g < 0, by a sort and a scan over the intervals."""
+def negative_by_sorting(values: Array, scaled: Array, weights: Array) -> Array:
+    """Whether g < 0 at each of `values` and then of `scaled`, by a sort and a scan."""
     zeros = jnp.zeros_like(weights)
     points, lower, upper = lax.sort(
         (
@@ -39,11 +40,12 @@ def last_negative_by_sorting(values: Array, scaled: Array, weights: Array) -> Ar
     raised = points * lax.cumsum(lower) - lax.cumsum(lower * points)
     lowered = lax.cumsum(upper * points, reverse=True) - points * lax.cumsum(upper, reverse=True)
     beyond = points < jnp.where(weights > 0, scaled, -jnp.inf).max(0)
-    return jnp.where((raised < lowered) & beyond, points, -jnp.inf).max(0)
+    last = jnp.where((raised < lowered) & beyond, points, -jnp.inf).max(0)
+    return jnp.concatenate([values, scaled]) <= last
 
 
-def last_negative_directly(values: Array, scaled: Array, weights: Array) -> Array:
-    """The last breakpoint with g < 0, from g at every breakpoint."""
+def negative_directly(values: Array, scaled: Array, weights: Array) -> Array:
+    """The same, from g at every breakpoint."""
     points = jnp.concatenate([values, scaled])
 
     def term(value: Array, scale: Array, weight: Array) -> Array:
@@ -51,7 +53,7 @@ def last_negative_directly(values: Array, scaled: Array, weights: Array) -> Arra
         nearest = jnp.where(points > value, value, jnp.where(points < scale, scale, points))
         return weight * (points - nearest)
 
-    if len(values) <= _LONGEST_BROADCAST:
+    if len(values) <= _LONGEST_BROADCAST or on_accelerator():
         g = term(values[:, None], scaled[:, None], weights[:, None]).sum(0)
     else:
         # A total that is carried along would be updated in place, which XLA does not vectorize.
@@ -60,7 +62,7 @@ def last_negative_directly(values: Array, scaled: Array, weights: Array) -> Arra
             jnp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:]) for a in (values, scaled, weights)
         ]
         g = lax.map(lambda block: functools.reduce(jnp.add, map(term, *block)), blocks).sum(0)
-    return jnp.where(g < 0, points, -jnp.inf).max(0)
+    return g < 0
 
 
 def truncate(
@@ -73,16 +75,14 @@ def truncate(
     unbounded = jnp.isinf(c)
     c = jnp.where(unbounded, 2, c)
     scaled = values / c
-    route = (
-        last_negative_directly if len(values) <= _LONGEST_QUADRATIC else last_negative_by_sorting
-    )
-    point = route(*lax.stop_gradient((values, scaled, weights)))
-    below, above = values <= point, scaled > point
+    route = negative_directly if len(values) <= _LONGEST_QUADRATIC else negative_by_sorting
+    negative = route(*lax.stop_gradient((values, scaled, weights)))
+    below, above = negative[: len(values)], ~negative[len(values) :]
     raising, lowering = jnp.where(below, weights, 0), jnp.where(above, weights, 0)
     raised, total, moment = jnp.stack(
         [raising, raising + lowering, raising * values + lowering * scaled], 1
     ).sum(0)
-    low = moment / jnp.where(total > 0, total, 1)
+    low = moment / divisor(total)
     clipped = jnp.where(above | (scaled > low), c * low, values)
     clipped = jnp.where(below | (values < low), low, clipped)
     slack = (raised == 0) & (c > 1) & (weights > 0)

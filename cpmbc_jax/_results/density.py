@@ -12,19 +12,10 @@ from .._data.region import Region
 from .._data.units import Units, chunks
 from .._ecm.gaussians import Centred
 from .._ecm.student import LARGEST_DF, student_terms
+from .._runtime.scoring import Scorer, Scores
 
-
-class Scores(NamedTuple):
-    """What a mixture makes of each row."""
-
-    labels: np.ndarray  # the most probable component, or -1 for the noise
-    best: np.ndarray  # the logarithm of that component's weighted density
-    total: np.ndarray  # the log-density
-    entropy: np.ndarray  # of the probabilities of the components
-
-    def objective(self, likelihood: str) -> np.ndarray:
-        """Each row's term of the mixture or the classification log-likelihood."""
-        return self.total if likelihood == "mixture" else self.best
+# A row with a lower log-density may have overflowed on a device.
+_FAR_OUT = -1e20
 
 
 class Terms(NamedTuple):
@@ -80,11 +71,7 @@ class Density(NamedTuple):
         form = Centred(self.components)
         for part in chunks(len(X), self.components.means.size):
             rows = self.units.convert(X[part])
-            joint = self.in_working_units(rows, form).joint
-            if self.units.powers is None and not np.isnan(rows).any():
-                yield joint - self.units.log_volume
-            else:
-                yield joint + self.units.log_slopes(X[part]).sum(1)
+            yield self.in_working_units(rows, form).joint + self.units.log_jacobians(X[part])
 
     def in_working_units(self, rows: np.ndarray, form: Any = None, added: Any = 0) -> Terms:
         """For a chunk of converted rows. `added` goes to their squared distances."""
@@ -109,9 +96,25 @@ class Density(NamedTuple):
         return 1 if self.df == math.inf else stretches(self.df, rng.random((n, 1)))
 
     def score(self, X: np.ndarray) -> Scores:
-        parts = [_scores(joint) for joint in self.log_joint(X)]
+        parts = [Scores.of(joint) for joint in self.log_joint(X)]
         scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts)))
         scores.labels[scores.labels == len(self.components.weights)] = -1
+        return scores
+
+    def score_on(self, scorer: Scorer, data: Dataset) -> Scores:
+        """`score` for the rows that the mixture was fitted to, on a device."""
+        X = data.X
+        scores = scorer.scores(
+            self.components, data.extras, len(X), lambda part: self.units.convert(X[part])
+        )
+        scores.labels[scores.labels == len(self.components.weights)] = -1
+        for part in chunks(*X.shape):
+            jacobians = self.units.log_jacobians(X[part])
+            scores.best[part] += jacobians
+            scores.total[part] += jacobians
+        if (far := ~(scores.best > _FAR_OUT)).any():
+            for whole, own in zip(scores, self.score(X[far])):
+                whole[far] = own
         return scores
 
     def standing(self, X: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -147,7 +150,7 @@ class Density(NamedTuple):
         parts, done = [], 0
         for densities in unweighted.log_joint(X):
             joint, known = densities + shares, codes[done : done + densities.shape[1]]
-            scores = _scores(joint)
+            scores = Scores.of(joint)
             own = np.where(known >= 0, np.take_along_axis(joint, known[None], 0)[0], scores.total)
             parts.append(((densities + odds).argmax(0), *scores[1:], own))
             done += len(known)
@@ -171,15 +174,6 @@ def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
             own[:, part] = completion.filled(own[:, part].T).T
             rise[part][patterns.rows] = completion.rise[patterns.which]
     return rises
-
-
-def _scores(joint: np.ndarray) -> Scores:
-    top = joint.max(0)
-    below = np.maximum(joint - top, -1e3)
-    shares = np.exp(below)
-    sums = shares.sum(0)
-    rest = np.log(sums)
-    return Scores(joint.argmax(0), top, top + rest, rest - (shares * below).sum(0) / sums)
 
 
 def trim_rows(scores: np.ndarray, weights: np.ndarray, trim: float) -> tuple[np.ndarray, float]:

@@ -24,7 +24,7 @@ from .._text import counted, listed
 from .agreement import Agreement, compare
 from .base import Fitted
 from .clusters import Clusters
-from .fit_fields import compact, with_rows, without_rows
+from .fit_fields import compact, from_rows, without_rows
 from .given_mixture import given_solution
 from .influence import Sample, Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
@@ -132,7 +132,7 @@ class Fit(Fitted):
         data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
         solution = given_solution(data, checked, mixture, model)
         fields = without_rows(data, columns, checked, solution, reorder=False)
-        return cls(**with_rows(fields, data, solution))
+        return cls(**fields, **from_rows(data, fields["working_density"], checked, solution))
 
     @property
     def labels(self) -> np.ndarray:

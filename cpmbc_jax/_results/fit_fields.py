@@ -9,6 +9,7 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._ecm.state import Components
 from .._numerics.spectrum import Spectrum
+from .._runtime.scoring import Scorer
 from .._search.solutions import Optimum, Solution
 from .base import Estimated
 from .density import Density, trim_rows
@@ -21,11 +22,6 @@ def ordering(components: Any, data: Dataset) -> np.ndarray:
         return np.arange(len(components.weights))
     # Rounding lets the means decide between weights that are equal in all but their last digits.
     return np.lexsort((*components.means.round(7).T[::-1], -components.weights.round(9)))
-
-
-def with_rows(fields: dict[str, Any], data: Dataset, solution: Solution) -> dict[str, Any]:
-    """The fields of `without_rows`, and all the others."""
-    return fields | from_rows(data, fields["working_density"], fields["likelihood"], solution)
 
 
 def without_rows(
@@ -62,12 +58,15 @@ def without_rows(
 
 
 def from_rows(
-    data: Dataset, density: Density, likelihood: str, solution: Solution
+    data: Dataset, density: Density, options: Options, solution: Solution
 ) -> dict[str, Any]:
+    """The fields that `without_rows` leaves out."""
     if data.checksum is not None:
         data.checksum.check(data.X, wholly=False)
-    scores = density.score(data.X)
-    terms = scores.objective(likelihood)
+    size = len(data.X), solution.cell.k, data.p
+    scorer = Scorer.worth_using(options.devices, options.memory_budget, *size)
+    scores = density.score_on(scorer, data) if scorer else density.score(data.X)
+    terms = scores.objective(options.likelihood)
     standing = density.standing(data.X, terms)
     kept, threshold = trim_rows(standing, data.weights, data.trim)
     objective = float(kept @ terms)

@@ -57,7 +57,7 @@ def compiled_alike(devices: Sequence[Any]) -> Any:
 
 def path_of(key: Any) -> Path | None:
     """Where the kernel would be kept, if anywhere."""
-    with contextlib.suppress(OSError, RuntimeError):
+    with contextlib.suppress(ImportError, OSError, RuntimeError):
         if (folder := _folder()) and (name := fingerprint(key)):
             return folder / f"{name}.kernel"
     return None

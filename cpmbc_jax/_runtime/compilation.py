@@ -13,16 +13,14 @@ from jax.sharding import PartitionSpec
 
 from .._numerics.batching import FOREVER
 from .._numerics.lanes import broadcasting
+from .._numerics.platforms import tracing_for
 from . import mappings
 from .cache import kept
-from .devices import Placement, float64_device, float64_scope, local
+from .devices import Placement, float64_device, float64_scope, is_accelerated, local
 
 WHOLE = PartitionSpec()
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 10):
-    # The older emitters, since removed, compile a third sooner and run as fast.
-    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 _LEVEL = "xla_backend_optimization_level"
 # Triton's search for tilings takes a minute on the finishing kernels, and finds nothing of use.
@@ -86,7 +84,8 @@ def in_float64(function: Callable[..., Any], *arguments: Any, **static: Any) -> 
 
     def build() -> Any:
         jitted = jax.jit(functools.partial(function, **static), compiler_options=default_options())
-        return jitted.lower(*arguments).compile()
+        with tracing_for(accelerator):
+            return jitted.lower(*arguments).compile()
 
     with float64_scope():
         device, (leaves, structure) = float64_device(), jax.tree.flatten(arguments)
@@ -94,7 +93,8 @@ def in_float64(function: Callable[..., Any], *arguments: Any, **static: Any) -> 
             jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
             for kind in map(jax.typeof, leaves)
         )
-        key = (function, device, tuple(static.items()), structure, *kinds)
+        accelerator = is_accelerated([device])
+        key = (function, device, accelerator, tuple(static.items()), structure, *kinds)
         return once(key, lambda: kept(key, [device], build))(*arguments)
 
 

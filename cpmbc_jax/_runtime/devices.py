@@ -14,14 +14,13 @@ from .._data.dataset import SAMPLE
 from .._data.options import Options
 from .._ecm.rows import tile_with_gaps
 from .._forks import check_not_forked
+from .._numerics.platforms import accelerator_budget, is_plan_forced
 
 AXIS = "devices"
-PLAN_VARIABLE = "CPMBC_PLAN"
 # Row buffers and subsamples are multiples of this.
 BLOCK = 1536
 
 _CPU_BUDGET = 256 << 20
-_FALLBACK_BUDGET = 1 << 30
 
 
 class Placement(NamedTuple):
@@ -78,10 +77,7 @@ def _named(name: str) -> list[Any]:
 
 def is_accelerated(devices: Sequence[Any]) -> bool:
     """Whether to search as on an accelerator, which the environment can ask of a CPU."""
-    plan = os.environ.get(PLAN_VARIABLE, "")
-    if plan not in ("", "accelerator"):
-        raise ValueError(f'{PLAN_VARIABLE} is {plan!r}; set it to "accelerator", or unset it')
-    return bool(plan) or devices[0].platform != "cpu"
+    return is_plan_forced() or devices[0].platform != "cpu"
 
 
 def float64_devices(devices: Sequence[Any]) -> tuple[Any, ...]:
@@ -178,6 +174,4 @@ def memory_budget(placement: Placement, given: float | None) -> float:
     """The bytes of working memory for a tile on one device."""
     if given is not None or not is_accelerated(placement.devices):
         return given or _CPU_BUDGET
-    # Several processes must agree on the tiling, and each can ask only its own devices.
-    statistics = placement.devices[0].memory_stats() if jax.process_count() == 1 else None
-    return statistics["bytes_limit"] // 8 if statistics else _FALLBACK_BUDGET
+    return accelerator_budget(placement.devices[0])

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.state import Statistics
-from .._numerics.lanes import namespace
+from .._numerics.lanes import divisor, namespace
 from .._numerics.spectrum import Spectrum
 from .._runtime.population import Population, cold_axes, pick, starting, take
 
@@ -125,13 +125,13 @@ def _distances(parts: _Parts, points: Any) -> Any:
     """The squared distance of each point under each component; infinite for an empty one."""
     xp = namespace(points)
     offsets = (points[:, None] - parts.means[:, :, None]) @ parts.rotations
-    far = (offsets**2 / xp.where(parts.values > 0, parts.values, 1)[:, :, None]).sum(-1)
+    far = (offsets**2 / divisor(parts.values)[:, :, None]).sum(-1)
     return xp.where(parts.counts[..., None] > 0, far, xp.inf)
 
 
 def _free(parts: _Parts, choices: Any) -> _Parts:
     xp, counts = namespace(choices), parts.counts
-    first = _draw(choices[:, 0], (counts > 0) / xp.sqrt(xp.where(counts > 0, counts, 1)))
+    first = _draw(choices[:, 0], (counts > 0) / xp.sqrt(divisor(counts)))
     gone = _at(parts, first)
     # Its partner is likely to be a component under which its mean is not far out.
     far = 1 + _distances(parts, gone.means[:, None])[..., 0]

@@ -48,7 +48,7 @@ def test_the_quick_route_equals_the_sort_and_scan(length):
         values / rng.choice([1, 2, 100], 500),
         jnp.asarray(rng.random((length, 500))),
     )
-    routes = (truncation.last_negative_directly, truncation.last_negative_by_sorting)
+    routes = (truncation.negative_directly, truncation.negative_by_sorting)
     np.testing.assert_array_equal(*(jax.jit(route)(*problem) for route in routes))
 
 

@@ -1,0 +1,59 @@
+"""Whether the code that is being traced is for a CPU or for an accelerator.
+
+A CPU wants loops that it can vectorize within its cache. An accelerator wants few, large kernels.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+Result = TypeVar("Result")
+
+PLAN_VARIABLE = "CPMBC_PLAN"
+# The bytes of working memory for a tile, where the size of the device is unknown.
+DEFAULT_BUDGET = 1 << 30
+
+# `with tracing_for(accelerator):` makes the choice. JAX's caches of traces take it into account.
+tracing_for = jax.make_user_context(None)
+
+
+def is_plan_forced() -> bool:
+    """Whether the environment asks a CPU to take an accelerator's branches."""
+    plan = os.environ.get(PLAN_VARIABLE, "")
+    if plan not in ("", "accelerator"):
+        raise ValueError(f'{PLAN_VARIABLE} is {plan!r}; set it to "accelerator", or unset it')
+    return bool(plan)
+
+
+def on_accelerator() -> bool:
+    """Code that is traced for no platform in particular takes a CPU's forms."""
+    return bool(tracing_for.value)
+
+
+def for_platform(compute: Callable[[], Result], accelerator: bool | None = None) -> Result:
+    """`compute()`, during which `on_accelerator` answers for the platform that it will run on.
+
+    If that is not known yet, it is traced for both kinds, and lowering picks one.
+    """
+
+    def traced_for(accelerator: bool) -> Result:
+        with tracing_for(accelerator):
+            return compute()
+
+    known = is_plan_forced() or (tracing_for.value if accelerator is None else accelerator)
+    if known is not None:
+        return traced_for(known)
+    return lax.platform_dependent(cpu=lambda: traced_for(False), default=lambda: traced_for(True))
+
+
+def accelerator_budget(device: Any = None) -> int:
+    """The bytes of working memory for a tile on this device, or on the first one."""
+    # Several processes must agree on the tiling, and each can ask only its own devices.
+    if jax.process_count() > 1:
+        return DEFAULT_BUDGET
+    # Some allocators report no limit, or one of zero.
+    statistics = (device or jax.devices()[0]).memory_stats() or {}
+    return max(statistics.get("bytes_limit") or 0, 0) // 8 or DEFAULT_BUDGET
