@@ -8,6 +8,7 @@ Exceeding a limit on the launches, the bytes or the waits is an error.
 import argparse
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -71,6 +72,8 @@ def first_kernel(models: list[Any], **options: Any) -> Call:
 
 def h100s(count: int) -> tuple[Any, ...]:
     limits = Path(__file__).with_name("h100.txtpb").read_text()
+    if jax.__version_info__ < (0, 10):  # its description of a card has no versions
+        limits = re.sub(r"(driver|runtime)_version.*", "", limits)
     layout = {"target_config": limits, "topology": f"1x1x{count}"}
     return tuple(topologies.get_topology_desc("h100", "cuda", **layout).devices)
 

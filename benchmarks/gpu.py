@@ -15,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -33,6 +34,8 @@ TIMINGS = {"starts": 120, "grid": 80, "rows": 80, "diagonal": 60, "defaults": 80
 LIMITS = CHECKS | TIMINGS
 # The limits on a CPU are this many times as long.
 _WITHOUT_A_CARD = 4
+# What stops each part that has begun.
+_running: dict[str, Callable[[], None]] = {}
 _DESCRIBE = """import json, os, jax
 devices = jax.devices()
 print(json.dumps({"platform": devices[0].platform, "device": devices[0].device_kind,
@@ -87,9 +90,6 @@ def run_part(part: str, limit: float, environment: dict[str, str], log: Log) -> 
     return not process.returncode
 
 
-_running: dict = {}
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=LIMITS, default=list(LIMITS))
@@ -111,6 +111,8 @@ def main() -> int:
     log.add("machine", time.strftime("%Y-%m-%d %H:%M"), **machine)
     if not (has_card := machine["platform"] != "cpu"):
         environment["CPMBC_PLAN"] = "accelerator"
+        # Compiling is most of a rehearsal, and this halves it.
+        environment.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
         log.add("machine", "JAX finds no card. This run is a rehearsal, and its times mean nothing")
     environment["BENCHMARK_SIZE"] = "full" if has_card or arguments.full else "small"
 

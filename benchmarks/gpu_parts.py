@@ -86,7 +86,9 @@ def check_search(name: str) -> None:
     require(best.converged, "the fit converged")
     same = {"df": best.df, "transform": best.powers, "resolution": best.resolution}
     with on_cpu():
-        again = cp.fit(OLIVE, best.k, best.model, init=best, standardize=best.standardized, **same)
+        again = cp.fit(
+            OLIVE, best.k, best.model, init=best.mixture, standardize=best.standardized, **same
+        )
         gain = again.log_likelihood - best.log_likelihood
         tell("continued on the CPU", gain=gain, ari=again.compare(best.labels).ari)
         require(abs(gain) < 0.05, "the CPU stays at the card's optimum")
@@ -152,7 +154,7 @@ def check_gradient() -> None:
         exact = gradient("float64")
     errors = [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(found, exact)]
     tell("relative errors", by_the_rows=errors[0], by_the_bounds=errors[1])
-    require(np.max(errors) < 3e-3, "the gradients agree")
+    require(np.max(errors) < 1e-3, "the gradients agree")
 
 
 def _fit_from_the_areas() -> float:

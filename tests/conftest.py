@@ -12,20 +12,50 @@ from hypothesis import settings
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # Most kernels run only briefly here, so that optimizing them takes longer than it saves. The older
 # emitters of JAX 0.9 compile sooner, but their code can crash LLVM's optimizer.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.9."),
-)
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.9."):
+    QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
 
+# What `--accelerator` runs: the tests of devices and of the pure level.
+ON_ACCELERATORS = (
+    "ecm/",
+    "models/",
+    "numerics/",
+    "runtime/",
+    "search/test_accelerator",
+    "search/test_multistart",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--accelerator",
+        choices=("cuda", "cpu"),
+        help="run the tests of devices and of the pure level on a card, or its branches on the CPU",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("accelerator"):
+        folders = tuple(f"tests/{path}" for path in ON_ACCELERATORS)
+        items[:] = [item for item in items if item.nodeid.startswith(folders)]
+
+
 def pytest_configure(config):
+    if config.getoption("accelerator"):
+        os.environ["CPMBC_PLAN"] = "accelerator"
+    if config.getoption("accelerator") == "cuda":
+        # The workers share the card.
+        os.environ |= {"JAX_PLATFORMS": "cuda,cpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    else:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+        os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

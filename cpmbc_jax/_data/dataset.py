@@ -241,7 +241,7 @@ class Dataset:
         covariance = self.covariance + (
             0 if rounding_variance is None else np.diag(rounding_variance.variances)
         )
-        return Frame.of(mean, covariance)
+        return Frame.of(mean, covariance, np.diag(covariance))
 
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:
         """The statistics of groups 0 to k - 1. Rows labelled -1 are left out."""

@@ -220,9 +220,11 @@ def _common_frame(centred: Components, wanted: ArrayLike) -> Frame:
     (weights, means, spectrum), wanted = jax.tree.map(
         lambda a: a[..., ::step], (centred, jnp.broadcast_to(wanted, centred.weights.shape[1:]))
     )
-    second = spectrum.matrices + means[:, None] * means[:, :, None]
-    covariance = _lane_mean((weights[:, None, None] * second).sum(0), wanted)
-    return Frame.of(jnp.zeros_like(covariance[0]), covariance)
+    within, between = (
+        _lane_mean((weights[:, None, None] * part).sum(0), wanted)
+        for part in (spectrum.matrices, means[:, None] * means[:, :, None])
+    )
+    return Frame.of(jnp.zeros_like(within[0]), within + between, within.diagonal())
 
 
 def _lane_mean(values: Float[Array, "... lanes"], wanted: ArrayLike) -> Array:

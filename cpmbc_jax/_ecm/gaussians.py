@@ -45,15 +45,17 @@ class Frame(NamedTuple):
     back: Float[Array, "p p"]
 
     @classmethod
-    def of(cls, mean: Any, covariance: Any) -> "Frame":
-        """For NumPy or JAX."""
+    def of(cls, mean: Any, covariance: Any, within: Any) -> "Frame":
+        """For NumPy or JAX. `within` has the variance of each column within the clusters."""
         xp, variances = namespace(covariance), covariance.diagonal()
         spreads = xp.sqrt(divisor(variances))
         ridge = 1e-5 * xp.eye(len(mean), dtype=covariance.dtype)
         correlation = covariance / spreads / spreads[:, None] + ridge
-        # Clusters are often thin along a narrow column, which therefore stays nearly unmixed.
-        order = xp.argsort(spreads, stable=True)
-        root, places = xp.linalg.cholesky(correlation[order][:, order]), xp.argsort(order)
+        # The columns along which the clusters are thin come first, and so stay nearly unmixed.
+        order = xp.argsort(within, stable=True)
+        # jaxlib 0.9.2 cannot compile the argsort of an argsort for CUDA with 64-bit types.
+        places = (order == xp.arange(len(order))[:, None]).argmax(1)
+        root = xp.linalg.cholesky(correlation[order][:, order])
         return cls(
             mean, inverse_of_lower(root)[:, places] / spreads, spreads[:, None] * root[places]
         )

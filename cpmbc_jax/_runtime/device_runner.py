@@ -44,7 +44,7 @@ class DeviceRunner(Runner):
         self._n_finishing, self._home = 0, self._finisher
         self._blocks: list[Any] = []  # of parameters; the first may be on the devices
         self._rows: dict[tuple, Observed] = {}
-        if n_cells > 1:
+        if n_cells > 1 or self.competing:
             self.n_cells = max(1 << n_cells.bit_length(), _SELECTION_CELLS * self.competing)
 
         # The precisions and forms of the E-step to try. Where components may truly collapse,
@@ -59,7 +59,7 @@ class DeviceRunner(Runner):
         self.dtype = self._forms[0][0]
 
         models = [for_width(model, k, self.width, data.p) for k, model in self.cells]
-        if len(set(map(jax.tree.structure, models))) > 1:
+        if len({jax.tree.structure(model) for _, model in self.grid}) > 1:
             models = [model.for_shared_kernel(self.width, data.p) for model in models]
         leaves, structures = zip(*map(jax.tree.flatten, models))
         distinct = list(dict.fromkeys(structures))
@@ -138,7 +138,8 @@ class DeviceRunner(Runner):
 
     def _observed(self, placement: Placement, dtype: str, n_rows: int) -> Observed:
         if (key := (n_rows, dtype, placement)) not in self._rows:
-            self._rows[key] = observed_rows(self.data, *key)
+            shared = self.competing and n_rows <= self.sample and not self.data.has_gaps
+            self._rows[key] = observed_rows(self.data, shared, *key)
         return self._rows[key]
 
     def _run(

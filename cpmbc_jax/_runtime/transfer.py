@@ -1,6 +1,5 @@
 """Moving rows to the devices, in the layouts of the two kinds of kernel."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -18,23 +17,25 @@ from .compilation import WHOLE, cast
 from .devices import AXIS, Placement
 
 
-def _options(data: Dataset, dtype: str, count: int) -> Any:
-    """The fields of `Observed` and of `Rows` that follow the weights."""
-    return cast((None, data.trim or None, count, None, data.rounding_variance, data.extras), dtype)
+def _options(data: Dataset, shared: bool, dtype: str, count: int) -> Any:
+    """The fields of `Observed` and of `Rows` that follow the weights.
+
+    With `shared`, options that are off get values without effect, so that one kernel serves all
+    the searches of a call: intervals of width zero, an immense df, and powers of 1.
+    """
+    rounding, extras = data.rounding_variance, data.extras
+    if shared:
+        rounding = rounding or given_rounding(0, None, data.p).variance(data.units)
+    if shared and data.among_kinds:
+        rounding = rounding._replace(slopes=rounding.slopes or Slopes(*np.ones((4, data.p))))
+        extras = extras._replace(df=min(data.df, LARGEST_DF))
+    return cast((None, data.trim or None, count, None, rounding, extras), dtype)
 
 
 def tiled_rows(
     data: Dataset, shared: bool, n_tiles: int, length: int, dtype: str, placement: Placement
 ) -> tuple[Rows, Rows]:
-    """The first rows in tiles, padded with weight zero, and how the devices divide them.
-
-    With `shared`, options that are off get values without effect, so that one kernel serves all
-    the searches of a call: intervals of width zero, an immense df, and powers of 1.
-    """
-    if shared and data.rounding is None:
-        data = dataclasses.replace(data, rounding=given_rounding(0, None, data.p))
-    if shared and data.among_kinds:
-        data = dataclasses.replace(data, df=min(data.df, LARGEST_DF))
+    """The first rows in tiles, padded with weight zero, and how the devices divide them."""
     # JAX shares a buffer that is aligned to 64 bytes, and copies any other.
     size = n_tiles * data.p * length
     spare = np.zeros(size + 16, dtype)
@@ -48,14 +49,13 @@ def tiled_rows(
     axis = AXIS if placement.by_rows else None
     specs: Any = PartitionSpec(None, None, axis), PartitionSpec(None, axis)
     placed = placement.put(x, specs[0]), placement.put(weights, specs[1])
-    rows = Rows(*placed, *_options(data, dtype, n_tiles))
-    if shared and data.among_kinds and (rounding := rows.rounding_variance) and not rounding.slopes:
-        plain = Slopes(*np.ones((4, data.p), dtype))
-        rows = rows._replace(rounding_variance=rounding._replace(slopes=plain))
+    rows = Rows(*placed, *_options(data, shared, dtype, n_tiles))
     return rows, jax.tree.map(lambda _: WHOLE, rows)._replace(x=specs[0], weights=specs[1])
 
 
-def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) -> Observed:
+def observed_rows(
+    data: Dataset, shared: bool, n_rows: int, dtype: str, placement: Placement
+) -> Observed:
     """The first rows on the devices, padded to one of a few lengths. Devices take them in turn."""
     n_parts = len(placement.devices) if placement.by_rows else 1
     step = 1 << max(math.ceil(n_rows / n_parts).bit_length() - 3, 7)
@@ -66,4 +66,4 @@ def observed_rows(data: Dataset, n_rows: int, dtype: str, placement: Placement) 
         X[device, place], weights[device, place] = data.read(part)
     spec = PartitionSpec(AXIS if placement.by_rows else None)
     rows = placement.put(X.reshape(-1, data.p), spec), placement.put(weights.ravel(), spec)
-    return Observed(*rows, *_options(data, dtype, n_rows))
+    return Observed(*rows, *_options(data, shared, dtype, n_rows))

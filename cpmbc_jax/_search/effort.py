@@ -85,7 +85,7 @@ def _on_devices(runner: Runner, plan: Plan) -> Effort:
     stretch = 12 if options.time_limit is None else 4
     effort = Effort(steps, runner.sample, plan.n_starts, 0, size // n_cells, 0, stretch, size)
     fits = n_cells == 1 >= len(plan.known) and plan.n_starts + len(plan.known) <= size
-    if fits and options.time_limit is None:
+    if fits and options.time_limit is None and not plan.grid:
         return effort._replace(stretch=FOREVER, n_returned=MOST_LEADERS)
     return effort
 
@@ -96,7 +96,7 @@ def _n_slots(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan,
     most = devices.most_candidates(devices.Placement(chosen), options, width, data.p)
     wanted = 8 * options.n_starts if plan.grid else max(plan.n_starts, plan.effort) * len(cells)
     size = min(max(wanted, _FEWEST_SLOTS), _MOST_SLOTS, most)
-    size = max(size, math.ceil(_SLOTS_OF_A_CELL * len(cells) / len(chosen)))
+    size = max(size, math.ceil(_SLOTS_OF_A_CELL * max(len(cells), len(plan.grid)) / len(chosen)))
     return len(chosen) << (size - 1).bit_length()
 
 

@@ -232,6 +232,16 @@ def direction(name, value, rng):
     return step
 
 
+def precisions(jaxpr):
+    """Of the matrix products, on any platform. A GPU would compute a default one in TF32."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            yield equation.params["precision"]
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from precisions(inner)
+
+
 @pytest.mark.parametrize(
     "case",
     [pytest.param(c, id=c.name, marks=() if c.quick else pytest.mark.slow) for c in CASES],
@@ -259,3 +269,4 @@ def test_against_differences(case):
             error = jax.tree.map(operator.sub, curvature[other], bend[other])
             size = dot(bend[other], bend[other]) ** 0.5
             assert dot(error, error) ** 0.5 < 1e-3 * size + 1e-6, (name, other)
+    assert set(precisions(both.trace(point, step).jaxpr)) <= {(jax.lax.Precision.HIGHEST,) * 2}

@@ -10,6 +10,7 @@ import pytest
 from oracles import IRIS, SPECIES, assert_feasible, group_mixture, group_statistics
 
 import cpmbc_jax as cp
+from cpmbc_jax._numerics.platforms import accelerator_budget, is_plan_forced
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -169,7 +170,9 @@ def test_memory_does_not_grow_with_the_batch_times_the_rows():
         return compiled.memory_analysis().temp_size_in_bytes
 
     one_number_for_each_lane_and_row = 8 * 4000 * 50_000
-    assert working_bytes(2, 50_000) < one_number_for_each_lane_and_row / 20
+    on_a_cpu = jax.default_backend() == "cpu" and not is_plan_forced()
+    most = one_number_for_each_lane_and_row / 20 if on_a_cpu else accelerator_budget()
+    assert working_bytes(2, 50_000) < most
 
 
 def test_an_empty_batch():

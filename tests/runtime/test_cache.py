@@ -15,6 +15,7 @@ from cpmbc_jax._runtime import cache, compilation, mappings
 from cpmbc_jax._runtime.fingerprint import fingerprint
 
 ONES = np.ones(3, np.float32)
+NO_FOLDER = {"jax_compilation_cache_dir": None}
 
 
 @pytest.fixture
@@ -64,6 +65,13 @@ def test_it_can_be_turned_off_or_lack_a_folder(tmp_path, monkeypatch):
     for place in ("off", tmp_path / "file"):
         monkeypatch.setenv("CPMBC_CACHE_DIR", str(place))
         assert [is_built(), is_built()] == [True, True]
+
+
+def test_without_platformdirs_a_call_is_only_slower(monkeypatch):
+    monkeypatch.delenv("CPMBC_CACHE_DIR", raising=False)
+    monkeypatch.setitem(sys.modules, "platformdirs", None)
+    monkeypatch.setattr(type(jax.config), "values", jax.config.values | NO_FOLDER)
+    assert [is_built(), is_built()] == [True, True]
 
 
 def test_settings_and_foreign_code_are_told_apart():

@@ -12,6 +12,7 @@ import pytest
 from oracles import IRIS, ROOT
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.options import Options
 from cpmbc_jax._numerics.batching import Target
 from cpmbc_jax._runtime import compilation, devices
 
@@ -40,6 +41,12 @@ def test_tiles_follow_the_device_and_the_budget():
     assert devices.float64_devices([types.SimpleNamespace(platform="tpu")])[0].platform == "cpu"
 
 
+@pytest.mark.parametrize("statistics", [None, {}, {"bytes_limit": 0}, {"bytes_limit": None}])
+def test_a_memory_limit_of_zero_or_none_is_unknown(statistics):
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
+    assert devices.most_candidates(devices.Placement((card,)), Options(), 7, 8) >= 4096
+
+
 def test_a_tpu_without_the_hosts_cpu_is_refused_before_any_work(monkeypatch):
     def only_a_tpu(backend=None):
         raise RuntimeError(f"Unknown backend {backend}")
@@ -52,9 +59,11 @@ def test_a_tpu_without_the_hosts_cpu_is_refused_before_any_work(monkeypatch):
 
 
 def test_devices_by_name():
-    assert devices.chosen_devices("cpu") == devices.chosen_devices(["cpu:0"]) == (jax.devices()[0],)
+    assert (
+        devices.chosen_devices("cpu") == devices.chosen_devices(["cpu:0"]) == (*jax.devices("cpu"),)
+    )
     for name in ("cpu:7", "abacus"):
-        with pytest.raises(ValueError, match=f"no device '{name}'; choose from cpu:0"):
+        with pytest.raises(ValueError, match=f"no device '{name}'; choose from [a-z]+:0"):
             cp.fit(IRIS, 3, devices=name)
 
 
@@ -64,13 +73,31 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     assert compilation.Call(place, "float32", operator.mul, 2, (np.float32(3),)).run() == 6
 
 
+def on_the_cpu(**environment):
+    """For a process that simulates its devices, wherever the tests themselves run."""
+    return os.environ | {"JAX_PLATFORMS": "cpu", "CPMBC_PLAN": ""} | environment
+
+
 def printed_values(*arguments, **environment):
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, timeout=300
-    )
+    command, environment = [sys.executable, *map(str, arguments)], on_the_cpu(**environment)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return [float(value) for value in re.findall(r"-\d+\.\d{6,}", done.stdout)]
+
+
+FORTY_COLUMNS = """
+import numpy as np, cpmbc_jax as cp
+rng = np.random.default_rng(1)
+groups = rng.integers(0, 3, 600)
+fit = cp.fit(2 * rng.normal(size=(3, 40))[groups] + rng.normal(size=(600, 40)), 3)
+print(f"{-fit.compare(groups).ari:.6f}")
+"""
+
+
+@pytest.mark.slow
+def test_forty_columns_compile_as_users_compile_them():
+    """The older emitters of jaxlib 0.9.2 crash LLVM's optimizer on this shape."""
+    assert printed_values("-c", FORTY_COLUMNS, XLA_FLAGS="", CPMBC_CACHE_DIR="off") == [-1]
 
 
 FOUR_DEVICES = """
@@ -131,7 +158,7 @@ def test_processes_that_disagree_or_are_lost_end_with_an_error(cluster_cache):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     commands = ([sys.executable, "-c", LOSES_A_PROCESS, rank, address] for rank in "01")
-    environment = os.environ | cluster_cache
+    environment = on_the_cpu(**cluster_cache)
     processes = [
         subprocess.Popen(c, stdout=subprocess.PIPE, text=True, env=environment) for c in commands
     ]

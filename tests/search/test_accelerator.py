@@ -1,4 +1,4 @@
-"""The accelerator's plan, forced on the CPU."""
+"""The accelerator's search: on a card if the tests run on one, and else forced on the CPU."""
 
 import functools
 import itertools
@@ -110,7 +110,7 @@ def test_a_selection_equals_the_cpus(monkeypatch, calls):
         if alike and np.less_equal(*(jax.tree.leaves(f.model) for f in (tight, loose))).all():
             assert loose.log_likelihood > tight.log_likelihood - 1e-6
     monkeypatch.delenv("CPMBC_PLAN")
-    del options["memory_budget"]
+    options |= {"memory_budget": None, "devices": "cpu"}
     theirs = {(fit.k, fit.model): fit.bic for fit in quietly(cp.select, IRIS, 3, **options).fits}
     assert selection.best.bic == pytest.approx(min(theirs.values()), abs=1e-4)
     assert np.mean([fit.bic < theirs[fit.k, fit.model] + 0.01 for fit in selection.fits]) > 0.95
