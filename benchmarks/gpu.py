@@ -111,8 +111,6 @@ def main() -> int:
     log.add("machine", time.strftime("%Y-%m-%d %H:%M"), **machine)
     if not (has_card := machine["platform"] != "cpu"):
         environment["CPMBC_PLAN"] = "accelerator"
-        # Compiling is most of a rehearsal, and this halves it.
-        environment.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
         log.add("machine", "JAX finds no card. This run is a rehearsal, and its times mean nothing")
     environment["BENCHMARK_SIZE"] = "full" if has_card or arguments.full else "small"
 

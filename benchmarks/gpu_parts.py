@@ -72,7 +72,7 @@ def large_table() -> np.ndarray:
 _OPTIONS = size({}, {"n_starts": 16, "memory_budget": 1 << 20})
 CALLS: dict[str, Callable[[], Any]] = {
     "fit": lambda: cp.fit(OLIVE, size(7, 3), **{"n_starts": 4000} | _OPTIONS),
-    "select": lambda: cp.select(OLIVE, size(9, 2), **_OPTIONS),
+    "select": lambda: cp.select(OLIVE, size(9, 2), **_OPTIONS, models=size(None, ["VVV", "EEE"])),
     "cluster": lambda: cp.cluster(OLIVE, size(12, 2), **_OPTIONS | size({}, {"transform": None})),
     "large": lambda: cp.fit(large_table(), size(32, 3), RATIO, **_OPTIONS),
 }

@@ -241,6 +241,7 @@ class Dataset:
         covariance = self.covariance + (
             0 if rounding_variance is None else np.diag(rounding_variance.variances)
         )
+        # Clusters are often thin along a narrow column.
         return Frame.of(mean, covariance, np.diag(covariance))
 
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:

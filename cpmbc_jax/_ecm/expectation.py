@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -19,7 +20,7 @@ from .._numerics.derivatives import (
     with_derivative,
 )
 from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
-from .._numerics.lanes import epsilon, identity_like, one_hot_max, over_lanes, sum_rows
+from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes, sum_rows
 from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
 from .extras import TRACE, Extras
@@ -205,8 +206,9 @@ def common_coordinates(
     """An origin and a frame for the lanes to share, and the lanes that cancel all the same."""
     origin = _middle(components, wanted)
     moved = _moved(components, origin)
-    frame = None if scheme.diagonal else _common_frame(moved, wanted)
-    return origin, frame, unresolved(moved, scheme.margin(origin), frame) & wanted
+    margin = scheme.margin(origin)
+    frame = None if scheme.diagonal else _common_frame(moved, margin, wanted)
+    return origin, frame, unresolved(moved, margin, frame) & wanted
 
 
 def centred_lanes(n_lanes: int) -> int:
@@ -214,17 +216,29 @@ def centred_lanes(n_lanes: int) -> int:
     return -(-n_lanes // _CENTRED_TURNS)
 
 
-def _common_frame(centred: Components, wanted: ArrayLike) -> Frame:
-    """The frame of the lanes' mixtures together. Like `_middle`, it ignores trimmed rows."""
-    step = -(-len(centred.weights[0]) // _FRAME_LANES)
-    (weights, means, spectrum), wanted = jax.tree.map(
-        lambda a: a[..., ::step], (centred, jnp.broadcast_to(wanted, centred.weights.shape[1:]))
+def _common_frame(centred: Components, margin: float, wanted: ArrayLike) -> Frame:
+    """A frame of the lanes' mixtures together. Like `_middle`, it ignores trimmed rows.
+
+    The order of the columns can change the number of lanes that cancel tenfold, and no one order
+    suits all tables. The best of three is taken.
+    """
+    # Evenly spaced lanes could all be starts of one kind.
+    lanes = np.sort(np.random.default_rng(0).permutation(len(centred.weights[0]))[:_FRAME_LANES])
+    some, wanted = jax.tree.map(
+        lambda a: a[..., lanes], (centred, jnp.broadcast_to(wanted, centred.weights.shape[1:]))
     )
+    weights, means, spectrum = some
     within, between = (
         _lane_mean((weights[:, None, None] * part).sum(0), wanted)
         for part in (spectrum.matrices, means[:, None] * means[:, :, None])
     )
-    return Frame.of(jnp.zeros_like(within[0]), within + between, within.diagonal())
+    covariance = within + between
+    widths, variances = within.diagonal(), divisor(covariance.diagonal())
+    ordered_by = functools.partial(Frame.of, jnp.zeros_like(variances), covariance)
+    inflation = variances * jnp.square(ordered_by(widths).to).sum(0)  # by the other columns
+    frames = jax.vmap(ordered_by)(jnp.stack([widths, widths / variances, inflation]))
+    counts = (jax.vmap(functools.partial(unresolved, some, margin))(frames) & wanted).sum(1)
+    return jax.tree.map(lambda a: a[counts.argmin()], frames)
 
 
 def _lane_mean(values: Float[Array, "... lanes"], wanted: ArrayLike) -> Array:

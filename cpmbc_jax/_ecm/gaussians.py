@@ -45,14 +45,13 @@ class Frame(NamedTuple):
     back: Float[Array, "p p"]
 
     @classmethod
-    def of(cls, mean: Any, covariance: Any, within: Any) -> "Frame":
-        """For NumPy or JAX. `within` has the variance of each column within the clusters."""
+    def of(cls, mean: Any, covariance: Any, keys: Any) -> "Frame":
+        """For NumPy or JAX. The columns with the lowest `keys` stay nearly unmixed."""
         xp, variances = namespace(covariance), covariance.diagonal()
         spreads = xp.sqrt(divisor(variances))
         ridge = 1e-5 * xp.eye(len(mean), dtype=covariance.dtype)
         correlation = covariance / spreads / spreads[:, None] + ridge
-        # The columns along which the clusters are thin come first, and so stay nearly unmixed.
-        order = xp.argsort(within, stable=True)
+        order = xp.argsort(keys, stable=True)
         # jaxlib 0.9.2 cannot compile the argsort of an argsort for CUDA with 64-bit types.
         places = (order == xp.arange(len(order))[:, None]).argmax(1)
         root = xp.linalg.cholesky(correlation[order][:, order])
