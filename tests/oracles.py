@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special, stats
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.density import Density
 from cpmbc_jax._data.units import Units
 from cpmbc_jax._ecm.state import Components
 from cpmbc_jax._numerics.spectrum import Spectrum
-from cpmbc_jax._results.density import Density
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"

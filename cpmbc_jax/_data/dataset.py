@@ -47,6 +47,9 @@ class Dataset:
     trim: float  # the share of the weight to leave out, in whole rows where weights are whole
     order: np.ndarray  # the rows that the search reads; every prefix is a random sample
     ordered_weights: np.ndarray
+    columns: tuple[str, ...] | None = None
+    classification: bool = False  # that is the likelihood, and not the mixture's
+    labels: np.ndarray | None = None  # each row's known component, or -1
     rounding: Rounding | None = None  # where the values count as rounded
     mean: np.ndarray | None = None  # that goes with `covariance`, only if X has gaps
     n_unobserved: int = 0  # rows with nothing but gaps, whose weights are zero here
@@ -112,19 +115,24 @@ class Dataset:
         rows, weights = self.read(slice(SAMPLE))
         return float(np.average(~np.isnan(rows).any(1), weights=weights))
 
+    @functools.cached_property
+    def total_weight(self) -> float:
+        return float(self.ordered_weights.sum())
+
     @property
     def gap_credit(self) -> np.ndarray:
-        """What a missing value adds to its row's log-density for trimming, in the user's units.
+        """What a missing value adds to its row's log-density for trimming, in working units.
 
         It is a typical value's. Without it the units would decide whether gaps get a row trimmed.
         """
         variances = np.diag(self.covariance)
-        typical = -np.log(2 * np.pi * np.e * np.where(variances > 0, variances, 1)) / 2
-        return (typical - np.log(self.units.scale)) * (self.trim > 0)
+        return (
+            -np.log(2 * np.pi * np.e * np.where(variances > 0, variances, 1)) / 2 * (self.trim > 0)
+        )
 
     @functools.cached_property
     def extras(self) -> Extras:
-        credit = self.gap_credit + np.log(self.units.scale) if self.has_gaps else None
+        credit = self.gap_credit if self.has_gaps else None
         return self.fixed.extras(self.units, credit, self.region, self.df)
 
     @property
@@ -140,19 +148,19 @@ class Dataset:
         """The parameters that all components share: the degrees of freedom and the powers."""
         return self.estimates_df + (0 if self.free_powers is None else int(self.free_powers.sum()))
 
-    def log_jacobian(self, weights: np.ndarray) -> float:
-        """What a log-likelihood gains from working units to the user's, for these rows of X."""
+    @functools.cached_property
+    def shifts(self) -> np.ndarray:
+        """What each ordered row's term gains from the E-step's objective to the user's units."""
         if self.units.powers is None and not self.has_gaps:
-            return -float(weights.sum()) * self.units.log_volume
-        parts = chunks(*self.X.shape)
-        return float(
-            sum(weights[part] @ self.units.log_slopes(self.X[part]).sum(1) for part in parts)
+            return np.broadcast_to(-self.units.log_volume, len(self))
+        parts = (self.X[self.order[part]] for part in chunks(len(self), self.p))
+        return np.concatenate(
+            [self.units.log_jacobians(X) - np.isnan(X) @ self.gap_credit for X in parts]
         )
 
-    @functools.cached_property
-    def whole_log_jacobian(self) -> float:
-        """`log_jacobian` without regard to which rows are trimmed."""
-        return self.log_jacobian(self.weights) * (1 - self.trim)
+    def mean_shift(self, n_rows: int) -> float:
+        """The sum of the first `shifts`, without regard to which rows are trimmed."""
+        return float((self.ordered_weights[:n_rows] * self.shifts[:n_rows]).sum()) * (1 - self.trim)
 
     def n_parameters(self, k: int, model: CovarianceModel) -> float:
         if (count := self._n_parameters.get((k, model))) is None:
@@ -171,7 +179,7 @@ class Dataset:
         """A solution's statistics with counts of rows, and scatters about any fixed means."""
         counts, means, scatters = statistics
         if self.region is not None:
-            counts = counts * self.ordered_weights.sum() * (1 - self.trim)
+            counts = counts * self.total_weight * (1 - self.trim)
         if self.extras.means is not None:
             offsets: Any = np.nan_to_num(means - self.extras.means)
             means, scatters = means - offsets, scatters + offsets[:, None] * offsets[:, :, None]
@@ -187,6 +195,12 @@ class Dataset:
         return dataclasses.replace(
             self, X=X, weights=weights, order=order, ordered_weights=weights, checksum=None
         )
+
+    def with_labels(self, labels: np.ndarray) -> "Dataset":
+        """Equal rows are then no longer merged, since they may be in different classes."""
+        order = np.random.default_rng(0).permutation(np.flatnonzero(self.weights > 0))
+        changes: Any = {"order": order, "ordered_weights": self.weights[order]}
+        return dataclasses.replace(self, labels=labels, **changes)
 
     def on_rows_of(self, whole: "Dataset") -> "Dataset":
         """The inverse of `part`."""

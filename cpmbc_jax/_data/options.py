@@ -78,6 +78,7 @@ class Options:
             raise ValueError(f"noise must be True, False or a positive volume, not {self.noise!r}")
         if not (self.df is None or self.estimates_df):
             check_df(self.df)
+            object.__setattr__(self, "df", float(self.df))
         _ = self.clock
 
     @property

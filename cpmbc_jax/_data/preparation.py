@@ -29,7 +29,7 @@ _WORST_CONDITION = 2.0**30
 
 def prepare(
     X: np.ndarray,
-    columns: Sequence[str] | None,
+    columns: tuple[str, ...] | None,
     options: Options,
     rescale: bool,
     may_trim: bool,
@@ -67,14 +67,18 @@ def prepare(
     if options.resolution is not None and not options.finds_resolution:
         rounding = given_rounding(options.resolution, columns, p)
     robust = bool(may_trim or trim)
+    order, ordered_weights = _shuffled(X, weights, rows, spaced, options.seed)
     unmeasured = Dataset(
-        X,
-        weights,
-        Units(np.zeros(p), np.ones(p)),
-        extent,
-        np.eye(p),
-        whole_rows(trim, weights),
-        *_shuffled(X, weights, rows, spaced, options.seed),
+        X=X,
+        weights=weights,
+        units=Units(np.zeros(p), np.ones(p)),
+        extent=extent,
+        covariance=np.eye(p),
+        trim=whole_rows(trim, weights),
+        order=order,
+        ordered_weights=ordered_weights,
+        columns=columns,
+        classification=options.likelihood == "classification",
         rounding=rounding if rounding is not None and rounding.steps.any() else None,
         mean=np.zeros(p) if has_gaps else None,
         n_unobserved=n_unobserved,
@@ -85,12 +89,10 @@ def prepare(
         estimates_df=options.estimates_df,
         free_powers=free,
     )
-    return with_powers(unmeasured, powers, columns)
+    return with_powers(unmeasured, powers)
 
 
-def with_powers(
-    data: Dataset, powers: Powers | None, columns: Sequence[str] | None = None
-) -> Dataset:
+def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
     """The data under this transformation, with working units and any region of noise to suit it."""
     X, weights, has_gaps, scaling = data.X, data.weights, data.has_gaps, data.scaling
     assert scaling is not None
@@ -126,7 +128,7 @@ def with_powers(
     if scaling.noise is not False:
         # A few wild rows would make the noise too thin to explain any other.
         inside = tame if len(rows) - len(tame) <= 3 + (data.trim + 0.01) * len(rows) else rows
-        region = region_of(X, weights, inside, units, scaling.noise, columns)
+        region = region_of(X, weights, inside, units, scaling.noise, data.columns)
     return dataclasses.replace(
         data,
         units=units,

@@ -34,7 +34,7 @@ def draw_starts(
     n_starts, k, _ = uniforms.shape
     p, eps = X.shape[1], epsilon(X)
     weights = weights / weights.sum()
-    X = roughly_filled(xp, X, weights)
+    X = mean_filled(xp, X, weights)
     centred = X - weights @ X
     covariance = (weights * centred.T) @ centred
     variances = xp.diag(covariance)
@@ -73,7 +73,7 @@ def flat_uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Any:
     return jax.random.uniform(key, (math.prod(shape),), dtype).reshape(shape)
 
 
-def roughly_filled(xp: Any, X: Any, weights: Any) -> Any:
+def mean_filled(xp: Any, X: Any, weights: Any) -> Any:
     """Gaps, and rows without weight, hold their column's mean. That will do for a start."""
     seen = ~xp.isnan(X) & (weights != 0)[:, None]
     totals = xp.where(seen, weights[:, None], 0).sum(0)

@@ -10,8 +10,8 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._data.outliers_and_codes import codes, gross_rows
 from .._models.base import CovarianceModel
+from .._results.assembly import ordering
 from .._results.fit import Fit
-from .._results.fit_fields import ordering
 from .._results.summaries import describe_model
 from .._search.solutions import Solution
 from .._text import counted, listed
@@ -29,7 +29,7 @@ _AS_MISSING = (
 )
 
 
-def collapse_message(model: CovarianceModel, k: int) -> str:
+def collapse_message(k: int, model: CovarianceModel) -> str:
     loose = [name for name, value in model.constants.items() if value > LARGEST_SHAPE_BOUND]
     needed = [name for name in loose if name != "c_shb"] or loose
     remedy = (
@@ -71,13 +71,13 @@ def warnings_of_search(fits: Sequence[Fit]) -> Iterator[str]:
 
 
 def warnings_of_clusters(
-    problem: Problem, data: Dataset, solution: Solution, fit: Fit, caps: Mapping[str, str] | None
+    problem: Problem, solution: Solution, fit: Fit, caps: Mapping[str, str] | None
 ) -> Iterator[str]:
     """What the data do not determine. Each cluster is blamed on one cause at most.
 
     `caps` are the constants that a selection held at its limit, each with the option that sets it.
     """
-    clusters = ClusterDiagnostics(data, solution.reordered(ordering(solution.components, data)))
+    data, clusters = solution.data, ClusterDiagnostics(solution.reordered(ordering(solution)))
     if n_empty := np.sum(clusters.rows < 1e-8):
         remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
         yield (
@@ -136,7 +136,7 @@ def _rows(rows: np.ndarray) -> str:
 def _describe_code(problem: Problem, value: float, columns: np.ndarray, rows: np.ndarray) -> str:
     return (
         f"the value {value:g} in column{'s' * (len(columns) > 1)} "
-        f"{column_names(problem.columns, columns)} looks like a code for missing "
+        f"{column_names(problem.data.columns, columns)} looks like a code for missing "
         f"({_rows(rows)}, counting from 0)"
     )
 

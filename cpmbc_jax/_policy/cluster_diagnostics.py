@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from .._data.dataset import Dataset
 from .._ecm.state import to_mixture
 from .._models.unbounded import freedom_of, unbounded
 from .._search.solutions import Solution
@@ -22,8 +21,9 @@ HELD = 4
 class ClusterDiagnostics:
     """A solution's clusters beside what their rows alone would give. Arrays have k rows."""
 
-    def __init__(self, data: Dataset, solution: Solution) -> None:
-        self.data, self.solution, self.model = data, solution, solution.cell.model
+    def __init__(self, solution: Solution) -> None:
+        self.data = data = solution.data
+        self.solution, self.model = solution, solution.cell.model
         counts, self.means, self.scatters = data.as_fitted(solution.statistics)
         self.fitted, self.axes = spectrum = solution.components.spectrum
         self.freedom = freedom = freedom_of(self.model, spectrum)

@@ -5,89 +5,160 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._data.dataset import Dataset
-from .._results.assembly import assemble
-from .._results.fit import Fit
-from .._runtime.devices import chosen_devices, is_accelerated
+from .._data.options import Options
+from .._models.base import CovarianceModel
+from .._results.fit import Fit, assemble
 from .._runtime.population import Cell
-from .._runtime.progress import reporting
-from .._search.driver import search
-from .._search.effort import check_duration, n_running
-from .._search.plan import Plan
+from .._search.effort import check_duration, gains_by_a_pilot
+from .._search.requests import Accuracy, Explore, Finish, Request, Requests, Start
+from .._search.schedule import SAME_FINISHED
+from .._search.solutions import Solution
 from .._warnings import warn
-from .advice import (
-    collapse_message,
-    warnings_of_clusters,
-    warnings_of_search,
-    warnings_of_time,
-)
-from .automatic_fit import Searched, as_given, automatic, pilot_starts
-from .estimation import with_estimates
-from .hit_counts import count_hits
+from . import tuned
+from .advice import collapse_message, warnings_of_clusters, warnings_of_search, warnings_of_time
+from .automatic_bounds import is_wider, model_with
+from .estimation import estimated, with_logarithms, with_safe_df
 from .problem import Problem
-from .profile_likelihood import Objective
-from .requests import Found, Request, Requests, answer
-
-# In a grid larger than this, the cells share the work of this many and seed one another.
-_FULL_CELLS = 16
-_FEWEST_STARTS = 16
+from .steps import Task, allowing_for_ties, finished, needs_rounding, searched, starts_per_cell
 
 
 def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = False) -> list[Fit]:
-    cells, init, options = problem.cells(k, models), problem.starts(k), problem.options
+    task, options = _task_of(problem, k, models), problem.options
+    request = first_request(problem, task.cells)
     if not quiet:
-        warn(*problem.data_warnings(cells))
-    n_starts, halving = options.n_starts, options.search == "race" and init is None
-    if options.search == "race":
-        n_starts = starts_per_cell(n_starts, len(cells), _FULL_CELLS)
-    plan = Plan(n_starts, init, effort=n_starts)
-    check_duration(problem.data, cells, options, plan)
-    # On an accelerator a narrow pilot would take as long as the whole search. So it would on wide
-    # tables, where the search has only its fewest starts.
-    pilot = halving and k > 1 and not is_accelerated(chosen_devices(options.devices))
-    if pilot and problem.is_wide(k):
-        pilot = n_running(problem.data, cells, options, plan) >= _FEWEST_STARTS
-    with reporting(options.progress) as report:
+        warn(*problem.data_warnings(task.cells))
+    check_duration(request, options)
+    pilot = problem.automatic and gains_by_a_pilot(request, options, problem.is_wide(k))
 
-        def solve(asked: Request) -> Found:
-            return search(asked.data, asked.cells, options, report, asked.plan)
+    def procedure() -> Requests[list[Solution]]:
+        found = yield from solutions_of(problem, k, models, pilot)
+        if isinstance(request, Explore) and len(found) == len(models) == 1 and not quiet:
+            return [(yield from finished(task, found[0], request.n_starts))]
+        return found
 
-        data, solutions = answer(requests_of(problem, k, models, plan, pilot), solve)
-        counts = halving and len(cells) == 1 and not (quiet or data.n_estimated)
-        if counts and solutions[0] and not options.clock.was_cut:
-            solutions = [answer(count_hits(data, solutions[0], Plan(n_starts), True), solve)]
-    fits = []
-    for cell, solution in zip(cells, solutions):
-        if solution is None:
-            raise ValueError(collapse_message(cell.model, k))
-        fits.append(assemble(data, problem.columns, options, solution))
+    found = task.run(procedure())
+    if len(found) < len(models):
+        solved = {one.cell for one in found}
+        raise ValueError(collapse_message(*next(c for c in task.cells if c not in solved)))
+    fits = [assemble(solution, options) for solution in found]
     if not quiet:
         warn(*warnings_of_time(options), *warnings_of_search(fits))
-        if len(fits) == 1 and solution is not None:
-            warn(*warnings_of_clusters(problem, data, solution, fits[0], None))
+        if len(fits) == 1:
+            warn(*warnings_of_clusters(problem, found[0], fits[0], None))
     return fits
 
 
-def requests_of(
-    problem: Problem, k: int, models: Sequence[Any], plan: Plan, pilot: bool
-) -> Requests[Searched]:
-    def search(data: Dataset, brief: bool) -> Requests[Searched]:
-        own, changed = dataclasses.replace(problem, data=data), plan
-        cells = [Cell(k, own.model(model, k)) for model in models]
-        if data.units is not problem.data.units:
-            changed = changed._replace(init=own.starts(k))
-        if brief:
-            n_starts = pilot_starts(plan.n_starts)
-            changed = changed._replace(n_starts=n_starts, effort=min(plan.effort, n_starts))
-        if problem.automatic:
-            may_round = problem.may_round and data.rounding is None
-            return automatic(data, cells, changed, may_round, pilot, problem.options.clock)
-        return as_given(data, cells, changed)
-
-    if problem.data.n_estimated:
-        objective = Objective(problem.options.likelihood, clock=problem.options.clock)
-        return with_estimates(problem.data, k, objective, search)
-    return search(problem.data, False)
+def first_request(problem: Problem, cells: Sequence[Cell], brief: bool = False) -> Request:
+    options, n_starts = problem.options, problem.options.n_starts
+    if (init := problem.starts(cells[0].k)) is not None:
+        return Start(data=problem.data, cells=cells, init=init)
+    if options.search == "race":
+        n_starts = starts_per_cell(n_starts, len(cells), tuned.FULL_CELLS, tuned.FEWEST_OF_A_SWEEP)
+    n_starts = _pilot_starts(n_starts) if brief else n_starts
+    return Explore(data=problem.data, cells=cells, n_starts=n_starts, effort=n_starts)
 
 
-def starts_per_cell(n_starts: int, n_cells: int, full_cells: int) -> int:
-    return min(n_starts, max(n_starts * full_cells // n_cells, _FEWEST_STARTS))
+def solutions_of(
+    problem: Problem, k: int, models: Sequence[Any], pilot: bool
+) -> Requests[list[Solution]]:
+    """One for each model, unless every start of some collapsed.
+
+    Where df or powers are estimated, brief searches from the columns as they are, and from their
+    logarithms, show where to begin. Estimating and searching then take turns, until a search finds
+    no better optimum.
+    """
+
+    def search(data: Dataset, brief: bool = False) -> Requests[list[Solution]]:
+        task = _task_of(dataclasses.replace(problem, data=data), k, models)
+        request = first_request(task, task.cells, brief)
+
+        def on(data: Dataset, _: list[Solution]) -> Requests[list[Solution]]:
+            return _within_bounds(task, dataclasses.replace(request, data=data), pilot)
+
+        return allowing_for_ties(task, on, data)
+
+    if not problem.data.n_estimated:
+        return (yield from search(problem.data))
+    plain, clock, starts = with_safe_df(problem.data, k), problem.options.clock, []
+    for data in [plain] if (logged := with_logarithms(plain)) is plain else [plain, logged]:
+        for solution in (yield from search(data, brief=True)):
+            starts.append((yield from estimated(solution, Accuracy.FULL, clock)))
+    if not starts:
+        return []
+    best, same = max(starts, key=lambda one: one.objective), SAME_FINISHED * plain.total_weight
+    for _ in range(tuned.MOST_SEARCHES):
+        found = yield from search(best.data)
+        if not found:
+            break
+        rival = yield from estimated(found[0], Accuracy.FULL, clock)
+        # If the values now count as rounded, the earlier objective is no longer comparable.
+        if rival.data.rounding is best.data.rounding and rival.objective < best.objective + same:
+            return [rival if rival.objective > best.objective - same else best]
+        best = rival
+    return [best]
+
+
+def _within_bounds(task: Task, first: Request, pilot: bool) -> Requests[list[Solution]]:
+    """Search within the cells' bounds, widen those, and search again within the new ones."""
+    request = first
+    best: list[Solution] = []
+    if pilot and isinstance(first, Explore):
+        brief = dataclasses.replace(task, accuracy=Accuracy.PRELIMINARY)
+        changes: Any = {"n_starts": _pilot_starts(first.n_starts), "effort": 0}
+        found = yield from searched(
+            brief, dataclasses.replace(first, accuracy=brief.accuracy, **changes)
+        )
+        if len(found) < len(task.cells) or needs_rounding(task, first.data, found):
+            return found
+        request = Explore.of(found, n_starts=first.n_starts, effort=first.effort, turn=1)
+        request = Finish.of(found) if task.is_out_of_time else request
+    same = SAME_FINISHED * first.data.total_weight
+    for turn in range(1 + pilot, 1 + tuned.MOST_SEARCHES):
+        found = yield from searched(task, request)
+        if len(found) < len(task.cells):
+            return best or found
+        if needs_rounding(task, first.data, found):
+            return found
+        # Of equals the new one is kept, which knows the other optima of the longer search.
+        best = [b if b.objective > a.objective + same else a for a, b in zip(found, best or found)]
+        # New starts can find nothing under bounds that are no wider than those just searched.
+        wider = any(is_wider(one.cell.model, cell.model) for one, cell in zip(best, request.cells))
+        if not (wider and isinstance(first, Explore)) or task.is_out_of_time:
+            break
+        if pilot:
+            request = Explore.of(best, effort=first.effort, turn=turn)
+        else:
+            request = dataclasses.replace(first, cells=[one.cell for one in best])
+    return best
+
+
+def _task_of(problem: Problem, k: int, models: Sequence[Any]) -> Task:
+    cells = problem.checked_cells(k, models)
+    return Task(**problem.fields, cells=cells, widening=problem.automatic)
+
+
+def _pilot_starts(n_starts: int) -> int:
+    return starts_per_cell(n_starts, tuned.PILOT_SHARE, 1, tuned.FEWEST_PILOT_STARTS)
+
+
+def check_comparable(options: Options, task: str) -> None:
+    options.refuse_estimates(task)
+    for name in ("init", "time_limit"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"{task} searches all its fits equally hard, and so takes no {name}")
+
+
+def common_model(
+    problem: Problem, ks: Sequence[int], model: Any
+) -> tuple[Dataset, CovarianceModel]:
+    """For fits that are to be compared. Automatic bounds are the widest that any k calls for."""
+    model = problem.default_name(max(ks)) if model is None else model
+    data, cells = problem.data, [problem.checked_cells(k, [model])[0] for k in ks]
+    warn(*problem.data_warnings(cells))
+    if not problem.automatic:
+        return data, cells[0].model
+    fits = [fit_problem(problem, k, [model], quiet=True)[0] for k in ks]
+    if data.rounding is None and any(fit.resolution is not None for fit in fits):
+        data = data.rounded()
+    widest = {name: max(fit.model.constants[name] for fit in fits) for name in fits[0].ratios}
+    return data, model_with(fits[0].model, widest)

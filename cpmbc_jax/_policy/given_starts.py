@@ -1,6 +1,5 @@
 """The user's `init`, as a batch of statistics in working units."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,13 +12,13 @@ from .._ecm.extras import starting_weights
 from .._ecm.state import Mixture, Statistics
 
 
-def given_starts(init: Any, data: Dataset, columns: Sequence[str] | None, k: int) -> Statistics:
+def given_starts(init: Any, data: Dataset, k: int) -> Statistics:
     """From a `Mixture` or a batch of them, a label for each row, or k means."""
     if isinstance(init, Mixture):
         found = _of_mixture(jax.tree.map(lambda a: np.asarray(a, np.float64), init), data, k)
     elif isinstance(init, str):
         raise ValueError(f"drop init={init!r}, since many starts of several kinds are tried")
-    elif (given := np.asarray(unmasked(by_names(init, columns)))).shape == (len(data.X),):
+    elif (given := np.asarray(unmasked(by_names(init, data.columns)))).shape == (len(data.X),):
         found = _of_labels(given, data, k)
     elif given.shape == (k, data.p) and given.dtype.kind in "fiu":
         found = _of_means(given, data)

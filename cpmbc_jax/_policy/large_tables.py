@@ -1,93 +1,79 @@
 """From a selection on a sample to one on a large table, which only the contenders read in full."""
 
 import math
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._results.assembly import assemble, deferred
+from .._results.fit import assemble, deferred
 from .._results.selection import Estimate
 from .._search.finishing import projected
+from .._search.requests import Accuracy, Finish, Requests, during
 from .._search.solutions import Solution
-from .automatic_bounds import tightest, under, widened
-from .requests import Request, Requests
-from .selection_rounds import SelectionRounds
-from .winner import ScoredFit, in_order, scored_fit
-
-_N_BY_EACH = 4
+from . import tuned
+from .automatic_bounds import tightest, widened
+from .steps import Task, best_of_each, finished
+from .winner import ScoredFit, in_order
 
 
-def on_all_rows(
-    rounds: SelectionRounds, sampled: list[ScoredFit]
-) -> Requests[tuple[Dataset, list[ScoredFit]]]:
-    """All the rows, with the rounding that the sample showed, and the fits, winner first."""
-    problem, sample, criterion = rounds.problem, rounds.data, rounds.criterion
-    data = sample.on_rows_of(problem.data)
-    known = _contenders(data, sample, sampled, rounds.explicit)
-    rounds.stage = "on all the rows: "
-    cells, plan = [one.cell for one in known], rounds.plan._replace(known=known)
-    solutions = [one for one in (yield Request(data, cells, plan)) if one is not None]
-    if fine := [one for one in solutions if not one.rough and rounds.may_widen(one)]:
-        floors = [rounds.floors.get(one.cell, one.cell.model) for one in fine]
-        plan = rounds.plan._replace(coarse=False)
-        solutions += yield from widened(data, fine, floors, plan, any_gain=True)
-    ours = [one for one in solutions if one.cell.model not in rounds.explicit]
-    solutions += [under(one, tightest(one)) for one in ours if not one.rough]
-
-    def whole(solution: Solution) -> ScoredFit:
-        fit = assemble(data, problem.columns, problem.options, solution)
-        return scored_fit(data, solution, fit, criterion)
-
-    read = {one.cell: one for one in solutions}
-    ordered = in_order([*map(whole, read.values())], strictly=not problem.automatic)
-    if (best := ordered[0].solution).rough:
-        plan = rounds.plan._replace(known=[best], coarse=False)
-        ordered[0] = whole((yield Request(data, [best.cell], plan))[0] or best)
-    others = [one for one in sampled if one.solution.cell not in read]
-    rest = _estimated(data, len(sample), ordered[0], others, rounds)
-    return data, [ordered[0], *sorted([*ordered[1:], *rest], key=lambda one: one.value)]
-
-
-def _contenders(
-    data: Dataset, sample: Dataset, sampled: list[ScoredFit], explicit: Collection[Any]
-) -> list[Solution]:
+def contenders(task: Task, sampled: list[ScoredFit]) -> list[Solution]:
     """The best on the sample and those that more rows may favour, one for each name and k."""
     loosest: dict[tuple[int, Any], ScoredFit] = {}
     for one in sorted(sampled, key=lambda one: -one.solution.objective):
         model = one.fit.model
-        loosest.setdefault((one.fit.k, model if model in explicit else model.name), one)
+        loosest.setdefault((one.fit.k, model if model in task.explicit else model.name), one)
     sound = [one for one in loosest.values() if math.isfinite(one.discounted)] or sampled[:1]
     values = np.array([one.discounted for one in sound])
     counts = np.array([one.fit.n_parameters for one in sound])
-    later = projected(values, counts, sample.ordered_weights.sum(), data.ordered_weights.sum())
-    places = [*np.argsort(values)[:_N_BY_EACH], *np.argsort(later)[:_N_BY_EACH]]
-    chosen = [sound[i] for i in places]
+    later = projected(values, counts, sampled[0].solution.data.total_weight, task.data.total_weight)
+    chosen = [sound[i] for i in np.argsort([values, later])[:, : tuned.N_CONTENDERS].flat]
     larger = [one for one in sound if one.fit.k == sampled[0].fit.k + 1]
     chosen += sorted(larger, key=lambda one: one.discounted)[:1]
-    return list({one.solution.cell: one.solution for one in chosen}.values())
+    return best_of_each([one.solution for one in chosen])
 
 
-def _estimated(
-    data: Dataset, n_seen: int, best: ScoredFit, others: list[ScoredFit], rounds: SelectionRounds
-) -> list[ScoredFit]:
+def on_all_rows(
+    task: Task, known: list[Solution], sampled: list[ScoredFit]
+) -> Requests[list[ScoredFit]]:
+    """The fits of the `known` solutions, winner first, and estimates for the others."""
+    best = yield from during("on all the rows", _refitted(task, known))
+    read = {one.solution.cell for one in best}
+    others = [one for one in sampled if one.solution.cell not in read]
+    return best + (_estimated(task, best[0], others) if others else [])
+
+
+def _refitted(task: Task, known: list[Solution]) -> Requests[list[ScoredFit]]:
+    data = known[0].data.on_rows_of(task.data)
+    known = [one._replace(data=data) for one in known]
+    accuracy = Accuracy.CONTENDERS if len(known) > 1 else Accuracy.FULL
+    found = [one for one in (yield Finish.of(known, accuracy=accuracy)) if one is not None]
+    found = found or [known[0]._replace(converged=False)]
+    fine = [one for one in found if not one.rough and task.may_widen(one.cell.model)]
+    found += yield from widened(fine, task.floor, Accuracy.FULL, any_gain=True)
+    ours = [one for one in found if not one.rough and one.cell.model not in task.explicit]
+    found += [one.under(tightest(one)) for one in ours]
+    first, *others = in_order([*map(task.scored, best_of_each(found))], task.automatic)
+    best = yield from finished(task, first.solution, 0)
+    return [first if best is first.solution else task.scored(best), *others]
+
+
+def _estimated(task: Task, best: ScoredFit, others: list[ScoredFit]) -> list[ScoredFit]:
     """Each fit's distance from the best, on rows that it has not seen, stands for all the rows."""
-    problem, unseen = rounds.problem, data.part(slice(n_seen, 2 * n_seen))
+    n, n_seen, found = best.fit.n_samples, len(others[0].solution.data), []
+    unseen = task.data.part(slice(n_seen, 2 * n_seen))
 
     def on_unseen(solution: Solution) -> tuple[np.ndarray, Estimate]:
-        fit = assemble(unseen, problem.columns, problem.options, solution)
+        fit = assemble(solution._replace(data=solution.data.on_rows_of(unseen)), task.options)
         return np.array(Estimate.of(fit)[:2]) / fit.n_samples, Estimate.of(fit)
 
-    known, found, base = Estimate.of(best.fit)[:2], [], on_unseen(best.solution)[0]
+    base = np.array(Estimate.of(best.fit)[:2]) - n * on_unseen(best.solution)[0]
     for one in others:
-        solution = one.solution._replace(rough=True)
-        fit = deferred(data, problem.columns, problem.options, solution, best.fit.n_samples)
-        values, seen = on_unseen(solution)
-        plain, classified = (known + (values - base) * fit.n_samples).tolist()
-        estimate = Estimate(plain, classified, seen.entropy, seen.smallest_share)
-        if estimate.criterion(fit, rounds.criterion) < best.value:
+        solution = one.solution._replace(data=one.solution.data.on_rows_of(task.data), rough=True)
+        fit, (values, seen) = deferred(solution, task.options, n), on_unseen(solution)
+        plain, classified = (base + n * values).tolist()
+        estimate = seen._replace(log_likelihood=plain, classification_log_likelihood=classified)
+        if estimate.criterion(fit, task.criterion) < best.value:
             estimate = Estimate.of(fit)  # no guess may stand before the winner
-        value = estimate.criterion(fit, rounds.criterion)
-        found.append(ScoredFit(fit, solution, value, math.inf, one.held_up, estimate))
-    return found
+        value = estimate.criterion(fit, task.criterion)
+        found.append(one._replace(fit=fit, solution=solution, value=value, estimate=estimate))
+    return [one._replace(discounted=math.inf) for one in found]

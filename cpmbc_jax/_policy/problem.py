@@ -41,10 +41,9 @@ def check_k(k: Any) -> int:
     return check_integer("k", k, 1)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     data: Dataset
-    columns: tuple[str, ...] | None
     options: Options
     automatic: bool  # the user gave no bounds
 
@@ -68,7 +67,12 @@ class Problem:
         automatic = all(map(catalogue.is_automatic, models))
         free_units = automatic and not all(map(catalogue.compares_columns, models))
         data = prepare(table, columns, options, rescale, automatic and may_trim, free_units)
-        return cls(data, columns, options, automatic)
+        return cls(data=data, options=options, automatic=automatic)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """With which a `Task` is built."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}
 
     @property
     def may_round(self) -> bool:
@@ -111,7 +115,7 @@ class Problem:
             return min(wanted, len(self.data) - 1)
         return min(wanted, count_distinct(self.data.X, self.data.weights, wanted) - 1)
 
-    def cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
+    def checked_cells(self, k: Any, models: Sequence[Any]) -> list[Cell]:
         k = check_k(k)
         self.check_rows(k)
         return [Cell(k, self.model(model, k)) for model in models]
@@ -142,14 +146,16 @@ class Problem:
     def data_warnings(self, cells: Sequence[Cell]) -> Iterator[str]:
         """What a warning should say of the data, if these are to be fitted."""
         data, diagonal = self.data, all(cell.model.rotation == "I" for cell in cells)
-        yield from degeneracies(data.covariance, *data.read(slice(SAMPLE)), self.columns, diagonal)
-        if self.columns and data.p > 1:
+        yield from degeneracies(
+            data.covariance, *data.read(slice(SAMPLE)), data.columns, diagonal
+        )
+        if data.columns and data.p > 1:
             first = np.asarray(data.X[:SAMPLE], np.float64)
-            for j, role in roles(self.columns, [*first.T]):
+            for j, role in roles(data.columns, [*first.T]):
                 if role.certain or role.named:
-                    yield f"column {self.columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
+                    yield f"column {data.columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
         if data.has_gaps:
-            yield from warnings_of_gaps(data.X, data.weights, self.columns)
+            yield from warnings_of_gaps(data.X, data.weights, data.columns)
         if data.n_unobserved:
             yield (
                 f"nothing is observed in {data.n_unobserved} of the rows; they are left out of n, "
@@ -158,7 +164,7 @@ class Problem:
         if self.has_coarse_columns:
             yield (
                 "columns with few distinct values or mostly one value "
-                f"({column_names(self.columns, self._coarse_columns)}): a component may "
+                f"({column_names(data.columns, self._coarse_columns)}): a component may "
                 "shrink on to "
                 "identical values; give the steps of the rounding as resolution, or use automatic "
                 "bounds"
@@ -166,7 +172,7 @@ class Problem:
         elif 2 * self._coarse_columns.size > data.p:
             yield (
                 "most columns have few distinct values or mostly one value "
-                f"({column_names(self.columns, self._coarse_columns)}), which the clusters "
+                f"({column_names(data.columns, self._coarse_columns)}), which the clusters "
                 "describe only roughly; check the clusters against a table of those values"
             )
         if (total := data.weights.sum()) <= 1 + 1e-9:
@@ -178,4 +184,4 @@ class Problem:
     def starts(self, k: int) -> Statistics | None:
         """The user's `init` as a batch of statistics in working units."""
         init = self.options.init
-        return None if init is None else given_starts(init, self.data, self.columns, k)
+        return None if init is None else given_starts(init, self.data, k)

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.clock import Clock
 from .._data.dataset import SAMPLE, Dataset
+from .._data.density import Density, Terms
 from .._data.gaps import Completion, Patterns
 from .._data.preparation import with_powers
 from .._data.units import Units, chunks
 from .._ecm.student import student_terms
 from .._models.unbounded import Freedom, freedom_of
-from .._results.density import Density, Terms
 from .._search.solutions import Solution
 
 _STEP = 1e-6
@@ -39,37 +38,27 @@ class Assignment(NamedTuple):
     precisions: np.ndarray | None  # with rounding, the diagonal for each row: (k, p, rows)
 
 
-class Objective(NamedTuple):
-    """What is maximized, beyond what the data say."""
+def assignment(data: Dataset, density: Density, rows: Any, weights: np.ndarray) -> Assignment:
+    values, added, precisions = data.units.convert(data.X[rows]), 0, None
+    if (rounding := data.rounding_variance) is not None:
+        precisions = _marginal_precisions(density, values)
+        added = (precisions * np.nan_to_num(rounding.of(values.T))).sum(1)
+    terms = density.in_working_units(values, added=added)
+    joint, places = terms.joint, np.arange(len(terms.joint))[:, None]
+    if data.labels is not None:
+        joint = np.where((data.labels[rows] < 0) | (data.labels[rows] == places), joint, -np.inf)
+    top = joint.max(0)
+    shares = joint.argmax(0) == places if data.classification else np.exp(joint - top)
+    total = shares.sum(0)
+    return Assignment(terms, shares * (weights / total), top + np.log(total), precisions)
 
-    likelihood: str
-    codes: np.ndarray | None = None  # each row's known component, or -1
-    clock: Clock | None = None  # whose time limit ends the estimation
 
-    def assignment(
-        self, data: Dataset, density: Density, rows: Any, weights: np.ndarray
-    ) -> Assignment:
-        values, added, precisions = data.units.convert(data.X[rows]), 0, None
-        if (rounding := data.rounding_variance) is not None:
-            precisions = _marginal_precisions(density, values)
-            added = (precisions * np.nan_to_num(rounding.of(values.T))).sum(1)
-        terms = density.in_working_units(values, added=added)
-        joint, places = terms.joint, np.arange(len(terms.joint))[:, None]
-        if self.codes is not None:
-            joint = np.where((self.codes[rows] < 0) | (self.codes[rows] == places), joint, -np.inf)
-        top = joint.max(0)
-        shares = np.exp(joint - top) if self.likelihood == "mixture" else joint.argmax(0) == places
-        total = shares.sum(0)
-        return Assignment(terms, shares * (weights / total), top + np.log(total), precisions)
-
-    def kept(self, data: Dataset, density: Density) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that count, in random order, and their weights."""
-        rows, weights = data.order, data.ordered_weights
-        if self.codes is not None:  # equal rows may be in different classes
-            rows, weights = np.arange(len(data.X)), data.weights
-        if data.trim:
-            weights = density.kept(data.X[rows], weights, self.likelihood, data.trim)
-        return rows[weights > 0], weights[weights > 0]
+def kept_rows(data: Dataset, density: Density) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that count, in random order, and their weights."""
+    rows, weights = data.order, data.ordered_weights
+    if data.trim:
+        weights = density.kept(data.X[rows], weights, data.classification, data.trim)
+    return rows[weights > 0], weights[weights > 0]
 
 
 def _marginal_precisions(density: Density, values: np.ndarray) -> np.ndarray:
@@ -82,16 +71,17 @@ def _marginal_precisions(density: Density, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def profile_at(data: Dataset, solution: Solution, objective: Objective) -> Profile:
+def profile_at(solution: Solution) -> Profile:
+    data = solution.data
     density, p = Density.of(solution.components, data), data.p
-    (rows, weights), nearby = objective.kept(data, density), _nearby(data)
+    (rows, weights), nearby = kept_rows(data, density), _nearby(data)
     freedom = freedom_of(solution.cell.model, solution.components.spectrum)
     value, gradient, curvature, n_seen = 0.0, np.zeros(1 + p), np.zeros((1 + p, 1 + p)), 0.0
     for part in chunks(len(rows), p * max(solution.cell.k, p * data.has_gaps) // 4 + 1):
         X, own = data.X[rows[part]], weights[part]
-        assigned = objective.assignment(data, density, rows[part], own)
+        assigned = assignment(data, density, rows[part], own)
         value += own @ (assigned.scores + data.units.log_slopes(X).sum(1))
-        measured = part.start < SAMPLE or objective.codes is not None
+        measured = part.start < SAMPLE
         n_seen += own.sum() * measured
         if data.estimates_df:
             slope, bend = _by_df(assigned, data.df, (~np.isnan(X)).sum(1))

@@ -1,4 +1,4 @@
-"""Refining the winner's constants without fitting every combination of them."""
+"""The 2022 paper's second stage: refining the winner's constants, without fitting all choices."""
 
 import math
 from collections.abc import Sequence
@@ -6,18 +6,61 @@ from itertools import compress
 
 import numpy as np
 
-from .._data.dataset import Dataset
+from .._models import catalogue
+from .._models.parsimonious import Parsimonious
 from .._runtime.population import Cell
 from .._search.grid import nesting
+from .._search.requests import Extend, Finish, Request, Requests
 from .._search.solutions import Solution
-from .automatic_bounds import under
-from .winner import ScoredFit
-
-# Another optimum could make up for this much of the criterion.
-_CLOSE = 40
+from . import tuned
+from .steps import Task, solved
+from .winner import ScoredFit, in_order
 
 
-def on_axes(cells: Sequence[Cell], corner: Cell) -> list[Cell]:
+def refined(task: Task, scored: list[ScoredFit]) -> Requests[list[ScoredFit]]:
+    corner = in_order(scored, task.automatic)[0].solution
+    k, model = best = corner.cell
+    assert isinstance(model, Parsimonious)
+    # A constant that the clusters called for would lose far more than a lower one saves.
+    kept = [name for name, value in model.constants.items() if value > task.floor.get(name, value)]
+    cells = [Cell(k, finer) for finer in catalogue.refinements(model, task.data.p, kept)]
+    if set(cells) <= {one.solution.cell for one in scored}:
+        return scored
+    if task.widening and task.options.search == "race":
+        # Lowering one constant at a time shows which of the other cells could still win.
+        axes, accuracy = _on_axes(cells, best), task.last_accuracy
+        request = Extend.of([corner], cells=[best, *axes], accuracy=accuracy)
+        scored = _merged(task, scored, (yield from solved(task, request)))
+        if starts := _from_tighter(axes, scored):
+            found = yield from solved(task, Finish.of(starts, accuracy=accuracy))
+            scored = _merged(task, scored, found)
+        cells = could_win(cells, scored)
+    return (yield from again(task, Extend, scored, best, cells))
+
+
+def again(
+    task: Task, kind: type[Request], scored: list[ScoredFit], best: Cell, more: Sequence[Cell] = ()
+) -> Requests[list[ScoredFit]]:
+    """All cells with the k of the `best` take part, so that nesting holds."""
+    known = [one.solution for one in scored if one.fit.k == best.k]
+    cells = [*dict.fromkeys([*(one.cell for one in known), *more])]
+    request = kind.of(known, cells=cells, focus=[best], accuracy=task.last_accuracy)
+    found = yield from solved(task, request)
+    fine = {one.cell for one in known if not one.rough}
+    found = [one._replace(rough=one.rough and one.cell not in fine) for one in found]
+    return [one for one in scored if one.fit.k != best.k] + [*map(task.scored, found)]
+
+
+def _merged(task: Task, scored: list[ScoredFit], solutions: list[Solution]) -> list[ScoredFit]:
+    """With those of the solutions that are new or better."""
+    found = {one.solution.cell: one for one in scored}
+    for new in solutions:
+        if new.cell not in found or new.objective > found[new.cell].solution.objective:
+            found[new.cell] = task.scored(new)
+    return [*found.values()]
+
+
+def _on_axes(cells: Sequence[Cell], corner: Cell) -> list[Cell]:
     """The cells that lower just one of the corner's constants."""
     limits = corner.model.constants
     return [
@@ -27,14 +70,13 @@ def on_axes(cells: Sequence[Cell], corner: Cell) -> list[Cell]:
     ]
 
 
-def from_tighter(
-    data: Dataset, cells: Sequence[Cell], scored: Sequence[ScoredFit]
-) -> list[Solution]:
+def _from_tighter(cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Solution]:
     """A second start for each of `cells` that is close to the best: a tighter cell's solution.
 
     Bounds that save a parameter or more may have their optimum far from that of looser ones.
     """
-    worst = min(one.discounted for one in scored) + _CLOSE
+    data = scored[0].solution.data
+    worst = min(one.discounted for one in scored) + tuned.WORTH_A_SECOND_START
     most = max((data.n_parameters(*cell) for cell in cells), default=0) - 1
     own, starts = [one for one in scored if one.solution.cell in cells], []
     solutions = [one.solution for one in own]
@@ -42,17 +84,18 @@ def from_tighter(
         cell, below = one.solution.cell, one.solution.objective - data.row_weight
         others = [s for s in compress(solutions, inside) if s.objective < below]
         if others and one.discounted < worst and data.n_parameters(*cell) < most:
-            starts.append(under(max(others, key=lambda s: s.objective), cell.model))
+            starts.append(max(others, key=lambda s: s.objective).under(cell.model))
     return starts
 
 
-def could_win(data: Dataset, cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Cell]:
+def could_win(cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Cell]:
     """Those of `cells` that are not fitted yet, and might beat the best fit.
 
     A model's likelihood is at most that of any fit whose model contains it.
     """
-    fitted, n = [one.solution.cell for one in scored], scored[0].fit.n_samples
-    objectives = np.array([one.solution.objective for one in scored]) + data.whole_log_jacobian
+    data, n = scored[0].solution.data, scored[0].fit.n_samples
+    fitted = [one.solution.cell for one in scored]
+    objectives = np.array([one.solution.objective for one in scored])
     contains = nesting([*fitted, *cells], data.p)[: len(fitted), len(fitted) :]
     ceilings = np.where(contains, objectives[:, None], np.inf).min(0)
     counts = np.array([data.n_parameters(*cell) for cell in cells])

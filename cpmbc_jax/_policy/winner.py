@@ -1,16 +1,15 @@
 """Ordering the fits of a selection, so that none wins by what the bounds or ties hold up."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._results.density import Density
-from .._results.fit import Fit
-from .._results.selection import Estimate, criterion_of
+from .._data.density import Density
+from .._data.options import Options
+from .._results.fit import Fit, assemble
+from .._results.selection import Estimate, Selection, criterion_of
 from .._search.solutions import Solution
 from .cluster_diagnostics import ClusterDiagnostics
 
@@ -26,24 +25,20 @@ class ScoredFit(NamedTuple):
     estimate: Estimate | None = None  # in place of the likelihoods of a fit that is deferred
 
 
-def scored_fit(data: Dataset, solution: Solution, fit: Fit, criterion: str) -> ScoredFit:
-    clusters, value = ClusterDiagnostics(data, solution), criterion_of(fit, criterion)
-    gain = clusters.excess(clusters.sparse | clusters.tied)
-    if data.rounding is not None:
-        jacobian = data.whole_log_jacobian
-        if data.trim and data.units.powers is not None:
-            kept = fit.working_density.kept(data.X, data.weights, fit.likelihood, data.trim)
-            jacobian = data.log_jacobian(kept)
-        gain += fit.log_likelihood - (solution.objective + jacobian)
+def scored_fit(solution: Solution, options: Options, criterion: str) -> ScoredFit:
+    fit, clusters = assemble(solution, options), ClusterDiagnostics(solution)
+    value, gain = criterion_of(fit, criterion), clusters.excess(clusters.sparse | clusters.tied)
+    if solution.data.rounding is not None:
+        gain += fit.log_likelihood - solution.objective
     mark = TIES if clusters.tied.any() else FEW_ROWS if clusters.sparse.any() else ""
-    return ScoredFit(fit, solution, value, value + 2 * gain, mark)
+    return ScoredFit(fit, solution, value=value, discounted=value + 2 * gain, held_up=mark)
 
 
-def in_order(scored: Sequence[ScoredFit], strictly: bool) -> list[ScoredFit]:
-    """The winner, and then the others by the criterion. `strictly` lets that alone decide."""
+def in_order(scored: Sequence[ScoredFit], discounted: bool) -> list[ScoredFit]:
+    """The winner, which may be chosen by the `discounted` values, and then the others."""
     # Among equals the earlier, and so the simpler, name wins.
     ordered = sorted(scored, key=lambda one: one.value)
-    if strictly:
+    if not discounted:
         return ordered
     place = int(np.argmin([one.discounted for one in ordered]))
     winner, ahead = ordered[place], ordered[:place]
@@ -53,31 +48,33 @@ def in_order(scored: Sequence[ScoredFit], strictly: bool) -> list[ScoredFit]:
     return [sound, *ahead, *ordered[place + 1 :]]
 
 
-def bic_of(data: Dataset, solution: Solution) -> float:
-    """In working units, which is enough to order the solutions of one data set."""
-    n = data.as_fitted(solution.statistics).counts.sum() / solution.components.weights.sum()
-    return data.n_parameters(*solution.cell) * math.log(n) - 2 * solution.objective
-
-
 def leaders(
-    data: Dataset,
-    solutions: Sequence[Solution],
-    count: int,
-    criterion: str = "bic",
-    discounted: bool = True,
-) -> list[tuple[float, ClusterDiagnostics]]:
+    solutions: Sequence[Solution], count: int, criterion: str = "bic", discounted: bool = True
+) -> list[tuple[float, Solution]]:
     """The best by the criterion, `discounted` by what clusters of few rows gain."""
-    bic = functools.partial(bic_of, data)
-    scored: list[tuple[float, ClusterDiagnostics]] = []
+    scored: list[tuple[float, Solution]] = []
     # What is added to the BIC is never negative, so that most cells need no closer look.
-    for solution in sorted(solutions, key=bic):
-        if len(scored) == count and bic(solution) >= scored[-1][0]:
+    for value, solution in sorted(((one.bic, one) for one in solutions), key=lambda pair: pair[0]):
+        if len(scored) == count and value >= scored[-1][0]:
             break
-        clusters, value = ClusterDiagnostics(data, solution), bic(solution)
         if discounted:
-            value += 2 * clusters.excess(clusters.sparse)
+            value += 2 * (clusters := ClusterDiagnostics(solution)).excess(clusters.sparse)
         if criterion == "icl":
+            data = solution.data
             scores = Density.of(solution.components, data).score(data.X[data.order])
             value += 2 * data.ordered_weights @ (scores.total - scores.best)
-        scored = sorted([*scored, (value, clusters)], key=lambda pair: pair[0])[:count]
+        scored = sorted([*scored, (value, solution)], key=lambda pair: pair[0])[:count]
     return scored
+
+
+def selection_of(scored: Sequence[ScoredFit], family: str, criterion: str) -> Selection:
+    """The first is the chosen fit."""
+    scored = [*in_order(scored[:1], True), *sorted(scored[1:], key=lambda one: one.value)]
+    return Selection(
+        fits=tuple(one.fit for one in scored),
+        family=family,
+        criterion=criterion,
+        _held_up=tuple(one.held_up for one in scored),
+        _rough=tuple(one.solution.rough for one in scored),
+        _estimates=tuple(one.estimate and tuple(one.estimate) for one in scored),
+    )

@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._data.density import Density
 from .._data.options import Options
 from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
 from .._exported import exported
-from .._models.base import CovarianceModel
-from .._runtime.m_steps import Maximized
+from .._search.solutions import Solution
+from .assembly import tidy
 from .base import Estimated, Fitted
 from .comparison import describe_cell, frame_of
-from .density import Density
 from .folds import Training, fold_batches, predict_held_out
 from .report import Report
 from .saved import Record, spell, unspell
-from .standard_form import tidy
 from .summaries import report_of
 
 if TYPE_CHECKING:
@@ -186,21 +185,19 @@ def _error(training: Training, rows: np.ndarray, predicted: np.ndarray) -> float
 
 def assemble_rule(
     training: Training,
-    columns: tuple[str, ...] | None,
     options: Options,
     classes: np.ndarray,
-    model: CovarianceModel,
-    found: Maximized,
+    found: Solution,
 ) -> Discriminant:
     """Compute every reported number from the components, in one pass over the rows."""
     data, rows, priors = training.data, training.labelled, training.priors
-    components = tidy(found.components, model)
+    components = tidy(found.components, model := found.cell.model)
     scores, own = Density.of(components, data).score_classes(data.X, training.codes, priors)
     if priors is not None:
         components = components._replace(weights=priors)
     return Discriminant(
         model=model,
-        columns=columns,
+        columns=data.columns,
         standardized=data.standardized,
         n_samples=float(data.weights.sum()),
         log_likelihood=float(data.weights @ scores.total),

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.density import Density
 from .._data.frames import refilled
 from .._data.powers import Powers
 from .._data.region import Region
@@ -21,7 +22,6 @@ from .._exported import exported
 from .._numerics.spectrum import Spectrum, from_roots
 from .._text import listed
 from . import sections
-from .density import Density
 from .imputation import imputed
 from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgraded
 

@@ -1,6 +1,7 @@
 """The result of clustering."""
 
 import dataclasses
+import functools
 import numbers
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._data.checksum import Checksum
 from .._data.fixed import Fixed
 from .._data.gaps import unobserved_rows
-from .._data.options import check_options
+from .._data.options import Options, check_options
 from .._data.preparation import prepare
 from .._data.rounding import Rounding
 from .._data.validation import as_table, as_weights
@@ -19,12 +20,12 @@ from .._ecm.state import Mixture
 from .._exported import exported
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
-from .._search.solutions import Optimum
+from .._search.solutions import Optimum, Solution
 from .._text import counted, listed
 from .agreement import Agreement, compare
+from .assembly import compact, from_rows, without_rows
 from .base import Fitted
 from .clusters import Clusters
-from .fit_fields import compact, from_rows, without_rows
 from .given_mixture import given_solution
 from .influence import Sample, Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
@@ -130,9 +131,7 @@ class Fit(Fitted):
         checked.refuse_estimates("from_mixture")
         table, columns = as_table(X, checked.takes_gaps)
         data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
-        solution = given_solution(data, checked, mixture, model)
-        fields = without_rows(data, columns, checked, solution, reorder=False)
-        return cls(**fields, **from_rows(data, fields["working_density"], checked, solution))
+        return assemble(given_solution(data, checked, mixture, model), checked, reorder=False)
 
     @property
     def labels(self) -> np.ndarray:
@@ -198,7 +197,7 @@ class Fit(Fitted):
         """
         rows, density = self._table(X), self.working_density
         scores = density.score(rows)
-        standing = density.standing(rows, scores.objective(self.likelihood))
+        standing = density.standing(rows, scores.objective(self.likelihood == "classification"))
         return np.where(standing < self.trim_threshold, -1, scores.labels)
 
     @documented(RESULTS)
@@ -408,6 +407,21 @@ class Fit(Fitted):
             "trim_threshold": unspell(record["trim_threshold"]),
             "optima": tuple(Optimum(*optimum) for optimum in record["optima"]),
         }
+
+
+def assemble(solution: Solution, options: Options, reorder: bool = True) -> Fit:
+    """Order the components, and compute every reported number from them and all the rows."""
+    fields = without_rows(solution, options, reorder)
+    return Fit(**fields, **from_rows(solution, options, fields["working_density"]))
+
+
+def deferred(solution: Solution, options: Options, n_samples: float) -> Fit:
+    """`assemble`, except that the rows are read only when something that needs them is used."""
+    fit, fields = object.__new__(Fit), without_rows(solution, options, reorder=True)
+    single = solution._replace(optima=solution.optima[:1])
+    read = functools.partial(from_rows, single, options, fields["working_density"])
+    vars(fit).update(fields, n_samples=n_samples, _read=read)
+    return fit
 
 
 def spaced_labels(fit: Fit, count: int) -> np.ndarray:

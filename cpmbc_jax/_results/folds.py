@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._data.dataset import Dataset
+from .._data.density import Density
 from .._data.units import chunks
 from .._ecm.solve import solve
 from .._ecm.state import Statistics, to_components, to_mixture
@@ -16,7 +17,6 @@ from .._runtime.compilation import in_float64
 from .._runtime.m_steps import Maximized, maximize_batch
 from .._runtime.population import take
 from .._warnings import warn
-from .density import Density
 
 
 class Training(NamedTuple):

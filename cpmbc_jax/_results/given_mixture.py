@@ -17,7 +17,7 @@ from .._runtime.m_steps import maximize_batch
 from .._runtime.population import Cell, take
 from .._search.driver import search
 from .._search.known_groups import best_for_groups
-from .._search.plan import Plan
+from .._search.requests import Finish
 from .._search.solutions import Optimum, Solution
 from .._warnings import warn
 from .summaries import constant_text
@@ -37,8 +37,8 @@ def given_solution(
     _check_fixed(mixture, data, slack)
     given = _in_working_units(mixture, data, slack)
     components = given._replace(spectrum=_feasible(given, model, slack))
-    start = Solution(Cell(k, model), _statistics(components), components, False, 0, _UNKNOWN, 0)
-    (end,) = search(data, [start.cell], options, lambda *_: None, Plan(0, known=[start]))
+    start = Solution(data, Cell(k, model), _statistics(components), components, _UNKNOWN, False)
+    (end,) = search(Finish.of([start]), options)
     moved = np.inf if end is None else _distance(components, end.components)
     if not (converged := end is not None and end.converged and moved < near):
         warn(

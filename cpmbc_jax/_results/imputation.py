@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._data.density import Density, stretches
 from .._data.gaps import Completion, Patterns
 from .._data.units import chunks
-from .density import Density, stretches
 
 
 def imputed(density: Density, X: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:

@@ -60,7 +60,7 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
             "under the classification likelihood the influences hold the labels fixed, so that "
             "standard errors are too small where clusters overlap; use fit.bootstrap() for those"
         )
-    kept = fit.working_density.kept(X, weights, likelihood, trim)
+    kept = fit.working_density.kept(X, weights, likelihood == "classification", trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)
     size = int(np.clip(_BATCH_ENTRIES // (len(X) * fit.k * fit.p), 1, min(count, 32)))
     components, units, *_ = fit.working_density

@@ -13,10 +13,10 @@ With a transformation, the modes are those of the transformed columns.
 
 import numpy as np
 
+from .._data.density import Density
 from .._data.units import Units
 from .._ecm.state import Components
 from .._numerics.spectrum import Spectrum, from_roots
-from .density import Density
 
 # Two modes are one cluster if the pass between them is this high.
 SHALLOW = 0.8

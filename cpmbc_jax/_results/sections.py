@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from .._data.density import Density, stretches
 from .._data.region import Region
 from .._ecm.state import Components
 from .._numerics.spectrum import from_roots
-from .density import Density, stretches
 
 _LOG2_POINTS = 14
 # Cut points are looked for between these quantiles, and between the means.

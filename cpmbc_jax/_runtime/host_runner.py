@@ -92,7 +92,7 @@ class HostRunner(Runner):
         exact = self.dtype != "float64" or n_rows > self.sample
         return self._converge(population, which, stage, n_rows, exact)
 
-    def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
+    def run_on_sample(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
         population = self._converge(population, which, stage, self.sample, exact=False)
         return self._with_precise_leaders(population, stage)
 

@@ -11,13 +11,17 @@ from .._data.options import Reporter
 _TICK = 0.5
 
 
+def silent(stage: str, done: float) -> None:
+    """The reporter of a call that shows no progress."""
+
+
 @contextlib.contextmanager
 def reporting(progress: bool | Reporter | None) -> Iterator[Reporter]:
     """The user's own callback, a display, or silence."""
     if callable(progress):
         yield progress
     elif not progress:
-        yield lambda stage, done: None
+        yield silent
     else:
         with _bar() if sys.stderr.isatty() else _line() as report:
             yield report

@@ -42,7 +42,7 @@ class Runner(abc.ABC):
         self.stage, self.competing = "starting", bool(grid)
         self.devices = devices.chosen_devices(options.devices)
         self.is_accelerated = devices.is_accelerated(self.devices)
-        self.classification = options.likelihood == "classification"
+        self.classification = data.classification
         self.n_cells = len(cells)  # the length to which arrays over the cells are padded
         self.ks = np.array([cell.k for cell in cells])
         self.grid = [*grid, *cells]  # what the kernels are chosen for
@@ -71,8 +71,8 @@ class Runner(abc.ABC):
             return
         total = self.weight(len(self.data))
         kept, cells = total * (1 - self.data.trim), population.cell[sound]
-        values = -2 * population.objective[sound] * total / self.weight(n_rows)
-        values -= 2 * self.data.whole_log_jacobian
+        values = population.objective[sound] + self.data.mean_shift(n_rows)
+        values *= -2 * total / self.weight(n_rows)
         if self.competing:
             values += self.n_parameters[cells] * math.log(kept)
         n_before, best = self.options.best_so_far[self._rivals]
@@ -114,7 +114,7 @@ class Runner(abc.ABC):
         """As `run_exactly`, but the M-steps need only be feasible."""
         return self.run_exactly(population, which, stage, n_rows)
 
-    def run_roughly(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
+    def run_on_sample(self, population: Population, which: np.ndarray, stage: Stage) -> Population:
         """The population after those in `which` took the cheapest steps there are on the sample.
 
         The leader of each cell then meets its bounds to the precision of float64.

@@ -26,9 +26,9 @@ def _options(data: Dataset, shared: bool, dtype: str, count: int) -> Any:
     rounding, extras = data.rounding_variance, data.extras
     if shared:
         rounding = rounding or given_rounding(0, None, data.p).variance(data.units)
-    if shared and data.among_kinds:
-        rounding = rounding._replace(slopes=rounding.slopes or Slopes(*np.ones((4, data.p))))
-        extras = extras._replace(df=min(data.df, LARGEST_DF))
+        if data.among_kinds:
+            rounding = rounding._replace(slopes=rounding.slopes or Slopes(*np.ones((4, data.p))))
+            extras = extras._replace(df=min(data.df, LARGEST_DF))
     return cast((None, data.trim or None, count, None, rounding, extras), dtype)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._ecm.extras import seeding_trim
 from .._ecm.rows import Observed
-from .._ecm.starts import draw_starts, flat_uniforms, roughly_filled
+from .._ecm.starts import draw_starts, flat_uniforms, mean_filled
 from .._numerics.lanes import namespace, search_sorted
 from .._runtime.population import Population, padded, starting
 from .schedule import N_PARENTS
@@ -94,6 +94,6 @@ def children(
     targets = Targets(cell, cells.k[cell], unchanged, cells.shared[cell])
     # Rows without weight come last, and are never drawn.
     order, n_rows = xp.argsort(observed.weights == 0, stable=True), (observed.weights != 0).sum()
-    rows, chosen = roughly_filled(xp, observed.X, observed.weights)[order], ranked.take(parents)
+    rows, chosen = mean_filled(xp, observed.X, observed.weights)[order], ranked.take(parents)
     young = make_children(chosen, ranked.take(donors), targets, rows, n_rows, numbers[:, 2:])
     return adjusted(young, observed.extras, chosen).keeping(wanted & (count > 0))

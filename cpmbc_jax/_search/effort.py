@@ -14,8 +14,9 @@ from .._runtime.population import Cell
 from .._runtime.runner import Runner, sample_size
 from .._warnings import Urgent, warn
 from . import schedule
-from .plan import Plan, places_of
-from .schedule import MOST_LEADERS, ROUGH_TOL, SCREENING_TOL, Schedule, n_children, n_finalists
+from .grid import places_of
+from .requests import Accuracy, Explore, Extend, Request, Start
+from .schedule import COARSE_TOL, MOST_LEADERS, SCREENING_TOL, Schedule, n_children, n_finalists
 
 # A generation's candidates on a CPU's host, and on each device.
 _BATCH_BYTES, _LARGEST_BATCH = 64 << 20, 4096
@@ -43,60 +44,69 @@ class Effort(NamedTuple):
     n_returned: int = 0  # if any, one call is the whole search, and returns so many leaders
 
 
-def effort_of(runner: Runner, plan: Plan) -> Effort:
-    effort = (_on_devices if runner.is_accelerated else _on_host)(runner, plan)
+def is_exhaustive(options: Options, request: Request) -> bool:
+    return options.search == "exhaustive" and not request.known
+
+
+def effort_of(runner: Runner, request: Explore) -> Effort:
+    effort = (_on_devices if runner.is_accelerated else _on_host)(runner, request)
     return effort._replace(schedule=effort.schedule.within(runner.options.max_iter))
 
 
-def _on_host(runner: Runner, plan: Plan) -> Effort:
+def _on_host(runner: Runner, request: Explore) -> Effort:
     data, options, n_cells = runner.data, runner.options, len(runner.cells)
     room = min(_BATCH_BYTES // (16 * runner.width * (data.p + 1) ** 2), _LARGEST_BATCH)
     most = max(room // n_cells, _FEWEST_STARTS)
-    if plan.is_exhaustive(options):
-        steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(plan.n_starts))
-        return Effort(steps, len(data), plan.n_starts, most, 0)
-    focus = [runner.cells[i] for i in places_of(runner, plan.focus)] or runner.cells
+    if is_exhaustive(options, request):
+        steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(request.n_starts))
+        return Effort(steps, len(data), request.n_starts, most, 0)
+    focus = [runner.cells[i] for i in places_of(runner, request.focus)] or runner.cells
     share = _share(focus, runner.sample, data)
-    n_starts, effort = _affordable(plan.n_starts, share), _affordable(plan.effort, share)
-    n_sifted = min(n_starts // 2, most) if n_starts < plan.n_starts else 0
+    n_starts, effort = _affordable(request.n_starts, share), _affordable(request.effort, share)
+    n_sifted = min(n_starts // 2, most) if n_starts < request.n_starts else 0
     batch = math.ceil(n_starts / max(math.ceil(n_starts / most), 1))
-    n_generations = min(plan.generations, max(round(plan.generations * share**0.5), 2))
-    steps = schedule.halving(batch, effort, n_generations, plan.tol)._replace(turn=plan.turn)
+    n_generations = min(request.generations, max(round(request.generations * share**0.5), 2))
+    coarse = request.accuracy is Accuracy.PRELIMINARY and not request.focus
+    steps = schedule.halving(batch, effort, n_generations, COARSE_TOL if coarse else SCREENING_TOL)
+    steps = steps._replace(turn=request.turn)
     steps.of_starts[0] = steps.of_starts[0]._replace(on_half=runner.sample < len(data))
     steps = steps._replace(n_leaders=n_finalists(max(n_starts, effort)))
     count = min(n_children(effort), max(room // len(focus), _FEWEST_STARTS)) if effort else 0
     if not n_starts:  # the known solutions have only to be scored
         steps = steps._replace(of_starts=[Stage(1, SCREENING_TOL)])
-    if plan.seeding:
-        stages = [Stage(3, SCREENING_TOL, 1, cold=True), Stage(24, ROUGH_TOL, accelerate=True)]
+    if isinstance(request, Extend):
+        stages = [Stage(3, SCREENING_TOL, 1, cold=True), Stage(24, COARSE_TOL, accelerate=True)]
         steps, count = steps._replace(of_children=stages, n_generations=1), 2
     return Effort(steps, runner.sample, n_starts - n_sifted, batch, count, n_sifted)
 
 
-def _on_devices(runner: Runner, plan: Plan) -> Effort:
+def _on_devices(runner: Runner, request: Explore) -> Effort:
     options, n_cells = runner.options, len(runner.cells)
-    size = _n_slots(runner.data, runner.cells, options, plan, runner.width)
-    if plan.is_exhaustive(options):
-        n_leaders = min(n_finalists(plan.n_starts), size // n_cells // 3)
+    size = _n_slots(request, runner.cells, options, runner.grid if runner.competing else ())
+    if is_exhaustive(options, request):
+        n_leaders = min(n_finalists(request.n_starts), size // n_cells // 3)
         steps = schedule.exhaustive(options.max_iter, options.tol, n_leaders, cold=None)
         batch = size // n_cells - n_leaders - 2
-        return Effort(steps, len(runner.data), plan.n_starts, batch, 0, n_slots=size)
-    steps = schedule.constant_width(plan.generations - 1 if plan.effort else 0)
+        return Effort(steps, len(runner.data), request.n_starts, batch, 0, n_slots=size)
+    steps = schedule.constant_width(request.generations - 1 if request.effort else 0)
     stretch = 12 if options.time_limit is None else 4
-    effort = Effort(steps, runner.sample, plan.n_starts, 0, size // n_cells, 0, stretch, size)
-    fits = n_cells == 1 >= len(plan.known) and plan.n_starts + len(plan.known) <= size
-    if fits and options.time_limit is None and not plan.grid:
+    effort = Effort(steps, runner.sample, request.n_starts, 0, size // n_cells, 0, stretch, size)
+    fits = n_cells == 1 >= len(request.known) and request.n_starts + len(request.known) <= size
+    if fits and options.time_limit is None and not runner.competing:
         return effort._replace(stretch=FOREVER, n_returned=MOST_LEADERS)
     return effort
 
 
-def _n_slots(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan, width: int) -> int:
+def _n_slots(
+    request: Explore, cells: Sequence[Cell], options: Options, grid: Sequence[Cell] = ()
+) -> int:
     """The size of a population on the devices. All searches of a selection have the same."""
     chosen = devices.chosen_devices(options.devices)
-    most = devices.most_candidates(devices.Placement(chosen), options, width, data.p)
-    wanted = 8 * options.n_starts if plan.grid else max(plan.n_starts, plan.effort) * len(cells)
+    width = devices.padded_components(max(cell.k for cell in [*cells, *grid]))
+    most = devices.most_candidates(devices.Placement(chosen), options, width, request.data.p)
+    wanted = 8 * options.n_starts if grid else max(request.n_starts, request.effort) * len(cells)
     size = min(max(wanted, _FEWEST_SLOTS), _MOST_SLOTS, most)
-    size = max(size, math.ceil(_SLOTS_OF_A_CELL * max(len(cells), len(plan.grid)) / len(chosen)))
+    size = max(size, math.ceil(_SLOTS_OF_A_CELL * max(len(cells), len(grid)) / len(chosen)))
     return len(chosen) << (size - 1).bit_length()
 
 
@@ -109,17 +119,29 @@ def _affordable(n_starts: int, share: float) -> int:
     return max(math.ceil(n_starts * share), min(n_starts, _FEWEST_STARTS))
 
 
-def n_running(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan) -> int:
+def n_running(request: Explore, options: Options) -> int:
     """How many candidates of a cell run in the model itself, in the shortest likely search."""
-    largest = max(cell.k for cell in cells)
+    data, cells, n_starts = request.data, request.cells, min(request.n_starts, 10**30)
     if devices.is_accelerated(devices.chosen_devices(options.devices)):
-        size = _n_slots(data, cells, options, plan, devices.padded_components(largest))
-        return plan.n_starts + size // len(cells) * (1 + schedule.constant_width(0).patience)
-    return _affordable(plan.n_starts, _share(cells, sample_size(data, largest), data))
+        size = _n_slots(request, cells, options)
+        return n_starts + size // len(cells) * (1 + schedule.constant_width(0).patience)
+    return _affordable(n_starts, _share(cells, sample_size(data, max(c.k for c in cells)), data))
 
 
-def check_duration(data: Dataset, cells: Sequence[Cell], options: Options, plan: Plan) -> None:
-    """Say at once if the search will take long."""
+def gains_by_a_pilot(request: Request, options: Options, is_wide: bool) -> bool:
+    """Whether a narrow search takes much less time than this one.
+
+    It does not on an accelerator, nor on a wide table whose search has only its fewest starts.
+    """
+    if not isinstance(request, Explore) or options.search != "race" or request.cells[0].k == 1:
+        return False
+    on_host = not devices.is_accelerated(devices.chosen_devices(options.devices))
+    return on_host and (not is_wide or n_running(request, options) >= 16)
+
+
+def check_duration(request: Request, options: Options, times: int = 1) -> None:
+    """Say at once if so many such searches will take long."""
+    data, cells = request.data, request.cells
     chosen = devices.chosen_devices(options.devices)
     devices.float64_devices(chosen)  # refuses at once where nothing could finish
     if options.time_limit is not None:
@@ -131,14 +153,15 @@ def check_duration(data: Dataset, cells: Sequence[Cell], options: Options, plan:
         return
     exhaustive, largest = options.search == "exhaustive", max(cell.k for cell in cells)
     n_rows = len(data) if exhaustive else sample_size(data, largest)
-    work = max(mean_work(cells, n_rows, data), _LEAST_WORK) * len(cells)
-    n_starts = min(plan.n_starts, 10**30) if data.has_optima(largest) else 1
-    if exhaustive or plan.init is not None:
-        n_starts = n_starts if plan.init is None else len(plan.init.counts)
-        by_starts = n_starts * min(options.max_iter, _FULL_ITERATIONS) * work
+    work = max(mean_work(cells, n_rows, data), _LEAST_WORK) * len(cells) * times
+    if isinstance(request, Explore) and data.has_optima(largest) and not exhaustive:
+        n_full = n_running(request, options)
+        n_sifted = max(min(request.n_starts, 10**30) - n_full, 0)
+        by_starts = n_full * _RACE_ITERATIONS * work + n_sifted * _SIFTING_WORK
     else:
-        n_full = n_running(data, cells, options, plan._replace(n_starts=n_starts))
-        by_starts = n_full * _RACE_ITERATIONS * work + max(n_starts - n_full, 0) * _SIFTING_WORK
+        n_starts = min(getattr(request, "n_starts", 1), 10**30) if data.has_optima(largest) else 1
+        n_starts = len(request.init.counts) if isinstance(request, Start) else n_starts
+        by_starts = n_starts * min(options.max_iter, _FULL_ITERATIONS) * work
     by_size = work * (min(options.max_iter, _FINISH_ITERATIONS) if largest > 1 else 2)
     threads = devices.host_threads(chosen) if chosen[0].platform == "cpu" else _ACCELERATOR_THREADS
     seconds = (by_starts + by_size) / (_WORK_A_SECOND * max(threads, len(chosen)))

@@ -11,6 +11,7 @@ from .schedule import SAME_FINISHED, SAME_SCREENED, SCREENING_TOL
 
 _RUNNER_UP_ITERATIONS = 96
 _MAX_NESTING_PASSES = 50
+_N_CONTENDERS, _MARGIN = 6, 50
 
 
 def exact_stage(options: Options, n_iter: int, tol: float) -> Stage:
@@ -24,6 +25,14 @@ def projected(values: np.ndarray, counts: np.ndarray, seen: float, total: float)
     """
     deviances = values - counts * np.log(seen)
     return deviances * total / seen + counts * (2 * (total / seen - 1) + np.log(total))
+
+
+def contenders(runner: Runner, population: Population) -> np.ndarray:
+    """The cells with the best BIC."""
+    penalties = runner.n_parameters * np.log(runner.data.total_weight)
+    values = penalties - 2 * population.records(len(runner.cells))
+    best = np.argsort(values)[:_N_CONTENDERS]
+    return best[values[best] <= values[best[0]] + _MARGIN]
 
 
 def grow(runner: Runner, population: Population, culling: bool = False) -> Population:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._models.base import Bounds
 from .._runtime.population import Cell
+from .._runtime.runner import Runner
 
 _N_NEIGHBOURS = 8
 
@@ -24,6 +25,11 @@ def representatives(cells: Sequence[Cell], p: int) -> np.ndarray:
     first: dict[tuple, int] = {}
     keys = ((k, model.implied_bounds(k, p) or model) for k, model in cells)
     return np.array([first.setdefault(key, index) for index, key in enumerate(keys)])
+
+
+def places_of(runner: Runner, cells: Sequence[Cell]) -> np.ndarray:
+    """The runner's cell that poses the same problem, for each of these."""
+    return representatives([*runner.cells, *cells], runner.data.p)[len(runner.cells) :]
 
 
 def nesting(cells: Sequence[Cell], p: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One cell for each of many tables: the whole search, mapped over a batch of them in two calls."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from .._runtime.iterations import Iterations, Stage, finishing, screening
 from .._runtime.population import Cell, Population, starting, take
 from .driver import search
 from .mapped import search_cell
-from .plan import Plan
+from .requests import Explore, Found, Request, Start
 from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_finalists
 from .solutions import Solution, solution_of
 
@@ -32,14 +32,6 @@ _CPU_LANES, _CPU_TABLES = 2048, 32
 _ACCELERATOR_LANES, _ACCELERATOR_TABLES = 16384, 512
 
 
-class Entry(NamedTuple):
-    """A table, and what to fit to it."""
-
-    data: Dataset
-    cell: Cell
-    init: Any  # the `Statistics` of given starts, or None
-
-
 class _Setting(NamedTuple):
     classification: bool
     target: Target
@@ -47,16 +39,13 @@ class _Setting(NamedTuple):
     shape: tuple[int, int] = (0, 0)  # the most starts and components
 
 
-def search_many(
-    entries: Sequence[Entry], options: Options, report: Reporter
-) -> Iterator[tuple[int, Solution | None]]:
-    """The number of each entry with its solution, as the batches finish."""
-    if not entries:
-        return
+def search_many(entries: Sequence[Request], options: Options, report: Reporter) -> Found:
+    """The solution of each request, which has one cell and at most one known solution."""
+    found: dict[int, Solution | None] = {}
     chosen = devices.chosen_devices(options.devices)
     places = [Placement((device,)) for device in devices.local(chosen)]
     batches, alone = _batches(entries, options, places[0])
-    done, width = 0, max(entry.cell.k for entry in entries)
+    width = max(entry.cells[0].k for entry in entries)
     pool = ThreadPoolExecutor(devices.host_threads(places[0].devices) * len(places))
     try:
         tasks = [
@@ -66,16 +55,32 @@ def search_many(
             for turn, (batch, size) in enumerate(batches)
         ]
         for (batch, _), task in zip(batches, tasks):
-            report(f"fitting {len(entries)} tables", done / len(entries))
-            yield from zip(batch, task.result())
-            done += len(batch)
+            report(f"fitting {len(entries)} tables", len(found) / len(entries))
+            found |= zip(batch, task.result())
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    for done, index in enumerate(alone, len(entries) - len(alone)):
-        report(f"fitting {len(entries)} tables", done / len(entries))
-        data, cell, init = entries[index]
-        plan = Plan(options.n_starts, init, effort=options.n_starts)
-        yield index, search(data, [cell], options, lambda *_: None, plan)[0]
+    for index in alone:
+        report(f"fitting {len(entries)} tables", len(found) / len(entries))
+        (found[index],) = search(entries[index], options)
+    return [found[index] for index in range(len(entries))]
+
+
+def each_with_each(
+    tables: Sequence[Dataset], cells: Sequence[Cell], options: Options, report: Reporter
+) -> list[Found]:
+    """For each table, the solutions of the cells, all from the same search."""
+    n = options.n_starts
+    entries = [
+        Explore(data=t, cells=[cell], n_starts=n, effort=n) for t in tables for cell in cells
+    ]
+    found = search_many(entries, options, report)
+    return [found[at : at + len(cells)] for at in range(0, len(found), len(cells))]
+
+
+def _given_starts(request: Request) -> Any:
+    if isinstance(request, Explore):
+        return None
+    return request.init if isinstance(request, Start) else take(request.known[0].statistics, None)
 
 
 def _capacity(data: Dataset) -> int:
@@ -83,14 +88,14 @@ def _capacity(data: Dataset) -> int:
 
 
 def _batches(
-    entries: Sequence[Entry], options: Options, place: Placement
+    entries: Sequence[Request], options: Options, place: Placement
 ) -> tuple[list[tuple[list[int], int]], list[int]]:
     """Batches of like tables, each with its padded size, and the tables too large for one."""
     alike = defaultdict(list)
     for index in sorted(
-        range(len(entries)), key=lambda i: (len(entries[i].data), entries[i].cell.k)
+        range(len(entries)), key=lambda i: (len(entries[i].data), entries[i].cells[0].k)
     ):
-        data, _, init = entries[index]
+        data, init = entries[index].data, _given_starts(entries[index])
         n_starts = options.n_starts if init is None else len(init.counts)
         n_piles = data.rounding and len(data.rounding.piles)
         alike[_capacity(data), n_starts, init is None, n_piles, data.has_gaps].append(index)
@@ -99,7 +104,7 @@ def _batches(
         if devices.is_accelerated(place.devices)
         else (_CPU_LANES, _CPU_TABLES)
     )
-    k, p = max(entry.cell.k for entry in entries), entries[0].data.p
+    k, p = max(entry.cells[0].k for entry in entries), entries[0].data.p
     batches, alone = [], []
     for (capacity, n_starts, *_), members in alike.items():
         table_bytes = 8 * (n_starts * (12 * k * (p + 1) ** 2 + capacity) + 8 * capacity * p)
@@ -112,29 +117,30 @@ def _batches(
     return batches, alone
 
 
-def _observed(entries: Sequence[Entry], dtype: str) -> Observed:
+def _observed(entries: Sequence[Request], dtype: str) -> Observed:
+    tables = [entry.data for entry in entries]
     length, p = _capacity(entries[0].data), entries[0].data.p
     X, weights = np.zeros((len(entries), length, p), dtype), np.zeros((len(entries), length), dtype)
-    for i, (data, _, _) in enumerate(entries):
+    for i, data in enumerate(tables):
         X[i, : len(data)], weights[i, : len(data)] = data.read(slice(None))
-    trim = np.array([data.trim for data, _, _ in entries], dtype)
-    n_rows = np.array([len(data) for data, _, _ in entries], np.int32)
-    rest = ((data.rounding_variance, data.extras) for data, _, _ in entries)
+    trim = np.array([data.trim for data in tables], dtype)
+    n_rows = np.array([len(data) for data in tables], np.int32)
+    rest = ((data.rounding_variance, data.extras) for data in tables)
     fields: Any = (X, weights, None, trim if trim.any() else None, n_rows, None)
     return Observed(*fields, *jax.tree.map(lambda *parts: np.stack(parts), *rest))
 
 
 def _run(
-    entries: list[Entry], size: int, k: int, options: Options, place: Placement
+    entries: list[Request], size: int, k: int, options: Options, place: Placement
 ) -> list[Solution | None]:
     """Tables with fewer than k components have empty ones."""
     p, n_tables = entries[0].data.p, len(entries)
     filled = entries + entries[-1:] * (size - n_tables)
     observed, real = _observed(filled, "float64"), np.arange(size) < n_tables
     models = jax.tree.map(
-        lambda *c: np.array(c), *(e.cell.model.for_shared_kernel(k, p) for e in filled)
+        lambda *c: np.array(c), *(e.cells[0].model.for_shared_kernel(k, p) for e in filled)
     )
-    tables, init = (observed, models), entries[0].init
+    tables, init = (observed, models), _given_starts(entries[0])
     n_starts = options.n_starts if init is None else 0
 
     def call(function: Callable[..., Any], dtype: str, *arguments: Any) -> Any:
@@ -152,20 +158,22 @@ def _run(
         limits = min(options.max_iter, FOREVER - 1), float(options.tol)
         seed = np.random.default_rng([options.seed, 1]).integers(2**31)
         n_generations = 0 if options.clock.ends_search() else MAX_GENERATIONS
-        counts = np.array([entry.cell.k for entry in filled]), n_starts * real
+        counts = np.array([entry.cells[0].k for entry in filled]), n_starts * real
         arguments = (n_generations, seed, limits, tables, counts)
         finalists, n_collapsed = call(_screen, np.dtype(options.dtype or usual).name, *arguments)
     else:
-        each = (starting(np.zeros(len(init.counts), np.int32), entry.init) for entry in filled)
+        each = (
+            starting(np.zeros(len(init.counts), np.int32), _given_starts(one)) for one in filled
+        )
         finalists, n_collapsed = jax.tree.map(lambda *parts: np.stack(parts), *each), 0 * real
     stage = Stage(options.max_iter + 1, float(options.tol), cold=init is not None, accelerate=True)
     finished = call(_finish, "float64", stage, tables, finalists.marking(~real[:, None]))
-    ranked = (take(finished, i).ranked()[0] for i in range(n_tables))
-    found = (
-        solution_of(entry.cell, own, own, 0, options.tol, failed)
-        for entry, own, failed in zip(entries, ranked, n_collapsed)
-    )
-    return [solution and solution._replace(n_starts=n_starts) for solution in found]
+    found: Found = [None] * n_tables
+    for i, (data, (cell,)) in enumerate((entry.data, entry.cells) for entry in entries):
+        if (own := take(finished, i).ranked()[0]).size:
+            solution = solution_of(data, cell, own, own.take(0), options.tol, len(data))
+            found[i] = solution._replace(n_starts=n_starts, n_collapsed=int(n_collapsed[i]))
+    return found
 
 
 def _screen(

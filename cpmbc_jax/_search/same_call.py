@@ -10,9 +10,9 @@ from jax.experimental import multihost_utils
 from .._data.dataset import SAMPLE
 from .._runtime.cache import compiled_alike
 from .._runtime.runner import Runner
-from .plan import Plan
+from .requests import Request
 
-# These enter by what the data and the plan made of them, or do not shape the work.
+# These enter by what the data and the request made of them, or do not shape the work.
 _APART = (
     "sample_weight",
     "init",
@@ -25,7 +25,7 @@ _APART = (
 )
 
 
-def fingerprint(runner: Runner, plan: Plan) -> bytes:
+def fingerprint(runner: Runner, request: Request) -> bytes:
     """A digest of everything that shapes the work."""
     data, names = runner.data, (field.name for field in dataclasses.fields(runner.options))
     options = [getattr(runner.options, name) for name in names if name not in _APART]
@@ -36,25 +36,26 @@ def fingerprint(runner: Runner, plan: Plan) -> bytes:
         len(data),
         [device.id for device in runner.devices],
     ]
-    digest = hashlib.sha256(repr([call, options, plan._replace(init=None, known=())]).encode())
+    asked = vars(request) | {"data": None, "known": None, "init": None}
+    digest = hashlib.sha256(repr([call, options, type(request), asked]).encode())
     arrays = [
         data.X[data.order[:SAMPLE]],
         data.ordered_weights,
         np.diag(data.covariance).astype("float32"),
         *(data.rounding or ()),
         *(part.astype("float32") for part in data.units.powers or ()),
-        *(part.astype("float32") for part in jax.tree.leaves(data.extras)),
+        *(a.astype("float32") for a in jax.tree.leaves((data.extras, vars(request).get("init")))),
     ]
-    for array in arrays + jax.tree.leaves(jax.tree.map(lambda a: a.astype("float32"), plan.init)):
+    for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()
 
 
-def check_same_call(runner: Runner, plan: Plan) -> None:
+def check_same_call(runner: Runner, request: Request) -> None:
     """Processes that differ in their input would wait for one another for ever."""
     if len({device.process_index for device in runner.devices}) == 1:
         return
-    digest = np.frombuffer(fingerprint(runner, plan), np.uint8)
+    digest = np.frombuffer(fingerprint(runner, request), np.uint8)
     with compiled_alike(runner.devices):
         everyone = multihost_utils.process_allgather(digest)
     if (everyone != everyone[0]).any():

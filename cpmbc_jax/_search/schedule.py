@@ -10,7 +10,7 @@ from .._runtime.iterations import Stage
 
 SCREENING_TOL = 1e-7
 # Enough for solutions that only guide a search, or cannot win it.
-ROUGH_TOL, ROUGH_ITERATIONS = 1e-5, 48
+COARSE_TOL, PRELIMINARY_ITERATIONS = 1e-5, 48
 # Objectives per unit of weight that are closer than these are one optimum.
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 MAX_GENERATIONS, MOST_PATIENCE = 20, 6
@@ -54,12 +54,12 @@ def halving(n_starts: int, effort: int, n_generations: Any, tol: float = SCREENI
         Stage(12, tol, finalists),
         Stage(72, tol, accelerate=True),
     ]
-    if tol >= ROUGH_TOL:  # a cell then needs only one fair solution
+    if tol >= COARSE_TOL:  # a cell then needs only one fair solution
         of_starts = [
             Stage(4, tol, of_starts[0].keep // 2, cold=True),
             Stage(5, tol, 2 * (finalists // 2)),
             Stage(6, tol, finalists // 2),
-            Stage(ROUGH_ITERATIONS // 2, tol, accelerate=True),
+            Stage(PRELIMINARY_ITERATIONS // 2, tol, accelerate=True),
         ]
     of_children = [
         Stage(4, SCREENING_TOL, max(n_children(effort) // 3, 2), cold=True),

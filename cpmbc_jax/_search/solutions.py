@@ -1,11 +1,15 @@
 """What a search hands over for each cell."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 
+from .._data.dataset import Dataset
+from .._data.density import to_user_units
 from .._data.options import DEFAULT_TOL
 from .._ecm.loop import Status
+from .._models.base import CovarianceModel
 from .._runtime.population import Cell, Population, take
 from .schedule import SCREENING_TOL
 
@@ -18,15 +22,20 @@ class Optimum(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The best candidate of a cell, in working units."""
+    """The best candidate of a cell.
 
+    Its parameters are in the working units of its data. Its objective is in the user's, so that any
+    two solutions for the same rows can be compared.
+    """
+
+    data: Dataset
     cell: Cell
     statistics: Any
     components: Any
-    converged: bool
-    n_iter: int
     optima: tuple[Optimum, ...]
-    n_collapsed: int
+    converged: bool
+    n_iter: int = 0
+    n_collapsed: int = 0
     rough: bool = False  # it had only a coarse tolerance to meet
     n_starts: int = 0  # the random ones of the search that `optima` are from
 
@@ -34,26 +43,37 @@ class Solution(NamedTuple):
     def objective(self) -> float:
         return self.optima[0].log_likelihood
 
+    @property
+    def bic(self) -> float:
+        n = self.data.as_fitted(self.statistics).counts.sum() / self.components.weights.sum()
+        return self.data.n_parameters(*self.cell) * math.log(n) - 2 * self.objective
+
+    def under(self, model: CovarianceModel) -> "Solution":
+        return self._replace(cell=Cell(self.cell.k, model))
+
     def reordered(self, order: Any) -> "Solution":
         statistics, components = take((self.statistics, self.components), order)
         return self._replace(statistics=statistics, components=components)
 
 
 def solution_of(
-    cell: Cell, candidates: Population, holder: Population, place: int, tol: float, n_collapsed: int
-) -> Solution | None:
-    """From a cell's finished candidates, best first, whose parameters `holder` has at `place`."""
-    if not candidates.size:
-        return None
-    converged = (candidates.status == Status.CONVERGED) | (candidates.change < DEFAULT_TOL)
+    data: Dataset, cell: Cell, candidates: Population, best: Population, tol: float, n_rows: int
+) -> Solution:
+    """From a cell's candidates on the first rows, best first. `best` has that one's parameters."""
+    parameters = (best.statistics, best.components)
+    statistics, components = jax.tree.map(lambda a: a[: cell.k].copy(), parameters)
+    values = candidates.objective + to_user_units(data, components, n_rows)
     optima = tuple(
-        Optimum(float(candidates.objective[i]), int(candidates.hits[i]))
+        Optimum(float(values[i]), int(candidates.hits[i]))
         for i in range(candidates.size)
         if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
     )
-    parameters = (holder.statistics, holder.components)
-    statistics, components = jax.tree.map(lambda a: a[place, : cell.k].copy(), parameters)
-    n_iter = int(candidates.n_iter[0])
     return Solution(
-        cell, statistics, components, bool(converged[0]), n_iter, optima, int(n_collapsed)
+        data=data,
+        cell=cell,
+        statistics=statistics,
+        components=components,
+        optima=optima,
+        converged=bool(best.status == Status.CONVERGED or best.change < DEFAULT_TOL),
+        n_iter=int(best.n_iter),
     )

@@ -6,22 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._data.options import Options, Reporter, check_options
+from .._data.options import check_options
 from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
-from .._policy.common_model import check_comparable, common_model
+from .._policy.fit_steps import check_comparable, common_model
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import Problem
-from .._results.assembly import assemble
-from .._results.fit import Fit
+from .._results.fit import Fit, assemble
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.effort import check_duration
-from .._search.many import Entry, search_many
-from .._search.plan import Plan
+from .._search.many import each_with_each
+from .._search.requests import Explore
 from .._search.solutions import Solution
 from .._warnings import warn
 from .replicates import Replicates
@@ -84,14 +82,16 @@ def bootstrap_test(
     cells = [Cell(k, chosen), Cell(k + 1, chosen)]
     if (n := round(data.weights.sum())) <= k + 1:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
-    check_duration(data, cells * min(n_replicates, 10**6), options, Plan(options.n_starts))
+    check_duration(
+        Explore(data=data, cells=cells, n_starts=options.n_starts), options, n_replicates
+    )
 
     with reporting(options.progress) as report:
-        (pair,) = _solved([data], cells, options, report)
+        (pair,) = each_with_each([data], cells, options, report)
         for cell, solution in zip(cells, pair):
             if solution is None:
-                raise ValueError(collapse_message(chosen, cell.k))
-        null, other = (assemble(data, problem.columns, options, one) for one in pair)  # type: ignore[arg-type]
+                raise ValueError(collapse_message(cell.k, chosen))
+        null, other = (assemble(one, options) for one in pair)  # type: ignore[arg-type]
         shown = options.finds_resolution and data.apparent_variance is not None
         rounding = data.apparent_rounding if shown else data.rounding
         source = Replicates(data, null, rounding, options.seed)
@@ -99,25 +99,17 @@ def bootstrap_test(
         pairs: list[float | None] = []
         for done in range(0, n_replicates, step):
             tables = [source.draw(n) for _ in range(min(step, n_replicates - done))]
-            pairs += map(_statistic, _solved(tables, cells, options, report))
+            pairs += map(_statistic, each_with_each(tables, cells, options, report))
 
     replicates = np.array([value for value in pairs if value is not None])
     if len(replicates) < n_replicates / 2:
-        raise ValueError(f"in most replicates {collapse_message(chosen, k + 1)}")
+        raise ValueError(f"in most replicates {collapse_message(k + 1, chosen)}")
     if failed := n_replicates - len(replicates):
-        warn(f"{failed} replicates are left out, in which {collapse_message(chosen, k + 1)}")
+        warn(f"{failed} replicates are left out, in which {collapse_message(k + 1, chosen)}")
     warn(*warnings_of_search([null, other]))
     statistic = _statistic(pair) or 0.0
     p_value = (1 + np.sum(replicates >= statistic)) / (1 + len(replicates))
     return BootstrapTest(statistic, float(p_value), replicates, (null, other))
-
-
-def _solved(
-    tables: Sequence[Dataset], cells: Sequence[Cell], options: Options, report: Reporter
-) -> list[list[Solution | None]]:
-    entries = [Entry(table, cell, None) for table in tables for cell in cells]
-    found = dict(search_many(entries, options, report))
-    return [[found[2 * i], found[2 * i + 1]] for i in range(len(tables))]
 
 
 def _statistic(pair: Sequence[Solution | None]) -> float | None:

@@ -17,16 +17,13 @@ from .._policy.automatic_bounds import widened
 from .._policy.estimation import estimated, with_safe_df
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
-from .._policy.profile_likelihood import Objective
-from .._policy.requests import Found, Request, answer
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
-from .._runtime.m_steps import Maximized
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
 from .._search.known_groups import best_for_groups
-from .._search.plan import Plan
+from .._search.requests import Accuracy, Found, Request, answer
 from .._search.solutions import Optimum, Solution
 from .._warnings import warn
 
@@ -110,21 +107,25 @@ def discriminant(
             found.append(best and _completed(training._replace(data=data), best))
         return found
 
-    def rule(data: Dataset, solution: Solution) -> Discriminant:
-        found = Maximized(solution.components, -2 * solution.objective, solution.converged)
-        rest = (problem.columns, options, classes, solution.cell.model, found)
-        return assemble_rule(training._replace(data=data), *rest)
+    def rule(solution: Solution) -> Discriminant:
+        return assemble_rule(training._replace(data=solution.data), options, classes, solution)
+
+    def refitted(request: Request) -> Found:
+        data, (cell,) = request.data, request.cells
+        best = _best(data, data.group_statistics(codes, k), cell.model, widens=False)
+        return [best and _completed(training._replace(data=data), best)]
 
     data = with_safe_df(problem.data, k)
     with reporting(progress) as report:
         # All the models share the degrees of freedom and the powers that suit the best of them.
         for left in reversed(range(_N_ESTIMATES if data.n_estimated else 1)):
             solutions = fitted(data, report)
-            rules = [one and rule(data, one) for one in solutions]
+            rules = [one and rule(one) for one in solutions]
             if data.n_estimated and any(solutions):
                 place = int(np.argmin([one.bic if one else np.inf for one in rules]))
-                data, solution = _estimated(training._replace(data=data), solutions[place])  # type: ignore[arg-type]
-                rules[place] = rules[place] if left else rule(data, solution)
+                best = solutions[place]._replace(data=data.with_labels(codes))  # type: ignore[union-attr]
+                best = answer(estimated(best, Accuracy.FULL, options.clock), refitted)
+                data, rules[place] = best.data, rules[place] if left else rule(best)
     return _choose([cell.model for cell in cells], rules)
 
 
@@ -145,13 +146,13 @@ def _best(data: Dataset, statistics: Any, model: CovarianceModel, widens: bool) 
     def solve(cell: Cell) -> Solution | None:
         components, deviance, converged = best_for_groups(cell.model, statistics)
         optima = (Optimum(-float(deviance) / 2, 1),)
-        found = Solution(cell, statistics, components, bool(converged), 1, optima, 0)
+        found = Solution(data, cell, statistics, components, optima, bool(converged))
         return found if np.isfinite(deviance) else None
 
     found = solve(Cell(len(statistics.counts), model))
     if found is None or not widens:
         return found
-    requests = widened(data, [found], [model], Plan(0))
+    requests = widened([found], model.constants, Accuracy.FULL, any_gain=False)
     return answer(requests, lambda asked: [*map(solve, asked.cells)])[0]
 
 
@@ -163,16 +164,6 @@ def _completed(training: Training, best: Solution) -> Solution:
     components, deviance, converged = take(by_em(training, best.cell.model, weights, start), 0)
     optima = (Optimum(-float(deviance) / 2, 1),)
     return best._replace(components=components, converged=bool(converged), optima=optima)
-
-
-def _estimated(training: Training, solution: Solution) -> tuple[Dataset, Solution]:
-    def solve(asked: Request) -> Found:
-        statistics = asked.data.group_statistics(training.codes, solution.cell.k)
-        best = _best(asked.data, statistics, solution.cell.model, widens=False)
-        return [best and _completed(training._replace(data=asked.data), best)]
-
-    objective = Objective("mixture", training.codes)
-    return answer(estimated(training.data, solution, objective, Plan(0)), solve)[:2]
 
 
 def _choose(models: list[CovarianceModel], rules: list[Discriminant | None]) -> Discriminant:

@@ -1,7 +1,6 @@
 """One call that finds the groups of a table."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,15 +9,20 @@ import numpy as np
 from .._data.options import Options, check_options
 from .._data.validation import as_table
 from .._docstrings import HOST, documented
+from .._ecm.arguments import check_integer
+from .._models import catalogue
 from .._policy.advice import NOT_CONVERGED, warnings_of_clusters, warnings_of_time
-from .._policy.kinds import clustered, survey_of
+from .._policy.cluster_steps import clustered
+from .._policy.estimation import with_logarithms
+from .._policy.kinds import survey_of
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem
-from .._policy.requests import Found, Request, answer
+from .._policy.problem import DEFAULT_BOUND, Problem
+from .._policy.steps import Task
+from .._policy.winner import selection_of
 from .._results.selection import Selection
-from .._runtime.progress import reporting
-from .._search.driver import search
+from .._runtime.population import Cell
 from .._search.effort import check_duration
+from .._search.requests import Accuracy
 from .._warnings import warn
 from .selecting import values_of_k
 
@@ -62,44 +66,42 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
     dfs = [checked.df] if "df" in options else [None, "auto"]
     transforms = [checked.transform] if "transform" in options else [None, "auto"]
     problems = _problems(X, checked, transforms)
-    ks = values_of_k(problems[0], max_components)
     if np.ndim(max_components) == 0:
-        n_rows = problems[0].data.weights.sum() / problems[0].data.row_weight
-        ks = [k for k in ks if k == ks[0] or k * _FEWEST_ROWS <= n_rows]
-    survey = survey_of(problems[0], ks)
-    warn(*problems[0].data_warnings(survey.grid))
-    check_duration(problems[0].data, [*survey.grid] * len(problems), checked, survey)
+        data, wanted = problems[0].data, check_integer("max_components", max_components, 1)
+        most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
+        max_components = min(wanted, max(most, data.fixed.k or 1))
+    ks = values_of_k(problems[0], max_components)
+    first, *_ = tasks = [_task(problem, ks) for problem in problems]
+    warn(*first.data_warnings(first.cells))
+    check_duration(survey_of(first, first.data), checked, len(tasks))
 
-    with reporting(checked.progress) as report:
-        stages = [""]
-
-        def solve(asked: Request) -> Found:
-            def tell(stage: str, done: float) -> None:
-                report(stages[-1] + stage, done)
-
-            return search(asked.data, asked.cells, checked, tell, asked.plan)
-
-        chosen, others = answer(clustered(problems, dfs, ks, stages.append), solve)
-    scored = [chosen.scored, *sorted((one.scored for one in others), key=lambda one: one.value)]
-    marks = [one.held_up for one in scored]
-    selection = Selection(
-        tuple(one.fit for one in scored),
-        "cluster",
-        "bic" if checked.likelihood == "mixture" else "cla",
-        ("" if math.isfinite(chosen.value) else marks[0], *marks[1:]),
-        tuple(one.solution.rough for one in scored),
-    )
-    best = selection.best
+    scored = first.run(clustered(tasks, dfs))
+    selection = selection_of(scored, "cluster", first.criterion)
     warn(*warnings_of_time(checked))
-    if len(ks) > 1 and min([chosen, *others], key=lambda one: one.value).scored.fit.k == ks[-1]:
+    if len(ks) > 1 and min(scored, key=lambda one: one.discounted).fit.k == ks[-1]:
         warn(
             f"the BIC is lowest at the largest k tried, {ks[-1]}, so that the table may have more "
             "groups than were found; if that is plausible, raise max_components"
         )
-    if not best.converged:
+    if not selection.best.converged:
         warn(f"the chosen model {NOT_CONVERGED}")
-    warn(*warnings_of_clusters(problems[0], chosen.data, chosen.scored.solution, best, {}))
+    warn(*warnings_of_clusters(first, scored[0].solution, selection.best, {}))
     return selection
+
+
+def _task(problem: Problem, ks: Sequence[int]) -> Task:
+    """The classical models with each k. Any free powers begin as logarithms."""
+    data = dataclasses.replace(with_logarithms(problem.data), among_kinds=True)
+    problem = dataclasses.replace(problem, data=data)
+    models = catalogue.corners(DEFAULT_BOUND, problem.shape_bound(), DEFAULT_BOUND)
+    models = [model for model in models if model.rotation == "I" or not problem.is_wide(1)]
+    return Task(
+        **problem.fields,
+        cells=[Cell(k, model) for k in ks for model in models],
+        widening=True,
+        criterion="cla" if data.classification else "bic",
+        accuracy=Accuracy.PRELIMINARY,
+    )
 
 
 def _problems(X: Any, options: Options, transforms: Sequence[Any]) -> list[Problem]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._ecm.state import Statistics, to_mixture
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
-from .._results.standard_form import tidy
+from .._results.assembly import tidy
 from .._search.known_groups import best_for_groups
 from .._warnings import warn
 

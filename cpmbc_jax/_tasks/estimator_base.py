@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._data.density import trim_rows
 from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame, names_of, unmasked
 from .._data.gaps import unobserved_rows
 from .._data.preparation import whole_rows
@@ -18,7 +19,6 @@ from .._docstrings import RESULTS, documented
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
 from .._policy.other_packages import explanation
-from .._results.density import trim_rows
 
 
 def _by_name(devices: Any) -> Any:

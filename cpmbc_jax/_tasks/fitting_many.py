@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from .._data.collection import as_collection, blaming
-from .._data.options import Options, Reporter, check_options
+from .._data.options import check_options
 from .._docstrings import HOST, documented
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
@@ -16,18 +16,15 @@ from .._policy.advice import (
     warnings_of_search,
     warnings_of_time,
 )
-from .._policy.automatic_fit import Searched
-from .._policy.fit_steps import requests_of
+from .._policy.fit_steps import first_request, solutions_of
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import Problem, check_k
-from .._policy.requests import Found, Request, Requests, answer_all
-from .._results.assembly import assemble
-from .._results.fit import Fit
-from .._runtime.population import Cell, take
+from .._results.fit import Fit, assemble
+from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.effort import check_duration
-from .._search.many import Entry, search_many
-from .._search.plan import Plan
+from .._search.many import search_many
+from .._search.requests import Found, Request, answer_all
 from .._text import listed
 from .._warnings import warn
 
@@ -66,7 +63,6 @@ def fit_many(
     weights = collection.for_each("sample_weight", options.sample_weight)
 
     problems: dict[int, Problem] = {}
-    generators: list[Requests[Searched]] = []
     messages: dict[int, list[str]] = {}
     failures: dict[int, list[str]] = {}
     for i, table in enumerate(collection.tables):
@@ -80,36 +76,31 @@ def fit_many(
             failures[i] = [str(error)]
             continue
         with blaming(names[i]):
-            plan = Plan(options.n_starts, problem.starts(k))
-        if not generators:
-            check_duration(problem.data, [cell] * len(names), options, plan)
-        generators.append(requests_of(problem, k, [model], plan, pilot=False))
+            request = first_request(problem, [cell])
+        if not problems:
+            check_duration(request, options, len(names))
         problems[i], messages[i] = problem, list(problem.data_warnings([cell]))
 
     fits: list[Fit | None] = [None] * len(names)
     with reporting(options.progress) as report:
-        searched = answer_all(generators, lambda requests: _solve(requests, options, report))
-    for (i, problem), (data, (solution,)) in zip(problems.items(), searched):
-        if solution is None:
-            failures[i] = [collapse_message(problem.model(model, k), k)]
+
+        def solve(requests: list[Request]) -> list[Found]:
+            return [[solution] for solution in search_many(requests, options, report)]
+
+        procedures = [solutions_of(one, k, [model], pilot=False) for one in problems.values()]
+        searched = answer_all(procedures, solve)
+    for (i, problem), found in zip(problems.items(), searched):
+        if not found:
+            failures[i] = [collapse_message(k, problem.model(model, k))]
             continue
-        fit = fits[i] = assemble(data, collection.columns, options, solution)
+        fit = fits[i] = assemble(found[0], options)
         messages[i] += warnings_of_search([fit])
-        messages[i] += warnings_of_clusters(problem, data, solution, fit, None)
+        messages[i] += warnings_of_clusters(problem, found[0], fit, None)
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")
     warn(*(f"no fit (None) for {message}" for message in _by_kind(failures, names)))
     warn(*warnings_of_time(options), *_by_kind(messages, names))
     return dict(zip(names, fits)) if collection.keyed else fits
-
-
-def _solve(requests: list[Request], options: Options, report: Reporter) -> list[Found]:
-    entries = [
-        Entry(data, cell, take(plan.known[0].statistics, None) if plan.known else plan.init)
-        for data, (cell,), plan in requests
-    ]
-    found = dict(search_many(entries, options, report))
-    return [[found[index]] for index in range(len(entries))]
 
 
 def _by_kind(messages: dict[int, list[str]], names: list[Any]) -> list[str]:

@@ -9,34 +9,28 @@ from typing import Any
 import numpy as np
 
 from .._data.dataset import Dataset
-from .._data.options import Options, check_choice, check_options
+from .._data.options import check_choice, check_options
 from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models import catalogue
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
+from .._policy import tuned
 from .._policy.advice import NOT_CONVERGED, warnings_of_clusters, warnings_of_time
 from .._policy.estimation import with_logarithms, with_safe_df
-from .._policy.fit_steps import starts_per_cell
-from .._policy.large_tables import on_all_rows
+from .._policy.kinds import shared_values
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
-from .._policy.requests import Found, Request, answer
-from .._policy.selection_rounds import SelectionRounds
-from .._policy.shared_values import shared_values, with_own_values
+from .._policy.selection_steps import selected
+from .._policy.steps import Task, starts_per_cell
+from .._policy.winner import selection_of
 from .._results.selection import Selection, criteria_of
-from .._runtime.devices import chosen_devices, is_accelerated
 from .._runtime.population import Cell
-from .._runtime.progress import reporting
 from .._runtime.runner import sample_size
-from .._search.driver import search
 from .._search.effort import check_duration
-from .._search.plan import Plan
+from .._search.requests import Accuracy, Explore, during
 from .._warnings import warn
 
-# In a thorough survey the cells divide among them the starts of this many.
-_THOROUGH_CELLS = 8
-_FEWEST_STARTS, _SURVEY_GENERATIONS = 8, 2
 # A cell that is this near the best might overtake it with more iterations.
 _CLOSE = 10
 
@@ -110,80 +104,56 @@ def select(
     problem = Problem.of(X, options, [*(catalogue.Named(name, given) for name in names), *explicit])
     ks = values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
-    family, n_seen = "given" if listed else family, sample_size(problem.data, ks[-1])
+    family = "given" if listed else family
+    thorough = "tol" in fit_options or options.search != "race"
 
     def shape_cap(problem: Problem) -> float:
         return problem.shape_bound() if c_shw_max is None else float(c_shw_max)
 
-    def rounds_for(data: Dataset) -> SelectionRounds:
+    def task_for(data: Dataset) -> Task:
         own = dataclasses.replace(problem, data=data)
-        cells = _cells(own, family, listed, ks, c_max, shape_cap(own))
-        survey = _survey(options, cells, "tol" in fit_options, family)
-        sample = data.part(slice(n_seen)) if survey.rough and len(data) > 2 * n_seen else data
-        return SelectionRounds(own, sample, cells, survey, criterion, not given, explicit)
+        return Task(
+            **own.fields,
+            cells=_cells(own, family, listed, ks, c_max, shape_cap(own)),
+            widening=not given,
+            explicit=explicit,
+            criterion=criterion,
+            accuracy=Accuracy.FULL if thorough else Accuracy.PRELIMINARY,
+        )
 
-    rounds = rounds_for(with_safe_df(with_logarithms(problem.data), ks[-1]))
-    warn(*problem.data_warnings(rounds.cells))
-    check_duration(problem.data, rounds.cells, options, rounds.survey)
-    large = len(rounds.data) < len(problem.data)
-    with reporting(options.progress) as report:
+    task = task_for(with_safe_df(with_logarithms(problem.data), ks[-1]))
+    warn(*problem.data_warnings(task.cells))
+    check_duration(dataclasses.replace(survey := _survey(task, family), data=task.data), options)
+    if problem.data.n_estimated:
+        quick = shared_values(dataclasses.replace(task, accuracy=Accuracy.PRELIMINARY), survey.data)
+        task = task_for(task.run(during("estimating df and powers", quick)).on_rows_of(task.data))
+    scored = task.run(selected(task, _survey(task, family), refine=family == "parsimonious"))
+    selection = selection_of(scored, family, criterion)
 
-        def solve(asked: Request) -> Found:
-            def tell(stage: str, done: float) -> None:
-                if large and len(asked.data) == n_seen:
-                    stage = stage.replace("; best BIC", "; on a sample, best BIC")
-                report(rounds.stage + stage, done)
-
-            return search(asked.data, asked.cells, options, tell, asked.plan)
-
-        if problem.data.n_estimated:
-            rounds.stage = "estimating df and powers: "
-            rounds = rounds_for(answer(shared_values(rounds), solve).on_rows_of(problem.data))
-        scored = answer(rounds.run(refine=family == "parsimonious"), solve)
-        data = rounds.data
-        if large:
-            data, scored = answer(on_all_rows(rounds, scored), solve)
-        if data.n_estimated:
-            data, scored = answer(with_own_values(rounds, data, scored), solve)
-        elif not options.clock.ends_search():
-            scored = answer(rounds.with_hits(data, scored), solve)
-    selection = Selection(
-        tuple(one.fit for one in scored),
-        family,
-        criterion,
-        tuple(one.held_up for one in scored),
-        tuple(one.solution.rough for one in scored),
-        tuple(one.estimate and tuple(one.estimate) for one in scored),
-    )
-    best, caps, c_shape = selection.best, {}, shape_cap(rounds.problem)
+    best, caps = selection.best, {}
     for name, value in best.model.constants.items():
         shape = name in ("c_shw", "c_sh")
-        if best.model not in explicit and value >= (c_shape if shape else c_max):
+        if best.model not in explicit and value >= (shape_cap(task) if shape else c_max):
             caps[name] = "c_shw_max" if shape else "c_max"
-    warn(
-        *warnings_of_time(options),
-        *_warnings_of_grid(selection, ks),
-    )
-    warn(*warnings_of_clusters(problem, data, scored[0].solution, best, caps))
+    warn(*warnings_of_time(options), *_warnings_of_grid(selection, ks))
+    warn(*warnings_of_clusters(problem, scored[0].solution, best, caps))
     return selection
 
 
-def _survey(options: Options, cells: list[Cell], has_tol: bool, family: str) -> Plan:
-    """The first search, of all the cells."""
-    plan, n_cells = Plan(options.n_starts, grid=cells, coarse=not has_tol), len(cells)
-    if options.search != "race":
-        return plan._replace(coarse=False)
+def _survey(task: Task, family: str) -> Explore:
+    """The first search, of all the cells. On a large table a preliminary one reads a sample."""
+    data, n_starts, n_cells = task.data, task.options.n_starts, len(task.cells)
+    n_seen, brief = sample_size(data, task.cells[-1].k), task.accuracy is Accuracy.PRELIMINARY
+    data = data.part(slice(n_seen)) if brief and len(data) > 2 * n_seen else data
+    survey = Explore(data=data, cells=task.cells, n_starts=n_starts, accuracy=task.accuracy)
+    if task.options.search != "race":
+        return survey
     # The eigenvalue ratio's grid is read for its runners-up as much as for its winner.
-    thorough = has_tol or family == "eigenratio"
-    n_starts = starts_per_cell(options.n_starts, n_cells, _THOROUGH_CELLS)
-    if thorough:
-        return plan._replace(n_starts=n_starts, effort=n_starts, rough=not has_tol)
-    n_starts = min(options.n_starts, max(options.n_starts // n_cells, _FEWEST_STARTS))
-    # A CPU keeps its children for the cells that can win.
-    effort = n_starts * is_accelerated(chosen_devices(options.devices))
-    return plan._replace(
-        n_starts=n_starts, effort=effort, generations=_SURVEY_GENERATIONS, rough=True
-    )
+    if brief and family != "eigenratio":
+        n_starts = starts_per_cell(n_starts, n_cells, 1, tuned.FEWEST_OF_A_SURVEY)
+        return dataclasses.replace(survey, n_starts=n_starts)
+    n_starts = starts_per_cell(n_starts, n_cells, tuned.THOROUGH_CELLS, tuned.FEWEST_OF_A_SWEEP)
+    return dataclasses.replace(survey, n_starts=n_starts, effort=n_starts)
 
 
 def values_of_k(problem: Problem, max_components: Any) -> list[int]:

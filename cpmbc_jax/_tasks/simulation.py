@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from .._data.density import stretches
 from .._ecm.arguments import check_df, check_integer
 from .._ecm.state import Components, Mixture, Statistics, to_mixture
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
 from .._models.eigenratio import EigenRatio
-from .._results.density import stretches
-from .._results.standard_form import tidy
+from .._results.assembly import tidy
 from .._search.known_groups import best_for_groups
 
 _ATTEMPTS = 100

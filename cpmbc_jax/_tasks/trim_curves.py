@@ -12,15 +12,15 @@ from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models.base import CovarianceModel
 from .._policy.advice import collapse_message, warnings_of_search
-from .._policy.common_model import check_comparable, common_model
+from .._policy.fit_steps import check_comparable, common_model
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import Problem
-from .._results.assembly import assemble
+from .._results.fit import assemble
 from .._runtime.population import Cell
 from .._runtime.progress import reporting
 from .._search.effort import check_duration
-from .._search.many import Entry, search_many
-from .._search.plan import Plan
+from .._search.many import each_with_each
+from .._search.requests import Explore
 from .._warnings import warn
 
 if TYPE_CHECKING:
@@ -77,15 +77,15 @@ def trim_curves(
     problem = Problem.of(X, options, [model], may_trim=False)
     data, chosen = common_model(problem, ks, model)
     tables = [dataclasses.replace(data, trim=whole_rows(s, data.weights)) for s in shares.tolist()]
-    entries = [Entry(table, Cell(k, chosen), None) for table in tables for k in ks]
-    check_duration(data, [entry.cell for entry in entries], options, Plan(options.n_starts))
-    with reporting(options.progress) as report:
-        found = dict(search_many(entries, options, report))
     fits = []
-    for i, (table, cell, _) in enumerate(entries):
-        if (solution := found[i]) is None:
-            raise ValueError(f"at trim = {table.trim:.3g}, {collapse_message(chosen, cell.k)}")
-        fits.append(assemble(table, problem.columns, options, solution))
+    cells = [Cell(k, chosen) for k in ks]
+    check_duration(Explore(data=data, cells=cells, n_starts=options.n_starts), options, len(tables))
+    with reporting(options.progress) as report:
+        for table, found in zip(tables, each_with_each(tables, cells, options, report)):
+            for cell, solution in zip(cells, found):
+                if solution is None:
+                    raise ValueError(f"at trim = {table.trim:.3g}, {collapse_message(*cell)}")
+                fits.append(assemble(solution, options))
     warn(*warnings_of_search(fits))
     values = np.reshape([fit.log_likelihood for fit in fits], (len(shares), len(ks)))
     if not data.fixed.equal:

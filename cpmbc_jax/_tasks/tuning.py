@@ -114,7 +114,7 @@ def tune(
     problem = Problem.of(X, options, [model], may_trim=False)
     if problem.data.rounding is not None:
         raise ValueError("tune scores the values as they are; drop resolution")
-    model = problem.cells(k, [model])[0].model
+    model = problem.checked_cells(k, [model])[0].model
     problem = dataclasses.replace(problem, automatic=False)  # the descent chooses the bounds
     if set(fixed) - model.constants.keys() or set(fixed) == model.constants.keys():
         raise ValueError(f"fixed may name some, not all, of {', '.join(model.constants)}")
@@ -222,7 +222,7 @@ class _Descent:
 
     def _record(self, step: int, logs: dict[str, Any], loss: Any) -> None:
         data = self.problem.data
-        score = -float(loss) * data.weights.sum() + data.whole_log_jacobian
+        score = -float(loss) * data.weights.sum() + data.mean_shift(len(data))
         constants = self.model.constants | {name: float(np.exp(v)) for name, v in logs.items()}
         self.trace.append(
             constants | {"step": step, "cv_log_likelihood": score, "n_solves": self.n_solves}

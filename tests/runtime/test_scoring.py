@@ -6,10 +6,10 @@ import pytest
 from oracles import IRIS, SPECIES, quietly, with_gaps
 
 import cpmbc_jax as cp
+from cpmbc_jax._data.density import Density
 from cpmbc_jax._data.options import Options
 from cpmbc_jax._ecm.state import to_components
 from cpmbc_jax._policy.problem import Problem
-from cpmbc_jax._results.density import Density
 from cpmbc_jax._runtime import scoring
 from cpmbc_jax._runtime.scoring import Scorer
 

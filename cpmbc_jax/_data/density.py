@@ -6,16 +6,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.dataset import Dataset
-from .._data.gaps import Completion, Patterns
-from .._data.region import Region
-from .._data.units import Units, chunks
 from .._ecm.gaussians import Centred
 from .._ecm.student import LARGEST_DF, student_terms
-from .._runtime.scoring import Scorer, Scores
+from .._numerics.lanes import namespace
+from .dataset import Dataset
+from .gaps import Completion, Patterns
+from .region import Region
+from .units import Units, chunks
 
-# A row with a lower log-density may have overflowed on a device.
-_FAR_OUT = -1e20
+
+class Scores(NamedTuple):
+    """What a mixture makes of each row."""
+
+    labels: np.ndarray  # the most probable component, or -1 for the noise
+    best: np.ndarray  # the logarithm of that component's weighted density
+    total: np.ndarray  # the log-density
+    entropy: np.ndarray  # of the probabilities of the components
+
+    @classmethod
+    def of(cls, joint: Any) -> "Scores":
+        """From the weighted log-densities, of shape (k, rows), for NumPy or JAX."""
+        xp, top = namespace(joint), joint.max(0)
+        below = xp.maximum(joint - top, -1e3)
+        shares = xp.exp(below)
+        sums = shares.sum(0)
+        rest = xp.log(sums)
+        return cls(joint.argmax(0), top, top + rest, rest - (shares * below).sum(0) / sums)
+
+    def objective(self, classification: bool) -> np.ndarray:
+        """Each row's term of the mixture or the classification log-likelihood."""
+        return self.best if classification else self.total
 
 
 class Terms(NamedTuple):
@@ -46,14 +66,13 @@ class Density(NamedTuple):
     components: Any  # with noise, its weight is what theirs lack of 1
     units: Units
     region: Region | None = None
-    gap_credit: np.ndarray | None = None  # see `Dataset`
+    gap_credit: np.ndarray | None = None  # as in `Dataset`, but in the user's units
     df: float = math.inf
 
     @classmethod
     def of(cls, components: Any, data: Dataset) -> "Density":
-        return cls(
-            components, data.units, data.region, data.gap_credit if data.trim else None, data.df
-        )
+        credit = data.gap_credit - np.log(data.units.scale) if data.trim else None
+        return cls(components, data.units, data.region, gap_credit=credit, df=data.df)
 
     @property
     def noise_weight(self) -> float:
@@ -101,22 +120,6 @@ class Density(NamedTuple):
         scores.labels[scores.labels == len(self.components.weights)] = -1
         return scores
 
-    def score_on(self, scorer: Scorer, data: Dataset) -> Scores:
-        """`score` for the rows that the mixture was fitted to, on a device."""
-        X = data.X
-        scores = scorer.scores(
-            self.components, data.extras, len(X), lambda part: self.units.convert(X[part])
-        )
-        scores.labels[scores.labels == len(self.components.weights)] = -1
-        for part in chunks(*X.shape):
-            jacobians = self.units.log_jacobians(X[part])
-            scores.best[part] += jacobians
-            scores.total[part] += jacobians
-        if (far := ~(scores.best > _FAR_OUT)).any():
-            for whole, own in zip(scores, self.score(X[far])):
-                whole[far] = own
-        return scores
-
     def standing(self, X: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """The rows' terms of the objective, as trimming compares them. It spares an empty row.
 
@@ -132,9 +135,13 @@ class Density(NamedTuple):
             [np.where(g.all(1), np.inf, g @ self.gap_credit) for g in gaps]
         )
 
-    def kept(self, X: np.ndarray, weights: np.ndarray, likelihood: str, trim: float) -> np.ndarray:
+    def kept(
+        self, X: np.ndarray, weights: np.ndarray, classification: bool, trim: float
+    ) -> np.ndarray:
         """The weights of the rows that trimming leaves."""
-        return trim_rows(self.standing(X, self.score(X).objective(likelihood)), weights, trim)[0]
+        return trim_rows(self.standing(X, self.score(X).objective(classification)), weights, trim)[
+            0
+        ]
 
     def score_classes(
         self, X: np.ndarray, codes: np.ndarray, priors: np.ndarray | None
@@ -161,6 +168,15 @@ class Density(NamedTuple):
         """A column for each component, and then one for any noise."""
         shares = np.concatenate([np.exp(joint - joint.max(0)).T for joint in self.log_joint(X)])
         return shares / shares.sum(1, keepdims=True)
+
+
+def to_user_units(data: Dataset, components: Any, n_rows: int) -> float:
+    """What turns the E-step's objective, on the first rows, into one in the user's units."""
+    if not data.trim or not (data.has_gaps or data.units.powers):
+        return data.mean_shift(n_rows)
+    X, weights = data.X[data.order[:n_rows]], data.ordered_weights[:n_rows]
+    kept = Density.of(components, data).kept(X, weights, data.classification, data.trim)
+    return float(kept @ data.shifts[:n_rows])
 
 
 def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
