@@ -20,7 +20,12 @@ from .checks import column_names
 _LEAST_DEPTH = math.log(10)
 # Exponents are cut off here, so that the squares of the values stay finite.
 _LARGEST_EXPONENT = 150
-_TINY = 1e-300
+# Values stay within what a table may hold, so that every random draw can be scored.
+_TINY, _LARGEST = 1e-300, 1e149
+
+
+class OutsideDomain(ValueError):
+    """A value has no transformed one."""
 
 
 class Powers(NamedTuple):
@@ -55,7 +60,8 @@ class Powers(NamedTuple):
         beyond = (sides * Y - inner) * np.exp(self._depths)
         logs = _over(np.log1p, inner, powers) + np.sign(beyond) * np.log1p(np.abs(beyond))
         logs = np.clip(logs, -4 * _LARGEST_EXPONENT, 4 * _LARGEST_EXPONENT)
-        return self.scales * np.where(self.signed, sides * np.expm1(logs), np.exp(logs))
+        values = np.where(self.signed, sides * np.expm1(logs), np.exp(logs))
+        return self.scales * np.clip(values, -_LARGEST / self.scales, _LARGEST / self.scales)
 
     def of_columns(self, kept: Sequence[int]) -> "Powers":
         return Powers(*(part[..., kept] for part in self))

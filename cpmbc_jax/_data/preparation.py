@@ -13,7 +13,7 @@ from .dataset import SAMPLE, Dataset, Scaling
 from .extent import marked, measure
 from .fixed import checked_fixed
 from .options import Options
-from .powers import Powers
+from .powers import OutsideDomain, Powers
 from .region import region_of
 from .rounding import given_rounding
 from .transform_option import first_powers
@@ -128,7 +128,14 @@ def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
     if scaling.noise is not False:
         # A few wild rows would make the noise too thin to explain any other.
         inside = tame if len(rows) - len(tame) <= 3 + (data.trim + 0.01) * len(rows) else rows
-        region = region_of(X, weights, inside, units, scaling.noise, data.columns)
+        volume = scaling.noise
+        if volume is not True and data.free_powers is not None and data.free_powers.any():
+            # No volume can be meant for a scale that is not known yet. It is for the columns as
+            # they are, and keeps its ratio to the box around the rows.
+            scales = (Units(np.zeros(data.p), np.ones(data.p), own) for own in (None, powers))
+            boxes = [region_of(X, weights, inside, own, True, data.columns) for own in scales]
+            volume *= math.exp(boxes[1].log_widths.sum() - boxes[0].log_widths.sum())
+        region = region_of(X, weights, inside, units, volume, data.columns)
     return dataclasses.replace(
         data,
         units=units,
@@ -141,7 +148,7 @@ def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
 
 def _check_fixed_means(means: np.ndarray, powers: Powers, columns: Sequence[str] | None) -> None:
     if (outside := np.flatnonzero((means <= 0).any(0) & ~powers.signed)).size:
-        raise ValueError(
+        raise OutsideDomain(
             f"the fixed means must be positive in column {column_names(columns, outside)}, which "
             "is transformed; give them in the units of X"
         )

@@ -109,7 +109,12 @@ class ClusterDiagnostics:
         pooled = np.tensordot(self.counts[others] / self.counts[others].sum(), covariances, 1)
         white = self.axes[which] / np.sqrt(self.fitted[which])[:, None]
         ratios = np.linalg.eigvalsh(white.swapaxes(1, 2) @ pooled @ white)
-        return float(self.counts[which] @ np.log(np.maximum(ratios, 1)).sum(1)) / 2
+        gains = np.log(np.maximum(ratios, 1)).sum(1) / 2
+        if (units := self.data.units).powers is not None:
+            # In the user's units a cluster is also thin where a transformation is steep.
+            slopes = units.log_slopes(units.restore(self.means))
+            gains += np.maximum(slopes[which] - slopes[others].max(0), 0).sum(1)
+        return float(self.counts[which] @ gains)
 
     def needed_ratios(self) -> dict[str, float]:
         """The ratios between the covariances of the well-filled clusters.

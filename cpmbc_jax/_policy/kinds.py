@@ -87,7 +87,7 @@ def with_df(kind: Kind, df: float, estimates: bool) -> Requests[Kind]:
     survey = survey_of(task, with_safe_df(data, known[-1].cell.k))
     survey = dataclasses.replace(survey, cells=[one.cell for one in known], known=known, turn=2)
     found = yield from solved(task, survey)
-    found = yield from widen(task, found, found)
+    found = yield from widen(task, found)
     return (yield from _improved(Kind(task, found, {}), tuned.FOR_EVERY_K, turn=3))
 
 
@@ -105,7 +105,7 @@ def with_estimates(kind: Kind, choose: Callable[[Leaders], int]) -> Requests[Kin
         data = with_safe_df(after.data, max(kind.leaders))
         known = [moved(one, data) for one in kind.best(tuned.N_CARRIED)]
         found = yield from solved(task, Finish.of(known, accuracy=task.accuracy))
-        kind = kind._replace(found=(yield from widen(task, found, found))).noting()
+        kind = kind._replace(found=(yield from widen(task, found))).noting()
     return (yield from with_own_values(kind, min(kind.leaders)))
 
 
@@ -124,7 +124,7 @@ def with_groups_of(kind: Kind, leader: Solution) -> Requests[Kind]:
     names = {one.cell.model.name: one.cell.model for one in kind.found if one.cell.k == k}
     known = [start.under(names.get(m.name, m)) for size, m in task.cells if size == k]
     best = task.best((yield from solved(task, Finish.of(known, accuracy=task.accuracy))), 2)
-    return kind.noting((yield from widen(task, best, best)))
+    return kind.noting((yield from widen(task, best)))
 
 
 def with_finished(kind: Kind, k: int) -> Requests[Kind]:
@@ -142,7 +142,7 @@ def _improved(kind: Kind, effort: tuned.Round, turn: int, k: int | None = None) 
     best = [one for one in kind.best(effort.n_cells) if k in (None, one.cell.k)]
     lenders = kind.best(tuned.N_CARRIED)
     found = yield from improved(kind.task, kind.found, best, lenders, effort, turn)
-    return kind._replace(found=found).noting()
+    return kind._replace(found=(yield from widen(kind.task, found, best))).noting()
 
 
 def shared_values(task: Task, data: Dataset) -> Requests[Dataset]:

@@ -16,6 +16,7 @@ from .._data.preparation import with_powers
 from .._data.units import Units, chunks
 from .._ecm.student import student_terms
 from .._models.unbounded import Freedom, freedom_of
+from .._numerics.lanes import divisor
 from .._search.solutions import Solution
 
 _STEP = 1e-6
@@ -105,7 +106,7 @@ def _by_df(assigned: Assignment, df: float, n_observed: np.ndarray) -> tuple[flo
     )
     scores = np.where(shares > 0, higher - lower, 0) / (2 * _STEP)
     by_scale = terms.pulls * terms.squared_distances - n_observed
-    explained = np.sum(shares * scores * by_scale) ** 2 / np.sum(shares * by_scale**2)
+    explained = np.sum(shares * scores * by_scale) ** 2 / divisor(np.sum(shares * by_scale**2))
     return np.sum(shares * scores), np.sum(shares * scores**2) - explained
 
 

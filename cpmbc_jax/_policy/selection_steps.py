@@ -22,6 +22,7 @@ from .steps import (
     needs_rounding,
     searched,
     solved,
+    widen,
 )
 from .winner import ScoredFit, in_order
 
@@ -70,13 +71,14 @@ def _rounds(
         onwards = improved(task, found, ahead, lenders, one, turn)
         found = yield from during(f"the best {len(ahead)} models", onwards)
         gain = (gain / 4 if turn > 1 else 0) + _promising_gain(task, ahead, found)
+        found = yield from widen(task, found, ahead)
     return found
 
 
 def _promising_gain(task: Task, before: list[Solution], found: list[Solution]) -> float:
     """The most that one of the cells has gained, of those that it brought within reach."""
     best, now = task.best(found, 1)[0].bic, {one.cell: one for one in found}
-    changes = ((one.bic, now[one.cell].bic) for one in before if one.cell in now)
+    changes = ((one.bic, now[one.cell].bic) for one in before)
     return max((a - b for a, b in changes if b - best <= tuned.REACH * (a - b)), default=0.0)
 
 

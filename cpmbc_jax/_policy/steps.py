@@ -83,12 +83,13 @@ def searched(task: Task, request: Request) -> Requests[list[Solution]]:
     found = yield from solved(task, request)
     if _has_failed(task, found) or needs_rounding(task, request.data, found):
         return found
-    return (yield from widen(task, found, found))
+    return (yield from widen(task, found))
 
 
-def widen(task: Task, found: list[Solution], some: list[Solution]) -> Requests[list[Solution]]:
-    """`found`, with `some` carried to the bounds that they call for."""
-    some = [one for one in some if task.may_widen(one.cell.model) and _is_loosest(one.cell.model)]
+def widen(task: Task, found: list[Solution], best: Sequence[Solution] = ()) -> Requests[list[Solution]]:
+    """`found` under the bounds that they call for, or only those in the cells of the `best`."""
+    cells = {one.cell for one in best or found if _is_loosest(one.cell.model)}
+    some = [one for one in found if one.cell in cells and task.may_widen(one.cell.model)]
     moved = yield from widened(some, task.floor, task.accuracy, any_gain=bool(task.criterion))
     if not task.criterion:
         return moved or found
@@ -137,8 +138,7 @@ def improved(
         turn=turn,
         accuracy=task.accuracy,
     )
-    found = best_of_each(found + (yield from solved(task, request)))
-    return (yield from widen(task, found, [one for one in found if one.cell in focus]))
+    return best_of_each(found + (yield from solved(task, request)))
 
 
 def finished(task: Task, solution: Solution, n_starts: int) -> Requests[Solution]:

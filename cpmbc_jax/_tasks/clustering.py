@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.options import Options, check_options
+from .._data.powers import OutsideDomain
 from .._data.validation import as_table
 from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
@@ -105,12 +106,17 @@ def _task(problem: Problem, ks: Sequence[int]) -> Task:
 
 
 def _problems(X: Any, options: Options, transforms: Sequence[Any]) -> list[Problem]:
-    """With Gaussian components. A transformation that has no power to estimate is left out."""
+    """With Gaussian components. A later transformation is left out if it cannot apply."""
     table, columns = as_table(X, options.takes_gaps)
     problems: list[Problem] = []
     for transform in transforms:
         own = dataclasses.replace(options, df=None, transform=transform)
-        problem = Problem.of_table(table, columns, own, ["VVV"])
+        try:
+            problem = Problem.of_table(table, columns, own, ["VVV"])
+        except OutsideDomain:
+            if not problems:
+                raise
+            continue
         if not problems or problem.data.n_estimated:
             problems.append(dataclasses.replace(problem, options=options))
     return problems
