@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._ecm.extras import Extras, seeding_trim
 from .._ecm.gaussians import Frame
+from .._ecm.likelihood import Likelihood
+from .._ecm.marginals import pattern_keys
 from .._ecm.rounding_variance import RoundingVariance
 from .._ecm.rows import tile_with_gaps
 from .._ecm.state import Statistics
+from .._ecm.student import LARGEST_DF
+from .._ecm.table import Table
 from .._models.base import CovarianceModel
 from . import gaps
 from .checksum import Checksum
@@ -39,8 +42,7 @@ class Scaling(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    X: np.ndarray  # as the user gave it, perhaps memory-mapped
-    weights: np.ndarray
+    table: Table  # as the user gave it, perhaps memory-mapped
     units: Units
     extent: Extent
     covariance: np.ndarray  # of the rows that are not wild, in working units
@@ -49,7 +51,6 @@ class Dataset:
     ordered_weights: np.ndarray
     columns: tuple[str, ...] | None = None
     classification: bool = False  # that is the likelihood, and not the mixture's
-    labels: np.ndarray | None = None  # each row's known component, or -1
     rounding: Rounding | None = None  # where the values count as rounded
     mean: np.ndarray | None = None  # that goes with `covariance`, only if X has gaps
     n_unobserved: int = 0  # rows with nothing but gaps, whose weights are zero here
@@ -64,6 +65,14 @@ class Dataset:
     among_kinds: bool = False  # the call compares Gaussian with t, and raw with transformed
 
     @property
+    def X(self) -> np.ndarray:
+        return self.table.X
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.table.weights
+
+    @property
     def p(self) -> int:
         return self.X.shape[1]
 
@@ -76,16 +85,19 @@ class Dataset:
 
     def take(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """Some of the ordered rows, with any gaps filled, and their weights."""
-        return self.filled(self.order[part]), self.ordered_weights[part]
+        return self.filled(self.X[self.order[part]]), self.ordered_weights[part]
 
-    def filled(self, rows: Any) -> np.ndarray:
-        values = self.units.convert(self.X[rows])
+    def filled(self, X: np.ndarray) -> np.ndarray:
+        values = self.units.convert(X)
         return values if self.mean is None else gaps.filled(values, self.mean, self.covariance)
 
-    def read(self, part: slice) -> tuple[np.ndarray, np.ndarray]:
+    def ordered(self, places: Any) -> Table:
+        """Some of the ordered rows, in the user's units."""
+        return self.table.take(self.order[places])._replace(weights=self.ordered_weights[places])
+
+    def read(self, part: slice) -> Table:
         """As `take`, for the kernels: the gaps stay, and rows with the same ones are together."""
-        places = self._by_pattern[part] if self.has_gaps else part
-        return self.units.convert(self.X[self.order[places]]), self.ordered_weights[places]
+        return self.ordered(self._by_pattern[part] if self.has_gaps else part).in_units(self.units)
 
     @functools.cached_property
     def _by_pattern(self) -> np.ndarray:
@@ -95,7 +107,7 @@ class Dataset:
             *range(4 * SAMPLE, len(self), 4 * SAMPLE),
         ]
         stretches = np.split(np.arange(len(self)), ends if len(self) > SAMPLE else 1)
-        keys = (gaps.keys(np.isnan(self.X[self.order[places]])) for places in stretches)
+        keys = (pattern_keys(np.isnan(self.X[self.order[places]])) for places in stretches)
         return np.concatenate([s[np.argsort(k, stable=True)] for s, k in zip(stretches, keys)])
 
     @functools.cached_property
@@ -103,7 +115,10 @@ class Dataset:
         """About how many times as much an iteration costs for the gaps."""
         if not self.has_gaps:
             return 1.0
-        keys, length = gaps.keys(np.isnan(self.read(slice(SAMPLE))[0])), tile_with_gaps(len(self))
+        keys, length = (
+            pattern_keys(np.isnan(self.read(slice(SAMPLE))[0])),
+            tile_with_gaps(len(self)),
+        )
         n_pieces = math.ceil(len(keys) / length) + np.sum(keys[1:] != keys[:-1])
         return float(n_pieces * (length + _PATTERN_ROWS) / len(keys))
 
@@ -112,7 +127,7 @@ class Dataset:
         """Of the weight, in rows without gaps."""
         if not self.has_gaps:
             return 1.0
-        rows, weights = self.read(slice(SAMPLE))
+        rows, weights, *_ = self.read(slice(SAMPLE))
         return float(np.average(~np.isnan(rows).any(1), weights=weights))
 
     @functools.cached_property
@@ -131,17 +146,19 @@ class Dataset:
         )
 
     @functools.cached_property
-    def extras(self) -> Extras:
-        credit = self.gap_credit if self.has_gaps else None
-        return self.fixed.extras(self.units, credit, self.region, self.df)
-
-    @property
-    def seeding_trim(self) -> float | None:
-        return seeding_trim(self.trim or None, self.extras)
+    def likelihood(self) -> Likelihood:
+        return Likelihood(
+            rounding=self.rounding and self.rounding.variance(self.units),
+            gaps=self.gap_credit if self.has_gaps else None,
+            df=np.array(min(self.df, LARGEST_DF)) if self.df < math.inf else None,
+            noise=self.region and self.region.log_widths,
+            trim=self.trim or None,
+            **self.fixed.in_units(self.units),
+        )
 
     def has_optima(self, k: Any) -> Any:
         """Whether k components need more than one start."""
-        return (k > 1) | bool(self.seeding_trim)
+        return (k > 1) | bool(self.likelihood.seeding_trim)
 
     @property
     def n_estimated(self) -> int:
@@ -180,36 +197,25 @@ class Dataset:
         counts, means, scatters = statistics
         if self.region is not None:
             counts = counts * self.total_weight * (1 - self.trim)
-        if self.extras.means is not None:
-            offsets: Any = np.nan_to_num(means - self.extras.means)
+        if self.likelihood.means is not None:
+            offsets: Any = np.nan_to_num(means - self.likelihood.means)
             means, scatters = means - offsets, scatters + offsets[:, None] * offsets[:, :, None]
         return Statistics(counts, means, scatters)
 
     def part(self, part: slice) -> "Dataset":
         """Some of the ordered rows as a table of their own, in the same units."""
-        return self.with_rows(self.X[self.order[part]], self.ordered_weights[part])
+        return self.with_rows(self.ordered(part))
 
-    def with_rows(self, X: np.ndarray, weights: np.ndarray) -> "Dataset":
-        """Other rows, which are in random order, in the same units and under the same options."""
-        order = np.arange(len(X))
-        return dataclasses.replace(
-            self, X=X, weights=weights, order=order, ordered_weights=weights, checksum=None
-        )
-
-    def with_labels(self, labels: np.ndarray) -> "Dataset":
-        """Equal rows are then no longer merged, since they may be in different classes."""
-        order = np.random.default_rng(0).permutation(np.flatnonzero(self.weights > 0))
-        changes: Any = {"order": order, "ordered_weights": self.weights[order]}
-        return dataclasses.replace(self, labels=labels, **changes)
+    def with_rows(self, table: Table, order: np.ndarray | None = None) -> "Dataset":
+        """Other rows under the same units and options. They or their `order` must be random."""
+        order = np.arange(len(table.X)) if order is None else order
+        changes: Any = {"order": order, "ordered_weights": table.weights[order], "checksum": None}
+        return dataclasses.replace(self, table=table, **changes)
 
     def on_rows_of(self, whole: "Dataset") -> "Dataset":
         """The inverse of `part`."""
-        names = ("X", "weights", "order", "ordered_weights", "checksum")
+        names = ("table", "order", "ordered_weights", "checksum")
         return dataclasses.replace(self, **{name: getattr(whole, name) for name in names})
-
-    @property
-    def rounding_variance(self) -> RoundingVariance | None:
-        return None if self.rounding is None else self.rounding.variance(self.units)
 
     @functools.cached_property
     def row_weight(self) -> float:
@@ -227,12 +233,8 @@ class Dataset:
     @functools.cached_property
     def apparent_variance(self) -> RoundingVariance | None:
         """None where the values show neither rounding nor piles."""
-        rounding_variance = self.apparent_rounding.variance(self.units)
-        return (
-            rounding_variance
-            if rounding_variance.variances.any() or rounding_variance.extra.any()
-            else None
-        )
+        found = self.apparent_rounding.variance(self.units)
+        return found if found.variances.any() or found.extra.any() else None
 
     @property
     def is_coarse(self) -> bool:
@@ -251,10 +253,8 @@ class Dataset:
         """The coordinates in which the rows that are not wild are centred and uncorrelated."""
         rows, _ = self.take(slice(SAMPLE))
         mean = rows[self.extent.tame(self.X, self.order[:SAMPLE])].mean(0)
-        rounding_variance = self.rounding_variance
-        covariance = self.covariance + (
-            0 if rounding_variance is None else np.diag(rounding_variance.variances)
-        )
+        rounding = self.likelihood.rounding
+        covariance = self.covariance + (0 if rounding is None else np.diag(rounding.variances))
         # Clusters are often thin along a narrow column.
         return Frame.of(mean, covariance, np.diag(covariance))
 

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.gaussians import Centred
-from .._ecm.student import LARGEST_DF, student_terms
+from .._ecm.likelihood import Likelihood, Terms
+from .._ecm.student import LARGEST_DF
+from .._ecm.table import Table
+from .._ecm.trimming import trim_rows
 from .._numerics.lanes import namespace
 from .dataset import Dataset
-from .gaps import Completion, Patterns
 from .region import Region
 from .units import Units, chunks
 
@@ -36,20 +38,6 @@ class Scores(NamedTuple):
     def objective(self, classification: bool) -> np.ndarray:
         """Each row's term of the mixture or the classification log-likelihood."""
         return self.best if classification else self.total
-
-
-class Terms(NamedTuple):
-    """What each component makes of each row, with the components first and the rows last."""
-
-    joint: np.ndarray  # log(weight · density), and then any noise's
-    differences: np.ndarray  # from the means, with the gaps filled by conditional means
-    gaussian: np.ndarray  # `joint`, if the components were Gaussian
-    peaks: np.ndarray  # and that at their means
-    pulls: Any  # the rows' weights in the moments of t components
-
-    @property
-    def squared_distances(self) -> np.ndarray:
-        return 2 * np.maximum(self.peaks - self.gaussian, 0)
 
 
 def stretches(df: Any, uniforms: np.ndarray) -> np.ndarray:
@@ -82,39 +70,40 @@ class Density(NamedTuple):
     def whitening(self) -> np.ndarray:
         return Centred(self.components).whitening
 
-    def log_joint(self, X: np.ndarray) -> Iterator[np.ndarray]:
+    def likelihood(self, has_gaps: bool) -> Likelihood:
+        """The options that belong to the density itself."""
+        scale = self.units.scale
+        credit = 0 * scale if self.gap_credit is None else self.gap_credit + np.log(scale)
+        return Likelihood(
+            gaps=credit if has_gaps else None,
+            df=np.array(min(self.df, LARGEST_DF)) if self.df < math.inf else None,
+            noise=self.region and self.region.log_widths,
+        )
+
+    def log_joint(self, rows: np.ndarray | Table) -> Iterator[np.ndarray]:
         """log(weight · density) in the user's units, shape (k, rows), a chunk at a time.
 
         Any noise comes after the components. Rows with gaps have their marginal densities.
         """
-        form = Centred(self.components)
-        for part in chunks(len(X), self.components.means.size):
-            rows = self.units.convert(X[part])
-            yield self.in_working_units(rows, form).joint + self.units.log_jacobians(X[part])
+        table, (k, p) = _as_table(rows), self.components.means.shape
+        for chunk in map(table.take, chunks(len(table.X), k * p)):
+            width = k * p * (p if np.isnan(chunk.X).any() else 1)
+            for some in map(chunk.take, chunks(len(chunk.X), width)):
+                joint = self.terms(some.in_units(self.units)).joint
+                joint[:k][self.components.weights == 0] = -np.inf
+                yield joint + self.units.log_jacobians(some.X)
 
-    def in_working_units(self, rows: np.ndarray, form: Any = None, added: Any = 0) -> Terms:
-        """For a chunk of converted rows. `added` goes to their squared distances."""
-        form, missing = form or Centred(self.components), np.isnan(rows)
-        features: Any = form.features(np.ascontiguousarray(rows.T), None)  # type: ignore[arg-type]
-        rises = _complete(features[0], form.whitening) if missing.any() else 0
-        peaks, pulls = form.peaks + rises, 1.0
-        with np.errstate(over="ignore"):
-            joint = gaussian = np.maximum(form.log_joint(features), -5e299) + (rises - added / 2)
-        if self.df < math.inf:
-            n_observed = (~missing).sum(1) if missing.any() else rows.shape[1]
-            joint, pulls = student_terms(gaussian, peaks, min(self.df, LARGEST_DF), n_observed)
-        joint = np.where(self.components.weights[:, None] == 0, -np.inf, joint)
-        if self.region is not None:
-            with np.errstate(divide="ignore"):
-                noise = np.log(self.noise_weight) - ~missing @ self.region.log_widths
-            joint = np.vstack([joint, noise])
-        return Terms(joint, features[0], gaussian, peaks, pulls)
+    def terms(self, rows: np.ndarray | Table, **options: Any) -> Terms:
+        """For a chunk of rows in working units, with any further options of the likelihood."""
+        tile = _as_table(rows).map(lambda a: np.ascontiguousarray(a.T), lambda a: a)
+        likelihood = self.likelihood(bool(np.isnan(tile.X).any()))._replace(**options)
+        return likelihood.terms(self.components, tile)
 
     def stretches(self, rng: np.random.Generator, n: int) -> Any:
         """The factors that make n normal rows into rows of these components, shape (n, 1)."""
         return 1 if self.df == math.inf else stretches(self.df, rng.random((n, 1)))
 
-    def score(self, X: np.ndarray) -> Scores:
+    def score(self, X: np.ndarray | Table) -> Scores:
         parts = [Scores.of(joint) for joint in self.log_joint(X)]
         scores = parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts)))
         scores.labels[scores.labels == len(self.components.weights)] = -1
@@ -135,13 +124,10 @@ class Density(NamedTuple):
             [np.where(g.all(1), np.inf, g @ self.gap_credit) for g in gaps]
         )
 
-    def kept(
-        self, X: np.ndarray, weights: np.ndarray, classification: bool, trim: float
-    ) -> np.ndarray:
+    def kept(self, table: Table, classification: bool, trim: float) -> np.ndarray:
         """The weights of the rows that trimming leaves."""
-        return trim_rows(self.standing(X, self.score(X).objective(classification)), weights, trim)[
-            0
-        ]
+        terms = self.score(table).objective(classification)
+        return trim_rows(self.standing(table.X, terms), table.weights, trim)[0]
 
     def score_classes(
         self, X: np.ndarray, codes: np.ndarray, priors: np.ndarray | None
@@ -170,38 +156,14 @@ class Density(NamedTuple):
         return shares / shares.sum(1, keepdims=True)
 
 
+def _as_table(rows: np.ndarray | Table) -> Table:
+    return rows if isinstance(rows, Table) else Table(rows, None)
+
+
 def to_user_units(data: Dataset, components: Any, n_rows: int) -> float:
     """What turns the E-step's objective, on the first rows, into one in the user's units."""
     if not data.trim or not (data.has_gaps or data.units.powers):
         return data.mean_shift(n_rows)
-    X, weights = data.X[data.order[:n_rows]], data.ordered_weights[:n_rows]
-    kept = Density.of(components, data).kept(X, weights, data.classification, data.trim)
+    rows = data.ordered(slice(n_rows))
+    kept = Density.of(components, data).kept(rows, data.classification, data.trim)
     return float(kept @ data.shifts[:n_rows])
-
-
-def _complete(differences: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    """Fill the gaps in place, and return what each row's log-density gains by them."""
-    k, p, n = differences.shape
-    rises = np.zeros((k, n))
-    for part in chunks(n, p * p):
-        patterns = Patterns.of(differences[0, :, part].T)
-        for own, root, rise in zip(differences, whitening, rises):
-            completion = Completion(patterns, root.T @ root)
-            own[:, part] = completion.filled(own[:, part].T).T
-            rise[part][patterns.rows] = completion.rise[patterns.which]
-    return rises
-
-
-def trim_rows(scores: np.ndarray, weights: np.ndarray, trim: float) -> tuple[np.ndarray, float]:
-    """The weights that are kept, and the score below which a row counts as trimmed."""
-    if not trim:
-        return weights, -np.inf
-    order = np.argsort(scores, stable=True)
-    order = order[weights[order] > 0]
-    kept = np.zeros_like(weights)
-    kept[order] = np.clip(np.cumsum(weights[order]) - trim * weights.sum(), 0, weights[order])
-    kept[kept < 1e-9 * weights] = 0
-    lowest = scores[kept > 0].min()
-    below = scores[(scores < lowest) & (weights > 0)]
-    # Halfway across the gap, rounding cannot move a row to the other side.
-    return kept, float(lowest + below.max()) / 2 if len(below) else float(lowest) - 1e-9

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._ecm.arguments import fixed_parts
-from .._ecm.extras import Extras
-from .._ecm.student import LARGEST_DF
 from .frames import by_names
-from .region import Region
 from .units import Units
 
 _ROUNDING = 1e-6
@@ -33,14 +30,10 @@ class Fixed(NamedTuple):
         n_means = 0 if self.means is None else np.isfinite(self.means).sum()
         return int(max(n_free + noisy - 1, 0) - (k - 1) + noisy - n_means)
 
-    def extras(
-        self, units: Units, gaps: np.ndarray | None, region: Region | None, df: float
-    ) -> Extras:
-        """What the loop is told, in working units."""
+    def in_units(self, units: Units) -> dict[str, Any]:
+        """By the names of `Likelihood`."""
         means = None if self.means is None else units.convert(self.means)
-        equal = np.array(1.0) if self.equal else None
-        tails = np.array(min(df, LARGEST_DF)) if df < np.inf else None
-        return Extras(gaps, region and region.log_widths, means, self.weights, equal, tails)
+        return {"means": means, "weights": self.weights, "equal": 1.0 if self.equal else None}
 
     def check_components(self, k: int) -> None:
         if self.k not in (None, k):

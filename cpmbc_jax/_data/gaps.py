@@ -1,11 +1,13 @@
-"""Rows with missing values, in NumPy: their patterns, and their completion under a Gaussian."""
+"""A table with missing values: its checks, and its completion under one Gaussian."""
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .._ecm.marginals import RowByRow
+from .._ecm.state import Components
+from .._numerics.spectrum import Spectrum
 from .._text import listed
 from .checks import column_names
 from .units import chunks
@@ -15,64 +17,22 @@ _N_ITERATIONS = 30
 _FLOOR = 1e-9
 
 
-class Patterns(NamedTuple):
-    rows: np.ndarray  # those with gaps
-    which: np.ndarray  # the pattern of each of them
-    masks: np.ndarray  # (patterns, p)
-
-    @classmethod
-    def of(cls, X: np.ndarray) -> "Patterns":
-        missing = np.isnan(X)
-        rows = np.flatnonzero(missing.any(1))
-        _, first, index = np.unique(keys(missing[rows]), return_index=True, return_inverse=True)
-        return cls(rows, index, missing[rows[first]])
-
-
-def keys(missing: np.ndarray) -> np.ndarray:
-    """One value for each row, which is equal where the patterns are."""
-    bits = np.ascontiguousarray(np.packbits(missing, 1))
-    return bits.view(f"V{bits.shape[1]}")[:, 0]
-
-
-def comparable(X: np.ndarray) -> np.ndarray:
-    """The rows with a value in the gaps that equals itself."""
-    return np.where(np.isnan(X), np.inf, X) if X.dtype.kind == "f" else X
-
-
-class Completion:
-    """What a Gaussian with this precision matrix makes of each pattern."""
-
-    def __init__(self, patterns: Patterns, precision: np.ndarray) -> None:
-        self.patterns, self.precision = patterns, precision
-        masks, roots = patterns.masks, np.sqrt(np.diag(precision))
-        both = masks[:, None] & masks[:, :, None]
-        blocks = np.where(both, precision / roots / roots[:, None], np.eye(len(roots)))
-        self.covariances = np.linalg.inv(blocks) * both / roots / roots[:, None]
-        # What the logarithm of the density's height gains by the marginalizing.
-        self.rise = masks @ (math.log(2 * math.pi) / 2 - np.log(roots))
-        self.rise -= np.linalg.slogdet(blocks)[1] / 2
-
-    def filled(self, deviations: np.ndarray) -> np.ndarray:
-        """Rows less the mean, with the conditional means in their gaps."""
-        (rows, index, masks), found = self.patterns, deviations.copy()
-        known = np.where(masks[index], 0, deviations[rows])
-        pulls = (known @ self.precision)[:, :, None]
-        found[rows] = known - (self.covariances[index] @ pulls)[:, :, 0]
-        return found
-
-
-def _precision(covariance: np.ndarray) -> np.ndarray:
+def _completions(X: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Iterator[tuple]:
+    """For each chunk: its slice, its completed rows less the mean, and their covariances."""
     spreads = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
     values, axes = np.linalg.eigh(covariance / spreads / spreads[:, None])
-    return (axes / np.maximum(values, _FLOOR)) @ axes.T / spreads / spreads[:, None]
+    spectrum: Any = (np.maximum(values, _FLOOR)[None], (axes / spreads[:, None])[None])
+    parts: Any = (np.ones(1), mean[None], Spectrum(*spectrum))
+    for part in chunks(len(X), X.shape[1] ** 2):
+        own = RowByRow(Components(*parts)).given(np.isnan(X[part].T))
+        yield part, own.completed((X[part] - mean).T[None])[0].T, own.covariances[0]
 
 
 def filled(X: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The rows with their conditional means under one Gaussian."""
-    found, precision = X.copy(), _precision(covariance)
-    for part in chunks(len(X), X.shape[1] ** 2):
-        values = mean + Completion(Patterns.of(X[part]), precision).filled(X[part] - mean)
-        found[part] = np.where(np.isnan(X[part]), values, X[part])
+    found = X.copy()
+    for part, deviations, _ in _completions(X, mean, covariance):
+        found[part] = np.where(np.isnan(X[part]), mean + deviations, X[part])
     return found
 
 
@@ -91,17 +51,13 @@ def one_gaussian(
     mean, variances = observed_moments(X, weights)
     mean, covariance = start or (mean, np.diag(variances))
     varying, shares = np.diag(covariance) > 0, weights / weights.sum()
-    parts = [(part, Patterns.of(X[part])) for part in chunks(len(X), X.shape[1] ** 2)]
     for _ in range(_N_ITERATIONS):
-        precision, first = _precision(covariance), np.zeros_like(mean)
-        second = np.zeros_like(covariance)
-        for part, patterns in parts:
-            completion, own = Completion(patterns, precision), shares[part]
-            deviations = completion.filled(X[part] - mean) * varying
-            each = np.bincount(patterns.which, own[patterns.rows], len(patterns.masks))
-            first += own @ deviations
-            second += (own * deviations.T) @ deviations
-            second += np.tensordot(each, completion.covariances, 1) * np.outer(varying, varying)
+        first, second = np.zeros_like(mean), np.zeros_like(covariance)
+        for part, deviations, covariances in _completions(X, mean, covariance):
+            first += shares[part] @ deviations * varying
+            second += (shares[part] * deviations.T) @ deviations
+            second += np.tensordot(shares[part], covariances, 1)
+        second *= np.outer(varying, varying)
         mean, covariance = mean + first, second - np.outer(first, first)
     return mean, covariance
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._ecm.table import Table
 from . import gaps
 from .checks import column_names, condition_number
 from .checksum import copied_or_checked
@@ -67,10 +68,10 @@ def prepare(
     if options.resolution is not None and not options.finds_resolution:
         rounding = given_rounding(options.resolution, columns, p)
     robust = bool(may_trim or trim)
-    order, ordered_weights = _shuffled(X, weights, rows, spaced, options.seed)
+    table = Table(X, weights)
+    order, ordered_weights = _shuffled(table, rows, spaced, options.seed)
     unmeasured = Dataset(
-        X=X,
-        weights=weights,
+        table=table,
         units=Units(np.zeros(p), np.ones(p)),
         extent=extent,
         covariance=np.eye(p),
@@ -187,15 +188,13 @@ def _spaced(X: np.ndarray, rows: np.ndarray, has_gaps: bool) -> np.ndarray:
 
 
 def _shuffled(
-    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, spaced: np.ndarray, seed: int
+    table: Table, rows: np.ndarray, spaced: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    rng, weights = np.random.default_rng([seed, 0]), weights[rows]
-    if len(rows) <= SAMPLE or 2 * len(np.unique(gaps.comparable(X[spaced]), axis=0)) < len(spaced):
+    rng, weights = np.random.default_rng([seed, 0]), table.weights[rows]
+    if len(rows) <= SAMPLE or 2 * len(table.distinct(spaced)[0]) < len(spaced):
         # Merging equal rows also makes the search blind to their order, and to whether a row
         # is weighted or repeated.
-        values = gaps.comparable(X[rows])
-        _, first, group = np.unique(values, axis=0, return_index=True, return_inverse=True)
-        rows, weights = rows[first], np.bincount(group.ravel(), weights)
+        rows, weights = table.distinct(rows)
     if np.ptp(weights) == 0:
         shuffle = rng.permutation(len(rows))
     else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ecm.extras import bounding_box, log_widths
+from .._ecm.noise import bounding_box, log_widths
 from .checks import column_names
 from .units import Units, chunks, moments
 

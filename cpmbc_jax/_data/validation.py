@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._ecm.table import comparable
 from .checks import column_names
 from .frames import as_new_rows, column_of, is_frame, is_series, key_of, names_of, unmasked
-from .gaps import comparable
 from .refusals import refuse_other_things
 from .units import chunks
 

@@ -16,10 +16,12 @@ from .._forks import check_not_forked
 from .._models.base import CovarianceModel
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import Function, broadcasting, epsilon, floating
-from .extras import Extras, bounding_box, log_widths
+from .likelihood import Likelihood
+from .noise import bounding_box, log_widths
 from .rows import Observed
 from .state import Components, Mixture, Statistics, to_components
 from .student import LARGEST_DF
+from .table import Table
 
 Tree = TypeVar("Tree")
 
@@ -171,21 +173,21 @@ def fixed_parts(fixed: Any) -> tuple[Any, Any, bool]:
     return fixed.get("means"), None if equal else weights, equal
 
 
-def _as_arrays(fixed: Any) -> Extras:
+def _as_arrays(fixed: Any) -> dict[str, Any]:
     means, weights, equal = fixed_parts(fixed)
     means, weights = (
         jnp.asarray(a) if isinstance(a, list | tuple) else a for a in (means, weights)
     )
-    return Extras(None, None, means, weights, 1.0 if equal else None)
+    return {"means": means, "weights": weights, "equal": 1.0 if equal else None}
 
 
-def fixed_extras(fixed: Any, k: int, p: int, dtype: Any) -> Extras:
-    """From what `jitted` made of it."""
-    extras = cast(fixed or Extras(), dtype)
+def fixed_arrays(fixed: Any, k: int, p: int, dtype: Any) -> dict[str, Any]:
+    """From what `jitted` made of it, by the names of `Likelihood`."""
+    fixed = cast(fixed or {}, dtype)
     for name, shape in (("means", (k, p)), ("weights", (k,))):
-        if (given := getattr(extras, name)) is not None and given.shape != shape:
+        if (given := fixed.get(name)) is not None and given.shape != shape:
             raise ValueError(f"the fixed {name} must have shape {shape}, not {given.shape}")
-    return extras
+    return fixed
 
 
 def is_marginalized(missing: str) -> bool:
@@ -288,14 +290,13 @@ def checked_rows(
         if sample_weight is None:
             trim = jnp.ceil(count * trim * (1 - 4 * epsilon(X))) / count
     labels = None if labels is None else jnp.asarray(labels, jnp.int32)
-    extras = Extras(gaps, _noise(noise, X, weights), df=checked_df(df, X.dtype))
-    return Observed(X, weights, labels, trim, extras=extras)
+    noise, df = _noise(noise, X, weights), checked_df(df, X.dtype)
+    return Observed(Table(X, weights, labels), Likelihood(gaps=gaps, df=df, noise=noise, trim=trim))
 
 
 def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:
-    extras = fixed_extras(fixed, k, observed.X.shape[1], observed.X.dtype)
-    held = {name: getattr(extras, name) for name in ("means", "weights", "equal")}
-    return observed._replace(extras=observed.extras._replace(**held))
+    X = observed.table.X
+    return observed.under(**fixed_arrays(fixed, k, X.shape[1], X.dtype))
 
 
 def checked_components(mixture: Mixture, like: Array, name: str = "mixture") -> Components:

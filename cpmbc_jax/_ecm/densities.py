@@ -19,12 +19,11 @@ from .arguments import (
     checked_rows,
     jitted,
 )
-from .expectation import for_densities, is_valid, posterior, with_noise, with_tails
-from .extras import Extras
-from .gaussians import Centred, PerRow, Tile, rows_from_normals
-from .marginals import RowByRow
+from .expectation import for_densities, is_valid, posterior
+from .gaussians import PerRow, rows_from_normals
 from .rows import as_rows
-from .state import Components, Mixture
+from .state import Mixture
+from .table import Table
 
 
 @jitted("missing")
@@ -87,27 +86,18 @@ def _by_row(
 ) -> Array:
     """What `read` makes of the weighted log-densities, a tile of rows at a time."""
     observed = checked_rows(X, None, missing=missing, noise=noise, df=df)
-    components, rows = checked_components(mixture, observed.X), as_rows(observed)
-    sound = is_valid(components) & all_finite((components, rows.extras.df))
-    components, extras = constant_unless(sound, (components, rows.extras))
+    components, rows = checked_components(mixture, observed.table.X), as_rows(observed)
+    sound = is_valid(components) & all_finite((components, rows.likelihood.df))
+    components, likelihood = constant_unless(sound, (components, rows.likelihood))
     components = for_densities(components)
 
-    def tile(x: Array) -> Array:
-        return read(joint_of_tile(components, extras, constant_unless(sound, x))).T
+    def of_tile(tile: Table) -> Array:
+        return read(likelihood.terms(components, constant_unless(sound, tile)).joint).T
 
-    found = jax.lax.map(tile, rows.x)
-    found = found.reshape(-1, found.shape[-1])[: observed.X.shape[0]]
-    unusable = jnp.isnan(observed.weights)[:, None] | ~(components.weights >= 0).all()
+    found = jax.lax.map(of_tile, rows.tiles)
+    found = found.reshape(-1, found.shape[-1])[: observed.table.X.shape[0]]
+    unusable = jnp.isnan(observed.table.weights)[:, None] | ~(components.weights >= 0).all()
     return jnp.where(unusable, jnp.nan, found)
-
-
-def joint_of_tile(components: Components, extras: Extras, x: Tile) -> PerRow:
-    """The logarithm of each weight times its density, and then that of any noise."""
-    gaps = None if extras.gaps is None else jnp.isnan(x)
-    form: Any = Centred(components) if gaps is None else RowByRow(components).given(gaps)
-    joint = form.log_joint(form.features(x if gaps is None else jnp.where(gaps, 0, x), None))
-    joint, _ = with_tails(joint, form, extras, len(x), gaps)
-    return with_noise(joint, components.weights, extras, gaps)
 
 
 @jitted("n")

@@ -23,12 +23,12 @@ from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
 from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes, sum_rows
 from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
-from .extras import TRACE, Extras
-from .gaussians import IMPOSSIBLE, Centred, Expanded, Frame, PerRow, Pooled, unresolved
-from .marginals import CentredGaps, ExpandedGaps, RowByRow, sum_patterns
+from .gaussians import Frame, PerRow, unresolved
+from .likelihood import TRACE
+from .marginals import RowByRow, sum_patterns
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
-from .student import student_terms
+from .student import student_statistics
 from .trimming import kept_shares
 
 # Above this many columns, building the products of columns costs more than it saves.
@@ -48,14 +48,14 @@ class Scheme(NamedTuple):
     form: str = "centred"  # or "expanded", or "either": expanded while that is accurate
     diagonal: bool = False  # the covariances are, so that products of columns can be skipped
     axis_name: str | None = None  # the mesh axis along which the rows are sharded
-    rough: bool = False  # "either" asks the expanded form for two digits, not for most of them
+    lenient: bool = False  # "either" asks the expanded form for two digits, not for most of them
     lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
     pooled: bool = False  # the covariances are equal, so that one scatter will do
     differentiable: bool = False  # set by `differentiable_expect` alone
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
-        return 300 * epsilon(x) if self.rough or self.form == "expanded" else epsilon(x) ** 0.4
+        return 300 * epsilon(x) if self.lenient or self.form == "expanded" else epsilon(x) ** 0.4
 
 
 def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, Array]:
@@ -80,7 +80,7 @@ def expect(
 
     Lanes that are not `wanted` may be inaccurate.
     """
-    if rows.x.ndim == 4:
+    if rows.tiles.X.ndim == 4:
         return _by_units(rows, components, scheme, wanted)
     if scheme.form != "either":
         return _in_form(rows, components, scheme, None, wanted)
@@ -105,15 +105,17 @@ def differentiable_expect(
 
     Axes that are known to be `orthogonal` are inverted only for a derivative by them.
     """
-    sound = sound & is_valid(components) & all_finite((rows.weights, rows.extras.df))
+    sound = sound & is_valid(components) & all_finite((rows.tiles.weights, rows.likelihood.df))
     # The rows themselves are held constant a tile at a time, since lanes may share them.
-    others, components = constant_unless(sound, (rows._replace(x=None), components))  # type: ignore[arg-type]
+    others = rows._replace(tiles=rows.tiles._replace(X=None))
+    others, components = constant_unless(sound, (others, components))
+    rows = others._replace(tiles=others.tiles._replace(X=rows.tiles.X))
     scheme = Scheme(classification, differentiable=True)
     if orthogonal:
         components = with_derivative(_orthogonal_rule, components, components)
     else:
         components = for_densities(components)
-    return expect(others._replace(x=rows.x), components, scheme, sound)
+    return expect(rows, components, scheme, sound)
 
 
 def _orthogonal_rule(components: Components, same: Components, change: Components) -> tuple:
@@ -127,12 +129,12 @@ def derivative_bytes(rows: Rows, components: Components, linearized: bool = Fals
 
     A `linearized` one is applied many times, by a Krylov method that stores its directions.
     """
-    (k, p), length = components.means.shape, rows.x.shape[-1]
+    (k, p), length = components.means.shape, rows.tiles.X.shape[-1]
     if not isinstance(length, int):  # a symbolic number of rows
         return 1
-    per_row = 4 * p if rows.extras.gaps is None else 8 * p * p
-    entries = k * (per_row * length + (192 if linearized else 16) * p * p) + 2 * rows.x.size
-    return entries * rows.x.dtype.itemsize
+    per_row = 4 * p if rows.likelihood.gaps is None else 8 * p * p
+    entries = k * (per_row * length + (192 if linearized else 16) * p * p) + 2 * rows.tiles.X.size
+    return entries * rows.tiles.X.dtype.itemsize
 
 
 def is_valid(components: Components) -> Array:
@@ -152,7 +154,7 @@ def _by_units(
     """Each unit of lanes on its own rows. On a CPU all of them take the same form."""
     wanted = jnp.broadcast_to(wanted, components.weights.shape[1:])
     components, wanted = jax.tree.map(
-        lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], len(rows.x), -1), -2, 0),
+        lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], len(rows.tiles.X), -1), -2, 0),
         (components, wanted),
     )
 
@@ -271,39 +273,35 @@ def _in_form(
 ) -> tuple[Statistics, Array]:
     if origin is not None:
         components = _moved(components, origin)
-    form, extras = _form(rows, components, scheme), rows.extras
-    used = components.weights[..., None] > 0
+    likelihood, used = rows.likelihood, components.weights[..., None] > 0
+    form = likelihood.form(
+        components,
+        expanded=scheme.form == "expanded",
+        by_row=scheme.differentiable or scheme.lockstep,
+        diagonal=scheme.diagonal,
+        pooled=scheme.pooled,
+        frame=rows.frame,
+    )
 
     def over_tile(i: Any, term: Callable[..., Any]) -> Any:
         """`term(form, features, members, shares, total, pulls, score)`, summed over any patterns.
 
         `pulls` are the rows' weights in the moments of t components.
         """
-        x = constant_unless(wanted, rows.x[i]) if scheme.differentiable else rows.x[i]
-        rounding_variance = None if rows.rounding_variance is None else rows.rounding_variance.of(x)
-        x = x if origin is None else x - origin[:, None]
-        missing = None if extras.gaps is None else jnp.isnan(x)
+        tile = rows.tiles.take(i)
+        tile = tile._replace(X=constant_unless(wanted, tile.X)) if scheme.differentiable else tile
+        missing = None if likelihood.gaps is None else jnp.isnan(tile.X)
 
         def of(own: Any, members: Array | None, gaps: Array | None) -> Any:
-            if missing is None:
-                features = own.features(x, rounding_variance)
-            else:
-                features = own.features(
-                    *jax.tree.map(lambda a: jnp.where(missing, 0, a), (x, rounding_variance))
-                )
+            features = likelihood.features(own, tile, origin)
             joint = own.log_joint(features)
             if scheme.differentiable:
-                members = (rows.weights[i] != 0) | (joint.min(0, where=used, initial=0) > _FAR_OUT)
+                members = (tile.weights != 0) | (joint.min(0, where=used, initial=0) > _FAR_OUT)
                 joint = jnp.where(members, joint, 0)
-            joint, pulls = with_tails(joint, own, extras, len(x), gaps)
-            joint = with_noise(joint, components.weights, extras, missing)
-            if rows.labels is not None:
-                component = lax.broadcasted_iota(jnp.int32, joint.shape, 0)
-                allowed = (rows.labels[i] < 0) | (rows.labels[i] == component)
-                joint = jnp.where(allowed, joint, 10 * IMPOSSIBLE)
+            joint, pulls = likelihood.from_gaussian(joint, own, components.weights, tile, gaps)
             shares, total, score = posterior(joint, scheme.classification)
             if missing is not None:
-                score += jnp.where(missing, extras.gaps[..., None], 0).sum(-2)
+                score += jnp.where(missing, likelihood.gaps[..., None], 0).sum(-2)
                 score = score if members is None else jnp.where(members, score, 0)
             shares = shares[: len(components.weights)]
             return term(own, features, members, shares, total, pulls, score)
@@ -312,7 +310,7 @@ def _in_form(
             return of(form if missing is None else form.given(missing), None, missing)
         return sum_patterns(missing, lambda gaps, members: of(form.given(gaps), members, gaps))
 
-    if rows.trim is not None:
+    if rows.likelihood.trim is not None:
         kept = kept_shares(
             rows,
             lambda i: lax.stop_gradient(over_tile(i, lambda *parts: parts[-1])),
@@ -325,7 +323,11 @@ def _in_form(
     def sums(i: Any) -> tuple[Any, Any, Array]:
         def term(own: Any, features: Any, members: Any, *parts: Any) -> Any:
             shares, total, pulls, score = parts
-            weights = rows.weights[i] if rows.trim is None else rows.weights[i] * kept(i)
+            weights = (
+                rows.tiles.weights[i]
+                if rows.likelihood.trim is None
+                else rows.tiles.weights[i] * kept(i)
+            )
             weights = weights if members is None else jnp.where(members, weights, 0)
             shares *= weights / total
             terms = shares, None if pulls is None else shares * pulls, weights * score
@@ -335,7 +337,7 @@ def _in_form(
             shares, pulled, scores = terms
             if pulled is None:
                 return own.moments(features, shares), None, sum_rows(scores)
-            plain = () if extras.gaps is None else (shares,)
+            plain = () if likelihood.gaps is None else (shares,)
             return own.moments(features, pulled, *plain), sum_rows(shares), sum_rows(scores)
 
         return over_tile(i, term)
@@ -346,54 +348,9 @@ def _in_form(
         # An empty component keeps its place, as it does in the centred form.
         means = jnp.where(statistics.counts[:, None] > 0, statistics.means, components.means)
         statistics = statistics._replace(means=means + over_lanes(origin, means.ndim - 2))
-    if extras.df is not None:
-        statistics = _with_counts(statistics, counts, extras.means)
-    if extras.equal is not None:
+    if likelihood.df is not None:
+        statistics = student_statistics(statistics, counts, likelihood.means)
+    if likelihood.equal is not None:
         counts = jnp.where(components.weights > 0, jnp.maximum(statistics.counts, TRACE), 0)
         statistics = statistics._replace(counts=counts)
     return statistics, objective
-
-
-def _with_counts(weighted: Statistics, counts: Array, fixed: Array | None) -> Statistics:
-    """The statistics of t components, whose scatters are divided by counts without the weights."""
-    used = jnp.minimum(counts, weighted.counts) >= jnp.finfo(counts.dtype).tiny
-    ratios = (jnp.where(used, weighted.counts, 1) / jnp.where(used, counts, 1))[:, None]
-    means = weighted.means
-    if fixed is not None:
-        # The M-step adds the square of a mean's offset to the scatter, so it takes the ratio too.
-        fixed = jnp.moveaxis(fixed, 0, -1) if fixed.ndim > 2 else over_lanes(fixed, means.ndim - 2)
-        padding = [(0, len(means) - len(fixed))] + [(0, 0)] * (fixed.ndim - 1)
-        fixed = jnp.pad(fixed, padding, constant_values=jnp.nan)
-        free = jnp.isnan(fixed).any(1, keepdims=True)
-        means += (jnp.sqrt(ratios) - 1) * jnp.where(free, 0, means - fixed)
-    return Statistics(counts, means, weighted.scatters * ratios[:, None])
-
-
-def _form(rows: Rows, components: Components, scheme: Scheme) -> Any:
-    expanded = scheme.form == "expanded"
-    if rows.extras.gaps is not None:
-        by_row = scheme.differentiable or scheme.lockstep
-        return (RowByRow if by_row else (CentredGaps, ExpandedGaps)[expanded])(components)
-    if expanded:
-        return (Pooled if scheme.pooled else Expanded)(components, scheme.diagonal, rows.frame)
-    return Centred(components)
-
-
-def with_tails(
-    joint: PerRow, form: Any, extras: Extras, p: int, missing: Array | None
-) -> tuple[PerRow, PerRow | None]:
-    """For any t components, their log-densities in place of the Gaussian ones, and the weights."""
-    if extras.df is None:
-        return joint, None
-    n_observed = p if missing is None else p - missing.sum(0, dtype=joint.dtype)
-    return student_terms(joint, form.peaks, extras.df[..., None], n_observed)
-
-
-def with_noise(joint: PerRow, weights: Array, extras: Extras, missing: Array | None) -> PerRow:
-    """Any uniform component comes last, with the weight that the others leave."""
-    if extras.noise is None:
-        return joint
-    widths = extras.noise[..., None]
-    volumes = (widths if missing is None else jnp.where(missing, 0, widths)).sum(-2)
-    height = jnp.log(jnp.maximum(1 - weights.sum(0), epsilon(weights)))[..., None] - volumes
-    return jnp.concatenate([joint, jnp.broadcast_to(height, joint.shape[1:])[None]])

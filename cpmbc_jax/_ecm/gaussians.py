@@ -20,6 +20,7 @@ from .._numerics.lanes import (
     matmul,
     namespace,
     over_lanes,
+    product,
     squared_lengths,
     transpose,
 )
@@ -184,7 +185,7 @@ class Pooled(Expanded):
 class Centred:
     """Log-densities and moments from each row's difference to each mean.
 
-    The log-densities of exact values also work on NumPy's arrays, as results use them.
+    The log-densities also work on NumPy's arrays, as results use them.
     """
 
     def __init__(self, components: Components) -> None:
@@ -194,6 +195,11 @@ class Centred:
         self.whitening = xp.moveaxis(whitening, (1, 2), (-2, -1))
         self.peaks = log_heights(components)[..., None]
 
+    @property
+    def diagonals(self) -> Any:
+        """Of the precision matrices, with a last axis for the rows."""
+        return self.xp.square(self.whitening).sum(-2)[..., None]
+
     def features(self, x: Tile, rounding_variance: Tile | None) -> _Differences:
         return x - self.xp.moveaxis(self.means, 1, -1)[..., None], rounding_variance
 
@@ -201,9 +207,7 @@ class Centred:
         differences, rounding_variance = features
         squares = squared_lengths(self.whitening, differences)
         if rounding_variance is not None:
-            squares += einsum(
-                "...b,bn->...n", jnp.square(self.whitening).sum(-2), rounding_variance
-            )
+            squares += product(self.diagonals[..., 0], rounding_variance)
         return self.peaks - squares / 2
 
     def moments(self, features: _Differences, shares: PerRow) -> tuple[Array, Array, Array]:

@@ -15,8 +15,8 @@ from .._numerics.lanes import choose, diagonal, divisor
 from .._numerics.spectrum import Spectrum
 from .convergence import NEGLIGIBLE_STEP, Window, first_window, movement, review
 from .expectation import Scheme, expect
-from .extras import TRACE
 from .gaussians import unresolved
+from .likelihood import TRACE
 from .maximization import held_by, improve
 from .rows import Rows
 from .state import Components, Statistics

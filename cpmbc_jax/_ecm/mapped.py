@@ -47,10 +47,11 @@ class Start(NamedTuple):
 def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, int, Scheme]:
     """The lanes and the rows of a tile, and the scheme that suits them."""
     observed, scheme = batch.data, scheme._replace(lockstep=bool(target.accelerator))
-    n, p = observed.X.shape[-2:]
-    if p > WIDEST_EXPANDED and not (scheme.diagonal and observed.extras.gaps is None):
+    X, has_gaps = observed.table.X, observed.likelihood.gaps is not None
+    n, p = X.shape[-2:]
+    if p > WIDEST_EXPANDED and not (scheme.diagonal and not has_gaps):
         scheme = scheme._replace(form="centred")
-    length, by_row = min(_CPU_ROWS, n), scheme.lockstep and observed.extras.gaps is not None
+    length, by_row = min(_CPU_ROWS, n), scheme.lockstep and has_gaps
     # The entries that a lane holds for each row of a tile.
     per_row = k * (8 * p * p if by_row else 3 if scheme.form == "expanded" else 3 * p)
     if scheme.lockstep and scheme.form == "either" and not by_row:
@@ -61,16 +62,20 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
         lanes = min(math.prod(batch.shape), target.lanes)
         length = min(max(int(room) // lanes, _ACCELERATOR_ROWS), n)
         if by_row:
-            fitting = int(target.budget // (2 * lanes * per_row * observed.X.itemsize))
+            fitting = int(target.budget // (2 * lanes * per_row * X.itemsize))
             length, scheme = min(length, max(fitting, 16)), scheme._replace(form="centred")
-    elif observed.extras.gaps is not None:
+    elif has_gaps:
         length = min(tile_with_gaps(n), n)
     # Whole columns are held for each lane that has its own, and for trimming.
-    columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed[1:3]))
-    columns += (observed.trim is not None) + p * (observed.X.size > n * p)
+    columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed.table)[1:])
+    columns += (observed.likelihood.trim is not None) + p * (X.size > n * p)
     entries = per_row * length + 32 * k * p * p
     on_cpu = min(_CPU_LANES, 19200 // (k * p * p))
-    return target.width(on_cpu, observed.X.itemsize * (entries + 2 * columns * n)), length, scheme
+    return (
+        target.width(on_cpu, X.itemsize * (entries + 2 * columns * n)),
+        length,
+        scheme,
+    )
 
 
 def expectation(
@@ -142,7 +147,7 @@ def _advance(
     last: ArrayLike,
 ) -> State:
     rows = rows_of_tile(observed, length)
-    few = rows.x.shape[-3] <= _MOST_READ_BLINDLY or rows.extras.gaps is not None
+    few = rows.tiles.X.shape[-3] <= _MOST_READ_BLINDLY or rows.likelihood.gaps is not None
     if method.scheme.lockstep and few:
         rows = rows._replace(n_tiles=None)
     return run(rows, start.model, state, start.controls, method, first, last)

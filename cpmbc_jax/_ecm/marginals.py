@@ -18,7 +18,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.lanes import diagonal, einsum, matmul, over_lanes
+from .._numerics.lanes import (
+    diagonal,
+    einsum,
+    inverse_of_lower,
+    matmul,
+    namespace,
+    over_lanes,
+    product,
+)
 from .gaussians import Centred, PerRow, Tile, from_moments, log_heights
 from .state import Components, Statistics
 
@@ -26,6 +34,22 @@ Total = TypeVar("Total")
 Square = Float[Array, "k q q ..."]
 
 _HALF_LOG_TAU = math.log(2 * math.pi) / 2
+
+
+def pattern_keys(missing: np.ndarray) -> np.ndarray:
+    """One value for each row, which is equal where the patterns are."""
+    bits = np.ascontiguousarray(np.packbits(missing, 1))
+    return bits.view(f"V{bits.shape[1]}")[:, 0]
+
+
+def _distinct_patterns(missing: Any) -> tuple[Any, Any]:
+    """Those of the rows, and the place of each row's among them."""
+    _, first, places = np.unique(pattern_keys(missing), return_index=True, return_inverse=True)
+    return missing[first], places
+
+
+def _einsum(axes: str, *arrays: Any) -> Any:
+    return np.einsum(axes, *arrays) if namespace(*arrays) is np else einsum(axes, *arrays)
 
 
 def sum_patterns(missing: Bool[Array, "p rows"], term: Callable[[Array, Array], Total]) -> Total:
@@ -181,7 +205,7 @@ class RowByRow(Centred):
     """Each row with a factorization of its own.
 
     That costs more than going by patterns, but has no loop: it can be differentiated, and an
-    accelerator never waits for it.
+    accelerator never waits for it. Its log-densities also work on NumPy's arrays.
     """
 
     def given(self, missing: Bool[Array, "p rows"]) -> "_EachRow":
@@ -189,44 +213,52 @@ class RowByRow(Centred):
 
 
 class _EachRow:
+    which: Any  # the pattern of each row
+
     def __init__(self, form: Centred, missing: Bool[Array, "rows p"]) -> None:
-        self.form, self.missing, dtype = form, missing, form.whitening.dtype
-        self.precisions = einsum("...ab,...ac->...bc", form.whitening, form.whitening)
-        both, self.identity = missing[:, None] & missing[:, :, None], np.eye(missing.shape[1]) > 0
-        roots = jnp.linalg.cholesky(
-            jnp.where(both, self.precisions[..., None, :, :], self.identity)
-        )
-        columns = jnp.broadcast_to(both & self.identity, roots.shape).astype(dtype)
-        halves = lax.linalg.triangular_solve(roots, columns, left_side=True, lower=True)
-        self.covariances = einsum("...ab,...ac->...bc", halves, halves)
-        self.rise = -jnp.log(jnp.diagonal(roots, 0, -2, -1)).sum(-1)
-        self.rise += missing.sum(1, dtype=dtype) * _HALF_LOG_TAU
+        self.form, self.missing, self.xp = form, missing, (xp := namespace(form.means, missing))
+        self.precisions = product(form.whitening.swapaxes(-1, -2), form.whitening)
+        # NumPy, whose shapes may depend on values, factorizes each pattern once.
+        masks, self.which = _distinct_patterns(missing) if xp is np else (missing, slice(None))
+        both, self.identity = masks[:, None] & masks[:, :, None], np.eye(masks.shape[1]) > 0
+        roots = xp.linalg.cholesky(xp.where(both, self.precisions[..., None, :, :], self.identity))
+        halves = xp.where(both, inverse_of_lower(roots), 0)
+        self._of_patterns = product(halves.swapaxes(-1, -2), halves)
+        self.covariances = self._of_patterns[..., self.which, :, :]
+        rise = masks.sum(1, dtype=roots.dtype) * _HALF_LOG_TAU
+        self.rise = (rise - xp.log(xp.diagonal(roots, 0, -2, -1)).sum(-1))[..., self.which]
         self.peaks = form.peaks + self.rise
 
-    def features(self, x: Tile, variance: Tile | None) -> tuple[Array, Any]:
-        differences = jnp.where(self.missing.T, 0, self.form.features(x, None)[0])
-        pulls = einsum("...ab,...bn->...na", self.precisions, differences)
-        differences -= einsum("...nab,...nb->...an", self.covariances, pulls)
-        if variance is None:
-            return differences, None
-        completion: Array = self.identity - einsum(
-            "...nab,...bc->...nac", self.covariances, self.precisions
-        )
-        return differences, einsum("...nab,bn,...ncb->...nac", completion, variance, completion)
+    def completed(self, differences: Any) -> Any:
+        """Differences from the means, of shape (k, p, rows), with their conditional means."""
+        differences = self.xp.where(self.missing.T, 0, differences)
+        pulls = product(self.precisions, differences)
+        return differences - _einsum("...nab,...bn->...an", self.covariances, pulls)
+
+    @property
+    def diagonals(self) -> Any:
+        """Of each row's marginal precision, of shape (k, p, rows)."""
+        precisions = self.precisions[..., None, :, :]
+        lost = (product(precisions, self._of_patterns) * precisions).sum(-1)[..., self.which, :]
+        return self.form.diagonals - lost.swapaxes(-1, -2)
+
+    def features(self, x: Tile, variances: Tile | None) -> tuple[Array, Any]:
+        return self.completed(self.form.features(x, None)[0]), variances
 
     def log_joint(self, features: tuple[Array, Any]) -> PerRow:
-        differences, rounding = features
+        differences, variances = features
         joint = self.form.log_joint((differences, None)) + self.rise
-        if rounding is None:
-            return joint
-        return joint - einsum("...ab,...nab->...n", self.precisions, rounding) / 2
+        return joint if variances is None else joint - (self.diagonals * variances).sum(-2) / 2
 
     def moments(
         self, features: tuple[Array, Any], shares: PerRow, plain: PerRow | None = None
     ) -> tuple[Array, ...]:
-        differences, rounding = features
+        differences, variances = features
         counts, first, second = self.form.moments((differences, None), shares)
         second += einsum("...n,...nab->...ab", shares if plain is None else plain, self.covariances)
-        if rounding is not None:
+        if variances is not None:
+            lost = einsum("...nab,...bc->...nac", self.covariances, self.precisions)
+            completion: Array = self.identity - lost
+            rounding = einsum("...nab,bn,...ncb->...nac", completion, variances, completion)
             second += einsum("...n,...nab->...ab", shares, rounding)
         return counts, first, second

@@ -37,7 +37,7 @@ class Held(NamedTuple):
     """What an M-step takes as given, with the lanes last. The fields that are None cost nothing."""
 
     total: Any = None  # the weight of the rows; what the counts lack of it is the noise's
-    means: Any = None  # this and the others are those of `Extras`
+    means: Any = None  # this and the others are those of `Likelihood`
     weights: Any = None
     equal: Any = None
 
@@ -112,7 +112,7 @@ def best_components(
 
 def held_by(rows: Rows, shape: tuple[int, ...], axis_name: str | None = None) -> Held:
     """For counts of this shape, whose components may be padded."""
-    (k, *lanes), extras, in_units = shape, rows.extras, rows.x.ndim == 4
+    (k, *lanes), likelihood, in_units = shape, rows.likelihood, rows.tiles.X.ndim == 4
 
     def for_lanes(a: Array, n_axes: int) -> Array:
         core = a.shape[a.ndim - n_axes :]
@@ -129,10 +129,11 @@ def held_by(rows: Rows, shape: tuple[int, ...], axis_name: str | None = None) ->
 
     def kept(own: Rows) -> Array:
         own = own._replace(n_tiles=rows.n_tiles)
-        total = sum_tiles(own, lambda i: own.weights[i].sum(-1), axis_name)
-        return total if own.trim is None else total * (1 - own.trim)
+        total = sum_tiles(own, lambda i: own.tiles.weights[i].sum(-1), axis_name)
+        return total if own.likelihood.trim is None else total * (1 - own.likelihood.trim)
 
     total = None
-    if extras.noise is not None:
+    if likelihood.noise is not None:
         total = for_lanes((jax.vmap(kept) if in_units else kept)(rows._replace(n_tiles=None)), 0)
-    return Held(total, padded(extras.means, 2, jnp.nan), padded(extras.weights, 1, 0), extras.equal)
+    means, weights = padded(likelihood.means, 2, jnp.nan), padded(likelihood.weights, 1, 0)
+    return Held(total=total, means=means, weights=weights, equal=likelihood.equal)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .extras import Extras
 from .gaussians import Frame
-from .rounding_variance import RoundingVariance
+from .likelihood import Likelihood
+from .table import Table
 
 Total = TypeVar("Total")
 
@@ -25,32 +25,27 @@ def tile_with_gaps(n: int) -> int:
 
 
 class Observed(NamedTuple):
-    """The data of one problem. The fields that are None cost nothing."""
+    """The data of one problem, and what is maximized on them."""
 
-    X: Float[Array, "n p"]
-    weights: Float[Array, " n"]
-    labels: Int[Array, " n"] | None = None  # the known component, or -1
-    trim: Float[Array, ""] | None = None  # the share of the weight to leave out
-    n_rows: Int[Array, ""] | None = None  # later rows have weight zero, and need not be read
+    table: Table
+    likelihood: Likelihood = Likelihood()
+    n_rows: Any = None  # later rows have weight zero, and need not be read
     frame: Frame | None = None  # for the expanded form alone, and with full covariances
-    rounding_variance: RoundingVariance | None = None
-    extras: Extras = Extras()
+
+    def weighted(self, weights: Any) -> "Observed":
+        return self._replace(table=self.table._replace(weights=weights))
+
+    def under(self, **options: Any) -> "Observed":
+        return self._replace(likelihood=self.likelihood._replace(**options))
 
 
 class Rows(NamedTuple):
-    """`Observed` in tiles, padded with weight zero. Weights, labels and trim may vary by lane.
+    """`Observed` in tiles. Where lanes fall into units with rows of their own, those come first."""
 
-    Where the lanes fall into units with rows of their own, those four have the units first.
-    """
-
-    x: Float[Array, "tiles p rows"]
-    weights: Float[Array, "tiles ... rows"]
-    labels: Int[Array, "tiles ... rows"] | None = None
-    trim: Float[Array, "..."] | None = None
-    n_tiles: Int[Array, ""] | None = None  # read only this many tiles
+    tiles: Table
+    likelihood: Likelihood
+    n_tiles: Any = None  # read only this many
     frame: Frame | None = None
-    rounding_variance: RoundingVariance | None = None
-    extras: Extras = Extras()
 
     def of_lanes(self, lanes: Int[Array, " m"]) -> "Rows":
         """As some lanes of one unit see them."""
@@ -58,44 +53,32 @@ class Rows(NamedTuple):
         def picked(a: Array | None, n_axes: int, axis: int = 0) -> Any:
             return a if a is None or a.ndim == n_axes else jnp.take(a, lanes, axis, mode="clip")
 
-        n_axes = Extras(gaps=1, noise=1, means=2, weights=1, equal=0, df=0)
-        return self._replace(
-            weights=picked(self.weights, 2, 1),
-            labels=picked(self.labels, 2, 1),
-            trim=picked(self.trim, 0),
-            extras=Extras(*map(picked, self.extras, n_axes)),
-        )
+        tiles = self.tiles.map(lambda a: a, lambda a: picked(a, 2, 1))
+        return self._replace(tiles=tiles, likelihood=self.likelihood.of_lanes(picked))
 
 
 def as_rows(observed: Observed, longest: int | None = None) -> Rows:
     """Tiles of up to `longest` rows. The weights and labels may have leading axes of lanes."""
-    X, weights, labels, trim, n_rows, *rest = observed
-    if jax.export.is_symbolic_dim(X.shape[0]):
-        known = None if labels is None else labels[None]
-        return Rows(X.T[None], weights[None], known, trim, None, *rest)  # type: ignore[arg-type]
-    longest = longest or (_LONGEST_TILE if observed.extras.gaps is None else tile_with_gaps(len(X)))
-    n_tiles = -(-len(X) // longest)
-    length = -(-len(X) // n_tiles)
+    table, likelihood, n_rows, frame = observed
+    if jax.export.is_symbolic_dim(n := table.X.shape[0]):
+        return Rows(table.transposed().take(None), likelihood, frame=frame)
+    n_tiles = -(
+        -n // (longest or (_LONGEST_TILE if likelihood.gaps is None else tile_with_gaps(n)))
+    )
+    length = -(-n // n_tiles)
     if n_tiles > 1:
         length += -length % 16  # whole vector registers
-
-    def tiled(a: Array, mode: str) -> Array:
-        padding = [(0, 0)] * (a.ndim - 1) + [(0, n_tiles * length - len(X))]
-        return jnp.moveaxis(jnp.pad(a, padding, mode).reshape(*a.shape[:-1], -1, length), -2, 0)
-
-    known = None if labels is None else tiled(labels, "edge")
     used = None if n_rows is None or n_tiles == 1 else -(-n_rows.max() // length)
-    return Rows(tiled(X.T, "edge"), tiled(weights, "constant"), known, trim, used, *rest)  # type: ignore[arg-type]
+    return Rows(table.tiled(n_tiles, length), likelihood, n_tiles=used, frame=frame)
 
 
 def by_pattern(observed: Observed) -> Observed:
     """The same problem, with the rows that have the same gaps together."""
-    if observed.extras.gaps is None:
+    if observed.likelihood.gaps is None:
         return observed
-    codes = np.random.default_rng(0).integers(1, 2**31, observed.X.shape[1], np.int32)
-    order = jnp.argsort(jnp.where(jnp.isnan(observed.X), codes, 0).sum(1, dtype=jnp.int32))
-    X, weights, labels = jax.tree.map(lambda a: a[order], observed[:3])
-    return observed._replace(X=X, weights=weights, labels=labels)
+    codes = np.random.default_rng(0).integers(1, 2**31, observed.table.X.shape[1], np.int32)
+    order = jnp.argsort(jnp.where(jnp.isnan(observed.table.X), codes, 0).sum(1, dtype=jnp.int32))
+    return observed._replace(table=observed.table.take(order))
 
 
 def near_origin(observed: Observed) -> tuple[Observed, Float[Array, " p"]]:
@@ -104,18 +87,14 @@ def near_origin(observed: Observed) -> tuple[Observed, Float[Array, " p"]]:
     Means then keep their digits for the short steps of EM. The shift does not read the weights, so
     that lanes with different ones still share X. Rows of zeros are taken for padding.
     """
-    X = lax.stop_gradient(observed.X)
+    X = lax.stop_gradient(observed.table.X)
     counted = ~jnp.isnan(X) & (X != 0).any(1, keepdims=True)
     low, high = X.min(0, where=counted, initial=np.inf), X.max(0, where=counted, initial=-np.inf)
     shift = jnp.where(low <= high, jnp.clip(0, low, high), 0)
-    rounding_variance, extras = observed.rounding_variance, observed.extras
-    if rounding_variance is not None:
-        rounding_variance = rounding_variance.moved(shift)
-    if extras.means is not None:
-        extras = extras._replace(means=extras.means - shift)
-    return observed._replace(
-        X=observed.X - shift, rounding_variance=rounding_variance, extras=extras
-    ), shift
+    rounding, means = observed.likelihood.rounding, observed.likelihood.means
+    observed = observed._replace(table=observed.table._replace(X=observed.table.X - shift))
+    means = None if means is None else means - shift
+    return observed.under(rounding=rounding and rounding.moved(shift), means=means), shift
 
 
 def rows_of_tile(observed: Observed, longest: int) -> Rows:
@@ -133,10 +112,10 @@ def fold_tiles(rows: Rows, step: Callable[[Any, Total], Total], start: Total) ->
     """Apply `step(tile index, total)` to each tile in use."""
     if rows.n_tiles is not None:
         return lax.fori_loop(jnp.int32(0), rows.n_tiles, step, start)
-    if len(rows.x) == 1:
+    if len(rows.tiles.X) == 1:
         return step(0, start)
     # Recomputing each tile keeps the memory of a derivative at that of the data.
-    step, tiles = jax.checkpoint(step), jnp.arange(len(rows.x), dtype=jnp.int32)
+    step, tiles = jax.checkpoint(step), jnp.arange(len(rows.tiles.X), dtype=jnp.int32)
     return lax.scan(lambda total, i: (step(i, total), None), start, tiles)[0]
 
 
@@ -144,6 +123,6 @@ def sum_tiles(rows: Rows, term: Callable[[Any], Total], axis_name: str | None) -
     """Sum `term(tile index)` over the tiles, and over the devices along `axis_name`."""
     term = jax.jit(term)  # traced once for its shape and for the loop
     shapes = jax.eval_shape(term, jnp.int32(0))
-    zeros = jax.tree.map(lambda a: jnp.zeros_like(rows.x, a.dtype, a.shape), shapes)
+    zeros = jax.tree.map(lambda a: jnp.zeros_like(rows.tiles.X, a.dtype, a.shape), shapes)
     total = fold_tiles(rows, lambda i, sums: jax.tree.map(jnp.add, sums, term(jnp.int32(i))), zeros)
     return total if axis_name is None else lax.psum(total, axis_name)

@@ -21,7 +21,6 @@ from .arguments import (
 )
 from .convergence import default_tolerance, is_too_coarse
 from .expectation import Scheme
-from .extras import starting_weights
 from .fixed_point import fixed_point
 from .loop import Controls, Method, State, Status
 from .mapped import Start, settle
@@ -96,7 +95,7 @@ def solve(
         (8, 3, 4)
     """
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
-    k = len(checked_components(start, observed.X, "start").weights)
+    k = len(checked_components(start, observed.table.X, "start").weights)
     observed = with_fixed(observed, fixed, k)
     return solve_observed(observed, start, model, likelihood, max_iter, tol, accelerate)
 
@@ -105,17 +104,17 @@ def solve_observed(
     observed: Observed,
     start: Mixture,
     model: CovarianceModel,
-    likelihood: str,
+    likelihood: str = "mixture",
     max_iter: ArrayLike = _MAX_ITER,
     tol: ArrayLike | None = None,
     accelerate: bool = False,
 ) -> tuple[Mixture, SolveInfo]:
     """`solve`, for data that are checked already."""
-    weights, means, spectrum = checked_components(start, observed.X, "start")
-    model = checked_model(model, len(weights), observed.X.dtype)
-    method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.X)
+    weights, means, spectrum = checked_components(start, observed.table.X, "start")
+    model = checked_model(model, len(weights), observed.table.X.dtype)
+    method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.table.X)
     controls = controls._replace(accelerate=True if accelerate else None)
-    weights = starting_weights(jnp, weights, observed.extras)
+    weights = observed.likelihood.starting_weights(weights)
     means = _with_fixed_means(means, observed)
 
     def run(near: Observed, shift: Array) -> State:
@@ -127,7 +126,7 @@ def solve_observed(
 
 
 def _with_fixed_means(means: Array, observed: Observed) -> Array:
-    if (held := observed.extras.means) is None:
+    if (held := observed.likelihood.means) is None:
         return means
     return jnp.where(jnp.isnan(held).any(1, keepdims=True), means, held)
 

@@ -16,11 +16,11 @@ from .arguments import (
     checked_model,
     checked_rows,
     checked_scalar,
-    fixed_extras,
+    fixed_arrays,
     is_classification,
     jitted,
 )
-from .extras import TRACE
+from .likelihood import TRACE
 from .mapped import expectation
 from .maximization import Held, best_components
 from .rows import Observed, by_pattern
@@ -61,11 +61,11 @@ def e_step(
 def _e_step(
     observed: Observed, mixture: Mixture, likelihood: str, fixed: Any
 ) -> tuple[Statistics, Array]:
-    components = checked_components(mixture, observed.X)
-    if observed.extras.df is not None:
+    components = checked_components(mixture, observed.table.X)
+    if observed.likelihood.df is not None:
         k, p = components.means.shape
-        means = fixed_extras(fixed, k, p, observed.X.dtype).means
-        observed = observed._replace(extras=observed.extras._replace(means=means))
+        held = fixed_arrays(fixed, k, p, components.means.dtype)
+        observed = observed.under(means=held.get("means"))
     return expectation(by_pattern(observed), components, is_classification(likelihood))
 
 
@@ -124,7 +124,7 @@ def _m_step(
         if len(spectrum.eigenvalues) != k:
             raise ValueError(f"previous must have {k} components, as the statistics do")
     total = None if total is None else checked_scalar("total", total)
-    held = Held(cast(total, dtype), *fixed_extras(fixed, k, p, dtype)[2:5])
+    held = Held(total=cast(total, dtype), **fixed_arrays(fixed, k, p, dtype))
     if held.equal is not None:
         statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
     problem = (model, statistics, spectrum, held)
@@ -173,8 +173,9 @@ def ecm_step(
     """
     observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise, df), None
     statistics, objective = _e_step(observed, mixture, likelihood, fixed)
-    if observed.extras.noise is not None:
-        total = observed.weights.sum() * (1 if observed.trim is None else 1 - observed.trim)
+    if observed.likelihood.noise is not None:
+        share = observed.likelihood.trim
+        total = observed.table.weights.sum() * (1 if share is None else 1 - share)
     return _m_step(statistics, model, mixture, conditional, fixed, total), objective
 
 

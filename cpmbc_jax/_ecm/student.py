@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics.elementary import log_of_one_plus
-from .._numerics.lanes import namespace
+from .._numerics.lanes import namespace, over_lanes
+from .state import Statistics
 
 # Beyond this, t components equal Gaussian ones in every digit.
 LARGEST_DF = 1e18
@@ -51,3 +52,19 @@ def student_terms(gaussian: Any, peaks: Any, df: Any, p: Any) -> tuple[Any, Any]
     joint = ((peaks + log_height_ratio(df, p)) * inverse - logs) / inverse
     # With this last use of `joint`, XLA cannot overwrite it in a loop that it would not vectorize.
     return joint, (1 + p / df) / (1 + ratios + (joint - joint))
+
+
+def student_statistics(weighted: Statistics, counts: Any, fixed: Any) -> Statistics:
+    """The statistics of t components, whose scatters are divided by counts without the weights."""
+    xp = namespace(counts)
+    used = xp.minimum(counts, weighted.counts) >= xp.finfo(counts.dtype).tiny
+    ratios = (xp.where(used, weighted.counts, 1) / xp.where(used, counts, 1))[:, None]
+    means = weighted.means
+    if fixed is not None:
+        # The M-step adds the square of a mean's offset to the scatter, so it takes the ratio too.
+        fixed = xp.moveaxis(fixed, 0, -1) if fixed.ndim > 2 else over_lanes(fixed, means.ndim - 2)
+        padding = [(0, len(means) - len(fixed))] + [(0, 0)] * (fixed.ndim - 1)
+        fixed = xp.pad(fixed, padding, constant_values=xp.nan)
+        free = xp.isnan(fixed).any(1, keepdims=True)
+        means += (xp.sqrt(ratios) - 1) * xp.where(free, 0, means - fixed)
+    return Statistics(counts, means, weighted.scatters * ratios[:, None])

@@ -79,7 +79,7 @@ def warnings_of_clusters(
     """
     data, clusters = solution.data, ClusterDiagnostics(solution.reordered(ordering(solution)))
     if n_empty := np.sum(clusters.rows < 1e-8):
-        remedy = "check the fixed values" if data.extras.is_ordered else "try a smaller k"
+        remedy = "check the fixed values" if data.likelihood.is_ordered else "try a smaller k"
         yield (
             f"{n_empty} of the {fit.k} components have no rows, so there are fewer clusters "
             f"than k; {remedy}"
@@ -233,7 +233,7 @@ def _distorted(
 
 
 def _rank(data: Dataset, members: np.ndarray) -> int:
-    rows = data.filled(members[:: math.ceil(len(members) / 4096)])
+    rows = data.filled(data.X[members[:: math.ceil(len(members) / 4096)]])
     differences = rows - rows[0]
     spreads = np.abs(differences).max(0)
     return int(np.linalg.matrix_rank(differences / np.where(spreads > 0, spreads, 1), rtol=1e-8))

@@ -119,13 +119,13 @@ def moved(solution: Solution, new: Dataset) -> Solution:
     if new.units is old.units:
         return solution
     density, (counts, means, scatters) = Density.of(solution.components, old), solution.statistics
-    rows, weights = (part[:SAMPLE] for part in kept_rows(old, density))
-    terms, shares, *_ = assignment(old, density, rows, weights)
+    rows = kept_rows(old, density).take(slice(SAMPLE))
+    terms, shares, _ = assignment(old, density, rows)
     shares = shares[: len(counts)]
     pulled = shares * terms.pulls
     ratios = (pulled.sum(1) / (shares.sum(1) + 1e-300))[:, None, None]
     (_, before, narrow), (_, after, wide) = (
-        weighted_moments(one.filled(rows), pulled.T) for one in (old, new)
+        weighted_moments(one.filled(rows.X), pulled.T) for one in (old, new)
     )
     # These moments are of a sample, and ignore gaps and rounding. What they miss is rescaled.
     variances = [np.diagonal(one, 0, 1, 2) for one in (narrow, wide)]

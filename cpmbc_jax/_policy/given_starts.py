@@ -8,7 +8,6 @@ import numpy as np
 from .._data.dataset import SAMPLE, Dataset
 from .._data.frames import by_names, unmasked
 from .._data.validation import is_missing
-from .._ecm.extras import starting_weights
 from .._ecm.state import Mixture, Statistics
 
 
@@ -27,7 +26,7 @@ def given_starts(init: Any, data: Dataset, k: int) -> Statistics:
             f"init must be a Mixture, {len(data.X)} labels, or means of shape {(k, data.p)}; "
             f"found shape {given.shape}"
         )
-    return found._replace(counts=starting_weights(np, found.counts, data.extras))
+    return found._replace(counts=data.likelihood.starting_weights(found.counts))
 
 
 def _of_labels(labels: np.ndarray, data: Dataset, k: int) -> Statistics:
@@ -52,7 +51,7 @@ def _of_means(means: np.ndarray, data: Dataset) -> Statistics:
     k, means, (rows, weights) = len(means), data.units.convert(means), data.take(slice(SAMPLE))
     squares = np.array([((rows - mean) ** 2).sum(1) for mean in means])
     far = squares.min(0)
-    weights = weights * (far <= np.quantile(far, 1 - (data.seeding_trim or 0)))
+    weights = weights * (far <= np.quantile(far, 1 - (data.likelihood.seeding_trim or 0)))
     deviations = rows - means[squares.argmin(0)]
     pooled = (weights / weights.sum() * deviations.T) @ deviations + 1e-9 * data.covariance
     return Statistics(np.full((1, k), 1 / k), means[None], np.tile(pooled, (1, k, 1, 1)))  # type: ignore[arg-type]

@@ -90,7 +90,7 @@ class Problem:
     def _coarse_columns(self) -> np.ndarray:
         if not self.options.finds_resolution:
             return np.zeros(0, int)
-        return coarse_columns(*self.data.read(slice(SAMPLE)))
+        return coarse_columns(*self.data.read(slice(SAMPLE))[:2])
 
     @property
     def has_coarse_columns(self) -> bool:
@@ -147,7 +147,7 @@ class Problem:
         """What a warning should say of the data, if these are to be fitted."""
         data, diagonal = self.data, all(cell.model.rotation == "I" for cell in cells)
         yield from degeneracies(
-            data.covariance, *data.read(slice(SAMPLE)), data.columns, diagonal
+            data.covariance, *data.read(slice(SAMPLE))[:2], data.columns, diagonal
         )
         if data.columns and data.p > 1:
             first = np.asarray(data.X[:SAMPLE], np.float64)

@@ -5,16 +5,17 @@ fixed. The curvature need only be rough, since it only sets the lengths of steps
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset
-from .._data.density import Density, Terms
-from .._data.gaps import Completion, Patterns
+from .._data.density import Density
 from .._data.preparation import with_powers
 from .._data.units import Units, chunks
+from .._ecm.likelihood import Terms
 from .._ecm.student import student_terms
+from .._ecm.table import Table
 from .._models.unbounded import Freedom, freedom_of
 from .._numerics.lanes import divisor
 from .._search.solutions import Solution
@@ -36,51 +37,35 @@ class Assignment(NamedTuple):
     terms: Terms
     shares: np.ndarray  # each row's weight in each component, and then in any noise
     scores: np.ndarray  # each row's term of the objective, in working units
-    precisions: np.ndarray | None  # with rounding, the diagonal for each row: (k, p, rows)
 
 
-def assignment(data: Dataset, density: Density, rows: Any, weights: np.ndarray) -> Assignment:
-    values, added, precisions = data.units.convert(data.X[rows]), 0, None
-    if (rounding := data.rounding_variance) is not None:
-        precisions = _marginal_precisions(density, values)
-        added = (precisions * np.nan_to_num(rounding.of(values.T))).sum(1)
-    terms = density.in_working_units(values, added=added)
-    joint, places = terms.joint, np.arange(len(terms.joint))[:, None]
-    if data.labels is not None:
-        joint = np.where((data.labels[rows] < 0) | (data.labels[rows] == places), joint, -np.inf)
-    top = joint.max(0)
+def assignment(data: Dataset, density: Density, rows: Table) -> Assignment:
+    terms = density.terms(rows.in_units(data.units), rounding=data.likelihood.rounding)
+    joint, top = terms.joint, terms.joint.max(0)
+    places = np.arange(len(joint))[:, None]
     shares = joint.argmax(0) == places if data.classification else np.exp(joint - top)
     total = shares.sum(0)
-    return Assignment(terms, shares * (weights / total), top + np.log(total), precisions)
+    return Assignment(terms, shares * (rows.weights / total), top + np.log(total))
 
 
-def kept_rows(data: Dataset, density: Density) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that count, in random order, and their weights."""
-    rows, weights = data.order, data.ordered_weights
-    if data.trim:
-        weights = density.kept(data.X[rows], weights, data.classification, data.trim)
-    return rows[weights > 0], weights[weights > 0]
-
-
-def _marginal_precisions(density: Density, values: np.ndarray) -> np.ndarray:
-    precisions = density.whitening.swapaxes(1, 2) @ density.whitening
-    found = np.repeat(np.diagonal(precisions, 0, 1, 2)[..., None], len(values), 2)
-    if (patterns := Patterns.of(values)).rows.size:
-        for own, precision in zip(found, precisions):
-            lost = (precision @ Completion(patterns, precision).covariances * precision).sum(2)
-            own[:, patterns.rows] -= lost[patterns.which].T
-    return found
+def kept_rows(data: Dataset, density: Density) -> Table:
+    """The rows that count, in random order."""
+    rows = data.ordered(slice(None))
+    if not data.trim:
+        return rows
+    kept = density.kept(rows, data.classification, data.trim)
+    return rows._replace(weights=kept).take(kept > 0)
 
 
 def profile_at(solution: Solution) -> Profile:
     data = solution.data
     density, p = Density.of(solution.components, data), data.p
-    (rows, weights), nearby = kept_rows(data, density), _nearby(data)
+    rows, nearby = kept_rows(data, density), _nearby(data)
     freedom = freedom_of(solution.cell.model, solution.components.spectrum)
     value, gradient, curvature, n_seen = 0.0, np.zeros(1 + p), np.zeros((1 + p, 1 + p)), 0.0
-    for part in chunks(len(rows), p * max(solution.cell.k, p * data.has_gaps) // 4 + 1):
-        X, own = data.X[rows[part]], weights[part]
-        assigned = assignment(data, density, rows[part], own)
+    for part in chunks(len(rows.X), p * solution.cell.k * max(p * data.has_gaps, 1) // 4 + 1):
+        X, own, *_ = some = rows.take(part)
+        assigned = assignment(data, density, some)
         value += own @ (assigned.scores + data.units.log_slopes(X).sum(1))
         measured = part.start < SAMPLE
         n_seen += own.sum() * measured
@@ -93,7 +78,7 @@ def profile_at(solution: Solution) -> Profile:
             gradient[1:] += _by_powers(data, nearby, density, X, changes, assigned)
             if measured:
                 curvature[1:, 1:] += _curvature(density, freedom, changes, ~np.isnan(X.T), assigned)
-    return Profile(float(value), gradient, curvature * weights.sum() / n_seen)
+    return Profile(float(value), gradient, curvature * rows.weights.sum() / n_seen)
 
 
 def _by_df(assigned: Assignment, df: float, n_observed: np.ndarray) -> tuple[float, float]:
@@ -101,7 +86,7 @@ def _by_df(assigned: Assignment, df: float, n_observed: np.ndarray) -> tuple[flo
     terms = assigned.terms
     shares = assigned.shares[: len(terms.gaussian)]
     higher, lower = (
-        student_terms(terms.gaussian, terms.peaks, 1 / (1 / df + step), n_observed)[0]
+        student_terms(terms.gaussian, terms.form.peaks, 1 / (1 / df + step), n_observed)[0]
         for step in (_STEP, -_STEP)
     )
     scores = np.where(shares > 0, higher - lower, 0) / (2 * _STEP)
@@ -135,17 +120,19 @@ def _by_powers(
     changes: np.ndarray,
     assigned: Assignment,
 ) -> np.ndarray:
-    (terms, shares, _, precisions), whitening = assigned, density.whitening
+    (terms, shares, _), whitening = assigned, density.whitening
     pulled = shares[: len(whitening)] * terms.pulls
     forces = whitening.swapaxes(1, 2) @ whitening @ terms.differences * pulled[:, None]
     rises = shares.sum(0) @ (nearby.units.log_slopes(X) - data.units.log_slopes(X))
-    if data.extras.means is not None:
-        rises += (forces.sum(2) * np.nan_to_num(nearby.extras.means - data.extras.means)).sum(0)
-    if precisions is not None:
-        new, old = (one.rounding_variance.of(one.units.convert(X).T) for one in (nearby, data))  # type: ignore[union-attr]
-        rises -= np.einsum("kn,kpn,pn->p", pulled, precisions, np.nan_to_num(new - old)) / 2
+    if data.likelihood.means is not None:
+        rises += (
+            forces.sum(2) * np.nan_to_num(nearby.likelihood.means - data.likelihood.means)
+        ).sum(0)
+    if data.rounding is not None:
+        new, old = (one.likelihood.rounding.of(one.units.convert(X).T) for one in (nearby, data))  # type: ignore[union-attr]
+        rises -= (pulled[:, None] * terms.form.diagonals * np.nan_to_num(new - old)).sum((0, 2)) / 2
     if data.region is not None:
-        rises -= shares[-1] @ ~np.isnan(X) * (nearby.extras.noise - data.extras.noise)
+        rises -= shares[-1] @ ~np.isnan(X) * (nearby.likelihood.noise - data.likelihood.noise)
     return rises / _STEP - (forces.sum(0) * changes).sum(1)
 
 

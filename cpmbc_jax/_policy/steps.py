@@ -86,7 +86,9 @@ def searched(task: Task, request: Request) -> Requests[list[Solution]]:
     return (yield from widen(task, found))
 
 
-def widen(task: Task, found: list[Solution], best: Sequence[Solution] = ()) -> Requests[list[Solution]]:
+def widen(
+    task: Task, found: list[Solution], best: Sequence[Solution] = ()
+) -> Requests[list[Solution]]:
     """`found` under the bounds that they call for, or only those in the cells of the `best`."""
     cells = {one.cell for one in best or found if _is_loosest(one.cell.model)}
     some = [one for one in found if one.cell in cells and task.may_widen(one.cell.model)]

@@ -61,7 +61,7 @@ def leaders(
             value += 2 * (clusters := ClusterDiagnostics(solution)).excess(clusters.sparse)
         if criterion == "icl":
             data = solution.data
-            scores = Density.of(solution.components, data).score(data.X[data.order])
+            scores = Density.of(solution.components, data).score(data.ordered(slice(None)))
             value += 2 * data.ordered_weights @ (scores.total - scores.best)
         scored = sorted([*scored, (value, solution)], key=lambda pair: pair[0])[:count]
     return scored

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.density import Density, trim_rows
+from .._data.density import Density
 from .._data.options import Options
 from .._ecm.state import Components
+from .._ecm.trimming import trim_rows
 from .._models.base import CovarianceModel
 from .._models.built_in import BuiltIn
 from .._numerics.spectrum import Spectrum
@@ -22,7 +23,7 @@ FEASIBILITY = 1e-8
 def ordering(solution: Solution) -> np.ndarray:
     """The components in the order of their labels."""
     weights, means, _ = solution.components
-    if solution.data.extras.is_ordered:
+    if solution.data.likelihood.is_ordered:
         return np.arange(len(weights))
     # Rounding lets the means decide between weights that are equal in all but their last digits.
     return np.lexsort((*means.round(7).T[::-1], -weights.round(9)))
@@ -49,7 +50,7 @@ def without_rows(solution: Solution, options: Options, reorder: bool) -> dict[st
         "n_starts": solution.n_starts,
         "n_collapsed": solution.n_collapsed,
         "_rounding": data.rounding,
-        "_rows": (data.X, data.weights),
+        "_rows": data.table,
         "_checksum": data.checksum,
     }
 

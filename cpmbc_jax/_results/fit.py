@@ -16,7 +16,9 @@ from .._data.rounding import Rounding
 from .._data.validation import as_table, as_weights
 from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
+from .._ecm.likelihood import Likelihood
 from .._ecm.state import Mixture
+from .._ecm.table import Table
 from .._exported import exported
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
@@ -27,7 +29,7 @@ from .assembly import compact, from_rows, without_rows
 from .base import Fitted
 from .clusters import Clusters
 from .given_mixture import given_solution
-from .influence import Sample, Sensitivity, influence, standard_errors
+from .influence import Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
 from .modes import groups_of
 from .report import Report
@@ -86,7 +88,7 @@ class Fit(Fitted):
     n_unobserved: int = 0
     _fixed: Fixed = Fixed()  # noqa: RUF009
     _rounding: Rounding | None = None
-    _rows: tuple[np.ndarray, np.ndarray] | None = None  # the data and their weights
+    _rows: Table | None = None
     _checksum: Checksum | None = None
 
     if not TYPE_CHECKING:
@@ -220,7 +222,7 @@ class Fit(Fitted):
             ValueError: If the fit is not at an isolated optimum of the rows, or a loaded model is
                 given none.
         """
-        return influence(self, self._sample(X, sample_weight), covariances)
+        return influence(self, *self._fitted_rows(X, sample_weight), self.likelihood, covariances)
 
     @documented(RESULTS)
     def standard_errors(
@@ -242,7 +244,9 @@ class Fit(Fitted):
             ValueError: If the fit is not at an isolated optimum of the rows, or a loaded model is
                 given none.
         """
-        return standard_errors(self, self._sample(X, sample_weight), covariances)
+        return standard_errors(
+            self, *self._fitted_rows(X, sample_weight), self.likelihood, covariances
+        )
 
     @documented(RESULTS)
     def bootstrap(
@@ -279,7 +283,9 @@ class Fit(Fitted):
                 f"level must lie strictly between 0 and 1, as 0.95 does, not {level!r}"
             )
         counts = check_integer("n_replicates", n_replicates, 2), check_integer("seed", seed, 0)
-        return intervals(self, self._sample(X, sample_weight), counts[0], level, counts[1])
+        return intervals(
+            self, *self._fitted_rows(X, sample_weight), self.likelihood, counts[0], level, counts[1]
+        )
 
     def merged(self, n_clusters: int | None = None) -> Clusters:
         """Join components into clusters.
@@ -366,23 +372,24 @@ class Fit(Fitted):
         names = [f"cluster {j}" for j in range(self.k)]
         return report_of(self, counted(self.k, "component"), facts, names, sizes, errors)
 
-    def _sample(self, X: Any, sample_weight: Any) -> Sample:
+    def _fitted_rows(self, X: Any, sample_weight: Any) -> tuple[Table, Likelihood]:
+        """The rows in the user's units, and what was maximized on them."""
         if X is not None:
             table = self._table(X)
-            rows = table, as_weights(sample_weight, len(table))
+            rows = Table(table, as_weights(sample_weight, len(table)))
         elif self._rows is None:
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
         else:
             rows = self._rows
             if self._checksum is not None:
-                self._checksum.check(rows[0])
-        (X, weights), (_, units, region, *_) = rows, self.working_density
-        rounding_variance = None if self._rounding is None else self._rounding.variance(units)
-        has_gaps = self.missing == "marginalize" and np.isnan(X).any()
-        extras = self._fixed.extras(units, np.zeros(self.p) if has_gaps else None, region, self.df)
-        return Sample(
-            X, weights * ~unobserved_rows(X), self.likelihood, self.trim, rounding_variance, extras
+                self._checksum.check(rows.X)
+        units = self.working_density.units
+        likelihood = self.working_density.likelihood(np.isnan(rows.X).any())._replace(
+            rounding=self._rounding and self._rounding.variance(units),
+            trim=self.trim or None,
+            **self._fixed.in_units(units),
         )
+        return rows._replace(weights=rows.weights * ~unobserved_rows(rows.X)), likelihood
 
     def _record(self) -> Record:
         record = super()._record() | {name: getattr(self, name) for name in _PLAIN}
@@ -427,7 +434,7 @@ def deferred(solution: Solution, options: Options, n_samples: float) -> Fit:
 def spaced_labels(fit: Fit, count: int) -> np.ndarray:
     """The labels of at most `count` evenly spaced rows, for which no other rows are read."""
     if vars(fit).get("_read") and fit._rows is not None:
-        X = fit._rows[0]
+        X = fit._rows.X
         if fit._checksum is not None:
             fit._checksum.check(X, wholly=False)
         return fit.working_density.score(X[:: -(-len(X) // count)]).labels
@@ -436,6 +443,6 @@ def spaced_labels(fit: Fit, count: int) -> np.ndarray:
 
 def smallest_share(fit: Fit) -> float:
     """Of the rows in clusters, by their weights if the fit still has them."""
-    weights = None if fit._rows is None else fit._rows[1]
+    weights = None if fit._rows is None else fit._rows.weights
     sizes = np.bincount(fit.labels + 1, weights, fit.k + 1)[1:]
     return float(sizes.min() / (sizes.sum() or 1))

@@ -10,7 +10,8 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.density import Density
 from .._data.units import chunks
-from .._ecm.solve import solve
+from .._ecm.rows import Observed
+from .._ecm.solve import solve_observed
 from .._ecm.state import Statistics, to_components, to_mixture
 from .._models.base import CovarianceModel
 from .._runtime.compilation import in_float64
@@ -37,11 +38,9 @@ class Training(NamedTuple):
         return unlabelled or self.data.has_gaps or self.data.df < math.inf
 
 
-def _solve_each(
-    X: Any, codes: Any, weights: Any, starts: Any, model: Any, df: Any, missing: str
-) -> Any:
+def _solve_each(rows: Observed, weights: Any, starts: Any, model: CovarianceModel) -> Any:
     def one(own: Any, start: Any) -> Any:
-        return solve(X, start, model, own, labels=codes, missing=missing, df=df)
+        return solve_observed(rows.weighted(own), start, model)
 
     return jax.vmap(one)(weights, starts)
 
@@ -50,12 +49,10 @@ def by_em(
     training: Training, model: CovarianceModel, weights: np.ndarray, supervised: Any
 ) -> Maximized:
     """EM from a batch of supervised fits, with the labelled rows held in their classes."""
-    X, (k, p) = training.data.units.convert(training.data.X), supervised.means.shape[1:]
-    problem = (X, training.codes, weights, to_mixture(supervised), model.for_shared_kernel(k, p))
-    missing = "marginalize" if training.data.has_gaps else "error"
-    mixtures, info = jax.device_get(
-        in_float64(_solve_each, *problem, training.data.extras.df, missing=missing)
-    )
+    data, model = training.data, model.for_shared_kernel(*supervised.means.shape[1:])
+    table = data.table.in_units(data.units)._replace(labels=training.codes.astype(np.int32))
+    problem = (Observed(table, data.likelihood), weights, to_mixture(supervised), model)
+    mixtures, info = jax.device_get(in_float64(_solve_each, *problem))
     return Maximized(to_components(mixtures), -2 * info.log_likelihood, info.converged)
 
 
@@ -93,7 +90,7 @@ def predict_held_out(
 
     `masks` are batches of shape (folds, n). Shared axes and classes start from `fitted`.
     """
-    X, unconverged = training.data.filled(slice(None)), 0
+    X, unconverged = training.data.filled(training.data.X), 0
     start = jax.tree.map(lambda a: a[None], fitted.spectrum)
     for held_out in masks:
         weights = np.where(held_out, 0, training.data.weights)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._ecm.extras import Extras
-from .._ecm.rounding_variance import RoundingVariance
+from .._ecm.likelihood import Likelihood
 from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
 from .._ecm.state import to_mixture
+from .._ecm.table import Table
 from .._runtime.compilation import in_float64
 from .._warnings import warn
 from .base import Fitted
@@ -27,44 +27,34 @@ class Sensitivity(NamedTuple):
     covariances: np.ndarray | None
 
 
-class Sample(NamedTuple):
-    """The rows that a model was fitted to, and how."""
-
-    X: np.ndarray
-    weights: np.ndarray
-    likelihood: str
-    trim: float
-    rounding_variance: RoundingVariance | None
-    extras: Extras
-
-
 def _pull_back(
     rows: Observed, start: Any, model: Any, first: Any, likelihood: str, size: int
 ) -> tuple[Any, Any]:
     """The gradients of `size` parameters from number `first` on, by the weights of the rows."""
 
     def parameters(weights: Any) -> tuple[Any, Any]:
-        mixture, info = solve_observed(rows._replace(weights=weights), start, model, likelihood)
+        mixture, info = solve_observed(rows.weighted(weights), start, model, likelihood)
         parts = (mixture.weights, mixture.means, mixture.covariances)
         return jnp.concatenate([part.ravel() for part in parts]), info.converged
 
-    values, pull, converged = jax.vjp(parameters, rows.weights, has_aux=True)
+    values, pull, converged = jax.vjp(parameters, rows.table.weights, has_aux=True)
     return jax.vmap(pull)(jax.nn.one_hot(first + jnp.arange(size), len(values)))[0], converged
 
 
-def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.ndarray]:
+def _gradients(
+    fit: Fitted, table: Table, options: Likelihood, likelihood: str, covariances: bool
+) -> Iterator[np.ndarray]:
     """Blocks of shape (parameters, rows), in working units. The trimmed rows are held fixed."""
-    X, weights, likelihood, trim, rounding_variance, extras = sample
     if likelihood == "classification":
         warn(
             "under the classification likelihood the influences hold the labels fixed, so that "
             "standard errors are too small where clusters overlap; use fit.bootstrap() for those"
         )
-    kept = fit.working_density.kept(X, weights, likelihood == "classification", trim)
+    kept = fit.working_density.kept(table, likelihood == "classification", options.trim)
     count = fit.k * (1 + fit.p + covariances * fit.p**2)
-    size = int(np.clip(_BATCH_ENTRIES // (len(X) * fit.k * fit.p), 1, min(count, 32)))
+    size = int(np.clip(_BATCH_ENTRIES // (len(kept) * fit.k * fit.p), 1, min(count, 32)))
     components, units, *_ = fit.working_density
-    rows = Observed(units.convert(X), kept, rounding_variance=rounding_variance, extras=extras)  # type: ignore[arg-type]
+    rows = Observed(table.in_units(units), options).weighted(kept).under(trim=None)
     problem = (rows, to_mixture(components), fit.model)
     for first in range(0, count, size):
         found = in_float64(_pull_back, *problem, first, likelihood=likelihood, size=size)
@@ -74,7 +64,7 @@ def _gradients(fit: Fitted, sample: Sample, covariances: bool) -> Iterator[np.nd
                 "the fit is not at an isolated optimum of these data, so it has no influences; "
                 "pass the data that it was fitted to, or refit with a larger max_iter"
             )
-        yield block[: count - first] * ((kept > 0) | (weights == 0))
+        yield block[: count - first] * ((kept > 0) | (table.weights == 0))
 
 
 def _in_user_units(fit: Fitted, flat: np.ndarray, covariances: bool) -> Sensitivity:
@@ -84,12 +74,19 @@ def _in_user_units(fit: Fitted, flat: np.ndarray, covariances: bool) -> Sensitiv
     return Sensitivity(weights, means.reshape(*rows, k, p) * scale, matrices)
 
 
-def influence(fit: Fitted, sample: Sample, covariances: bool) -> Sensitivity:
-    blocks = list(_gradients(fit, sample, covariances))
+def influence(
+    fit: Fitted, table: Table, options: Likelihood, likelihood: str, covariances: bool
+) -> Sensitivity:
+    blocks = list(_gradients(fit, table, options, likelihood, covariances))
     return _in_user_units(fit, np.concatenate(blocks).T, covariances)
 
 
-def standard_errors(fit: Fitted, sample: Sample, covariances: bool) -> Sensitivity:
+def standard_errors(
+    fit: Fitted, table: Table, options: Likelihood, likelihood: str, covariances: bool
+) -> Sensitivity:
     """The infinitesimal jackknife, with a weight counting as that many rows."""
-    variances = [block**2 @ sample.weights for block in _gradients(fit, sample, covariances)]
+    variances = [
+        block**2 @ table.weights
+        for block in _gradients(fit, table, options, likelihood, covariances)
+    ]
     return _in_user_units(fit, np.sqrt(np.concatenate(variances)), covariances)

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._ecm.likelihood import Likelihood
 from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
 from .._ecm.state import to_mixture
+from .._ecm.table import Table
 from .._runtime.compilation import in_float64
 from .._runtime.population import join, take
 from .._warnings import warn
 from .base import Fitted
-from .influence import Sample
 
 _BATCH_ENTRIES, _TOL = 1 << 23, 1e-6
 
@@ -32,27 +33,25 @@ class Intervals(NamedTuple):
 
 def _refit(rows: Observed, weights: Any, start: Any, model: Any, likelihood: str) -> Any:
     def one(own: Any) -> Any:
-        mixture, info = solve_observed(
-            rows._replace(weights=own), start, model, likelihood, tol=_TOL
-        )
+        mixture, info = solve_observed(rows.weighted(own), start, model, likelihood, tol=_TOL)
         return (mixture.weights, mixture.means, mixture.covariances), info.converged
 
     return jax.vmap(one)(weights)
 
 
-def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed: int) -> Intervals:
-    (X, weights, likelihood, trim, rounding_variance, extras), rng = (
-        sample,
-        np.random.default_rng([seed, 3]),
-    )
-    components, units, _, credit, _ = fit.working_density
+def intervals(
+    fit: Fitted,
+    table: Table,
+    options: Likelihood,
+    likelihood: str,
+    n_replicates: int,
+    level: float,
+    seed: int,
+) -> Intervals:
+    (X, weights, *_), (components, units, *_) = table, fit.working_density
+    rows, rng = Observed(table.in_units(units), options), np.random.default_rng([seed, 3])
     if (n := round(weights.sum())) <= fit.k:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
-    if extras.gaps is not None and credit is not None:
-        extras = extras._replace(gaps=credit + np.log(units.scale))
-    share: Any = np.float64(trim) if trim else None
-    fields: Any = (units.convert(X), weights, None, share, None, None, rounding_variance, extras)
-    rows = Observed(*fields)
     n_batches = math.ceil(n_replicates * (len(X) + 16 * fit.k * fit.p**2) / _BATCH_ENTRIES)
     problem, parts = (to_mixture(components), fit.model), []
     for _ in range(min(n_batches, n_replicates)):
@@ -70,7 +69,7 @@ def intervals(fit: Fitted, sample: Sample, n_replicates: int, level: float, seed
             "so that the intervals may be too narrow; use tighter bounds or a smaller k"
         )
     shares, means, covariances = take(found, converged)
-    if not extras.is_ordered:
+    if not options.is_ordered:
         order = (np.arange(len(means))[:, None], _matched(fit, means, covariances))
         shares, means, covariances = take((shares, means, covariances), order)
     centre, scale, _ = units

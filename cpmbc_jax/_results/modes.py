@@ -100,9 +100,7 @@ def _climbed(density: Density) -> np.ndarray:
     whitening, means = density.whitening, density.components.means
     precisions, points = whitening.swapaxes(1, 2) @ whitening, means
     for _ in range(_N_STEPS):
-        shares = density.probabilities(points) * np.transpose(
-            density.in_working_units(points).pulls
-        )
+        shares = density.probabilities(points) * np.transpose(density.terms(points).pulls)
         pulls = np.einsum("nk,kna->na", shares, (means[:, None] - points) @ precisions)
         steps = np.linalg.solve(np.tensordot(shares, precisions, 1), pulls[:, :, None])[:, :, 0]
         points = points + steps

@@ -130,5 +130,5 @@ def cut_points(density: Density) -> np.ndarray:
         found = np.roots([round(ratio**2 - 1, 12), -2 * gap * ratio**2, (gap * ratio) ** 2 + lead])
         roots += list(means[a] + spreads[a] * found[np.isreal(found)].real)
     points = np.unique(np.clip(roots, ends.min(), ends.max()))[:, None]
-    labels = clusters.in_working_units((points[1:] + points[:-1]) / 2).joint.argmax(0)
+    labels = clusters.terms((points[1:] + points[:-1]) / 2).joint.argmax(0)
     return density.units.restore(points[1:-1][labels[1:] != labels[:-1]])[:, 0]

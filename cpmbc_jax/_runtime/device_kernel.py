@@ -31,14 +31,14 @@ def run_step(
     setting: Setting, observed: Observed, held: Any, models: Any, scores: Population, rest: tuple
 ) -> tuple[Any, tuple[Population, Any]]:
     """`scores` has each candidate's place in `held`. The host reads only the second result."""
-    place, n_devices = jnp.arange(len(observed.X), dtype=jnp.int32), 1
+    place, n_devices = jnp.arange(len(observed.table.X), dtype=jnp.int32), 1
     if (axis := setting.methods[0].scheme.axis_name) is not None:
         # `n_rows` counts over all devices, which hold the rows in turn.
         n_devices = lax.axis_size(axis)
         place = place * n_devices + lax.axis_index(axis)
     assert observed.n_rows is not None
-    weights = jnp.where(place < observed.n_rows, observed.weights, 0)
-    observed = observed._replace(weights=weights, n_rows=-(-observed.n_rows // n_devices))
+    weights = jnp.where(place < observed.n_rows, observed.table.weights, 0)
+    observed = observed.weighted(weights)._replace(n_rows=-(-observed.n_rows // n_devices))
     statistics, components = take(held, scores.statistics)
     population = scores._replace(statistics=statistics, components=components)
     advance = functools.partial(_advance, setting, observed, models)

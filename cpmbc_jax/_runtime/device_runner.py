@@ -126,7 +126,7 @@ class DeviceRunner(Runner):
         methods = (method,) * len(self._models[1])
         setting = Setting(_one_stage, methods, self._target(placement, lanes), sharing)
         observed = self._observed(placement, "float64", len(self.data))
-        observed = observed._replace(n_rows=np.int32(n_rows))  # type: ignore[arg-type]
+        observed = observed._replace(n_rows=np.int32(n_rows))
         ready = population._replace(status=np.where(which, Status.MAX_ITER, DROPPED))
         moved, _ = self._run(setting, placement, observed, ready, self._n_finishing, stage)
         moved = moved.take(slice(population.size))
@@ -152,7 +152,7 @@ class DeviceRunner(Runner):
         *rest: Any,
     ) -> tuple[Population, Any]:
         """Call a kernel with `size` slots, and keep the parameters that it returns."""
-        dtype, (held, *others) = observed.X.dtype.name, self._blocks
+        dtype, (held, *others) = observed.table.X.dtype.name, self._blocks
         if self._home.devices != placement.devices and isinstance(held[0].means, jax.Array):
             population, self._blocks = self.fetch(population), []
             population = self.adopt(population)
@@ -164,7 +164,7 @@ class DeviceRunner(Runner):
             held = self._arranged(placement, dtype, scores.statistics[:n_held])
             scores = scores._replace(statistics=np.arange(size) % n_held)
         rows = PartitionSpec(AXIS) if placement.by_rows else WHOLE
-        specs = jax.tree.map(lambda _: WHOLE, observed)._replace(X=rows, weights=rows)
+        specs = jax.tree.map(lambda _: WHOLE, observed)._replace(table=rows)
         arguments = (observed, held, *cast((self._models, scores, rest), dtype))
         call = Call(placement, dtype, run_step, setting, arguments, (specs, *[WHOLE] * 4))
         self.tell(0, not is_compiled(call.key))
@@ -173,7 +173,7 @@ class DeviceRunner(Runner):
         scores, result = cast(jax.device_get(read), "float64")
         objective = np.where(scores.sound, scores.objective, -np.inf)
         population = scores._replace(statistics=np.arange(scores.size), objective=objective)
-        self.note(population, int(observed.n_rows))  # type: ignore[arg-type]
+        self.note(population, int(observed.n_rows))
         return population, result
 
     def _arranged(self, placement: Placement, dtype: str, places: np.ndarray) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._ecm.loop import Status
 from .._ecm.rows import Observed
+from .._ecm.table import Table
 from . import devices
 from .cache import path_of
 from .compilation import cast, is_compiled, once
@@ -78,8 +79,7 @@ class HostRunner(Runner):
 
     @functools.cached_property
     def _sample(self) -> Observed:
-        rows, weights = self.data.take(slice(self.sample))
-        return Observed(rows, weights, None, self.data.trim or None, extras=self.data.extras)  # type: ignore[arg-type]
+        return Observed(Table(*self.data.take(slice(self.sample))), self.data.likelihood)
 
     def run_exactly(
         self, population: Population, which: np.ndarray, stage: Stage, n_rows: int

@@ -62,7 +62,7 @@ class Iterations(NamedTuple):
 
     def advance(self, population: Population, stage: Stage) -> Population:
         """A candidate that collapses keeps its last sound values."""
-        state = self.run(population, stage.controls(self.observed.X))
+        state = self.run(population, stage.controls(self.observed.table.X))
         names = ("statistics", "components", "objective", "change", "status")
         moved = population._replace(**{name: getattr(state, name) for name in names})
         moved = moved._replace(n_iter=population.n_iter + state.n_iter)
@@ -71,7 +71,7 @@ class Iterations(NamedTuple):
 
 def screening(model: CovarianceModel, classification: bool, form: str = "either") -> Method:
     """Cheap steps, by default in the fast form wherever that has any digits left."""
-    scheme = Scheme(classification, form, diagonal=model.rotation == "I", rough=True)
+    scheme = Scheme(classification, form, diagonal=model.rotation == "I", lenient=True)
     return Method(scheme, exact=False)
 
 

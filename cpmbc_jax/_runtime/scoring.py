@@ -1,7 +1,5 @@
 """What a finished mixture makes of each row, computed on an accelerator for a large table."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,9 +7,9 @@ from .._data.dataset import Dataset
 from .._data.density import Density, Scores
 from .._data.options import Options
 from .._data.units import chunks
-from .._ecm.densities import joint_of_tile
-from .._ecm.extras import Extras
+from .._ecm.likelihood import Likelihood
 from .._ecm.state import Components
+from .._ecm.table import Table
 from . import devices
 from .compilation import Call, cast
 from .population import join, take
@@ -27,17 +25,17 @@ def scores_of(density: Density, data: Dataset, options: Options) -> Scores:
     """`density.score` for the rows that it was fitted to."""
     X, (k, p) = data.X, density.components.means.shape
     if len(X) * k * p * (p + 20) < _LEAST_WORK:
-        return density.score(X)
+        return density.score(data.table)
     chosen = devices.float64_devices(devices.local(devices.chosen_devices(options.devices)))[:1]
     if not devices.is_accelerated(chosen):
-        return density.score(X)
+        return density.score(data.table)
     placement, per_row = devices.Placement(chosen), 8 * k * (8 * p * p if data.has_gaps else 3 * p)
     room = min(devices.memory_budget(placement, options.memory_budget) // per_row, 2 * len(X))
     length = 1 << int(np.clip(room, 1, _LONGEST_TILE)).bit_length() - 1
-    mixture, tiles = cast((density.components, data.extras), "float64"), []
+    mixture, tiles = cast((density.components, density.likelihood(data.has_gaps)), "float64"), []
     for first in range(0, len(X), length):
-        rows = density.units.convert(X[first : first + length])
-        rows = np.pad(rows, [(0, length - len(rows)), (0, 0)])
+        rows = data.table.take(slice(first, first + length)).in_units(data.units)
+        rows = cast(rows.tiled(1, length).take(0), "float64")
         tiles.append(Call(placement, "float64", _score, None, (*mixture, rows)).run())
         # The host prepares one tile while the device scores another, and gets no further ahead.
         if len(tiles) > 1:
@@ -49,10 +47,10 @@ def scores_of(density: Density, data: Dataset, options: Options) -> Scores:
         scores.best[part] += jacobians
         scores.total[part] += jacobians
     if (far := ~(scores.best > _FAR_OUT)).any():
-        for whole, own in zip(scores, density.score(X[far])):
+        for whole, own in zip(scores, density.score(data.table.take(far))):
             whole[far] = own
     return scores
 
 
-def _score(_: None, components: Components, extras: Extras, rows: Any) -> Scores:
-    return Scores.of(joint_of_tile(components, extras, rows.T))
+def _score(_: None, components: Components, likelihood: Likelihood, tile: Table) -> Scores:
+    return Scores.of(likelihood.terms(components, tile).joint)

@@ -49,7 +49,7 @@ class TileKernel:
         lanes = lanes if call.dtype == "float64" else cast(lanes, call.dtype)
         if len(call.placement.devices) > 1:
             lanes = jax.tree.map(lambda a: call.placement.put(a, call.specs[1]), lanes)
-        rows = self.rows._replace(n_tiles=np.int32(-(-n_rows // self.rows.x.shape[2])))
+        rows = self.rows._replace(n_tiles=np.int32(-(-n_rows // self.rows.tiles.X.shape[2])))
         state = call._replace(arguments=(rows, lanes, controls)).run()
         state = jax.tree.map(lambda a: np.asarray(a)[: len(members)], state)
         sound = state.status != Status.COLLAPSED.value

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._ecm.extras import seeding_trim
 from .._ecm.rows import Observed
 from .._ecm.starts import draw_starts, flat_uniforms, mean_filled
 from .._numerics.lanes import namespace, search_sorted
@@ -52,13 +51,10 @@ def random_starts(
     if not len(cell):
         return like.take(cell)
     xp, rows = namespace(cell), slice(max(SEEDING_ROWS, 10 * width * (p + 1)))
-    largest, trim = (
-        cells.k.max() if xp is np else width,
-        seeding_trim(observed.trim, observed.extras),
-    )
-    numbers = uniforms(source, number, (len(cell), largest, p + 1), observed.X.dtype)
-    found = draw_starts(xp, observed.X[rows], observed.weights[rows], numbers, trim, cells.k[cell])
-    return adjusted(starting(cell, padded(found, width)), observed.extras).keeping(wanted)
+    largest, trim = cells.k.max() if xp is np else width, observed.likelihood.seeding_trim
+    numbers = uniforms(source, number, (len(cell), largest, p + 1), observed.table.X.dtype)
+    found = draw_starts(xp, *observed.table.take(rows)[:2], numbers, trim, cells.k[cell])
+    return adjusted(starting(cell, padded(found, width)), observed.likelihood).keeping(wanted)
 
 
 def children(
@@ -93,7 +89,8 @@ def children(
     unchanged = borrowed & (kind == 0) & (place < n_near)
     targets = Targets(cell, cells.k[cell], unchanged, cells.shared[cell])
     # Rows without weight come last, and are never drawn.
-    order, n_rows = xp.argsort(observed.weights == 0, stable=True), (observed.weights != 0).sum()
-    rows, chosen = mean_filled(xp, observed.X, observed.weights)[order], ranked.take(parents)
+    X, weights, *_ = observed.table
+    order, n_rows = xp.argsort(weights == 0, stable=True), (weights != 0).sum()
+    rows, chosen = mean_filled(xp, X, weights)[order], ranked.take(parents)
     young = make_children(chosen, ranked.take(donors), targets, rows, n_rows, numbers[:, 2:])
-    return adjusted(young, observed.extras, chosen).keeping(wanted & (count > 0))
+    return adjusted(young, observed.likelihood, chosen).keeping(wanted & (count > 0))

@@ -89,7 +89,7 @@ def generation(
     tally: Tally,
 ) -> tuple[Population, Tally]:
     """One generation: of the candidates that have not run if there are any, or else of children."""
-    xp, weight = namespace(population.objective), observed.weights.sum()
+    xp, weight = namespace(population.objective), observed.table.weights.sum()
     same, of_starts = SAME_SCREENED * weight, population.waiting.any()
     leaders, _ = population.keeping(~population.waiting).ranked()
     counts, n_free = tally.n_children * ~of_starts, population.size - leaders.sound.sum()

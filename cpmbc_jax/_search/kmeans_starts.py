@@ -29,9 +29,9 @@ def sifted_starts(
         # Wild rows must stay within float32 when they are squared.
         points = np.clip(rows / scales @ axes, -1e6, 1e6).astype(np.float32)
         few = slice(max(_FEWEST_ROWS, _ROWS_FOR_EACH * k))
-        means = _KMeans(points[few], weights[few], data.seeding_trim)
+        means = _KMeans(points[few], weights[few], data.likelihood.seeding_trim)
         centres = means.best(rng, k, max(n_drawn // 2, wanted), wanted, clock)
-        for shares in _KMeans(points, weights, data.seeding_trim).shares(centres)[0]:
+        for shares in _KMeans(points, weights, data.likelihood.seeding_trim).shares(centres)[0]:
             found.append(_statistics(rows, shares.astype(np.float64)))
     return join(found)
 

@@ -20,6 +20,7 @@ from .._runtime.compilation import Call, cast
 from .._runtime.devices import Placement
 from .._runtime.iterations import Iterations, Stage, finishing, screening
 from .._runtime.population import Cell, Population, starting, take
+from .._runtime.transfer import padded_table
 from .driver import search
 from .mapped import search_cell
 from .requests import Explore, Found, Request, Start
@@ -117,26 +118,17 @@ def _batches(
     return batches, alone
 
 
-def _observed(entries: Sequence[Request], dtype: str) -> Observed:
-    tables = [entry.data for entry in entries]
-    length, p = _capacity(entries[0].data), entries[0].data.p
-    X, weights = np.zeros((len(entries), length, p), dtype), np.zeros((len(entries), length), dtype)
-    for i, data in enumerate(tables):
-        X[i, : len(data)], weights[i, : len(data)] = data.read(slice(None))
-    trim = np.array([data.trim for data in tables], dtype)
-    n_rows = np.array([len(data) for data in tables], np.int32)
-    rest = ((data.rounding_variance, data.extras) for data in tables)
-    fields: Any = (X, weights, None, trim if trim.any() else None, n_rows, None)
-    return Observed(*fields, *jax.tree.map(lambda *parts: np.stack(parts), *rest))
-
-
 def _run(
     entries: list[Request], size: int, k: int, options: Options, place: Placement
 ) -> list[Solution | None]:
     """Tables with fewer than k components have empty ones."""
     p, n_tables = entries[0].data.p, len(entries)
     filled = entries + entries[-1:] * (size - n_tables)
-    observed, real = _observed(filled, "float64"), np.arange(size) < n_tables
+    length, real = _capacity(entries[0].data), np.arange(size) < n_tables
+    each = [padded_table(entry.data, len(entry.data), length, "float64") for entry in filled]
+    if any(entry.data.trim for entry in entries):
+        each = [one.under(trim=entry.data.trim) for one, entry in zip(each, filled)]
+    observed = jax.tree.map(lambda *parts: np.stack(parts), *each)
     models = jax.tree.map(
         lambda *c: np.array(c), *(e.cells[0].model.for_shared_kernel(k, p) for e in filled)
     )
@@ -149,7 +141,11 @@ def _run(
         target = Target(devices.is_accelerated(where.devices), budget)
         setting = _Setting(options.likelihood == "classification", target)
         if function is _screen:
-            most = n_starts if entries[0].data.has_optima(k) or observed.trim is not None else 1
+            most = (
+                n_starts
+                if entries[0].data.has_optima(k) or observed.likelihood.trim is not None
+                else 1
+            )
             setting = setting._replace(exhaustive=options.search == "exhaustive", shape=(most, k))
         return jax.device_get(Call(where, dtype, function, setting, cast(arguments, dtype)).run())
 
@@ -162,10 +158,10 @@ def _run(
         arguments = (n_generations, seed, limits, tables, counts)
         finalists, n_collapsed = call(_screen, np.dtype(options.dtype or usual).name, *arguments)
     else:
-        each = (
+        begun = (
             starting(np.zeros(len(init.counts), np.int32), _given_starts(one)) for one in filled
         )
-        finalists, n_collapsed = jax.tree.map(lambda *parts: np.stack(parts), *each), 0 * real
+        finalists, n_collapsed = jax.tree.map(lambda *parts: np.stack(parts), *begun), 0 * real
     stage = Stage(options.max_iter + 1, float(options.tol), cold=init is not None, accelerate=True)
     finished = call(_finish, "float64", stage, tables, finalists.marking(~real[:, None]))
     found: Found = [None] * n_tables
@@ -196,6 +192,6 @@ def _screen(
 def _finish(setting: _Setting, stage: Stage, tables: Any, finalists: Population) -> Population:
     def one(table: tuple[Observed, CovarianceModel], own: Population) -> Population:
         iterations = Iterations(*table, finishing(setting.classification), setting.target)
-        return iterations.advance(own, stage).distinct(SAME_FINISHED * table[0].weights.sum())
+        return iterations.advance(own, stage).distinct(SAME_FINISHED * table[0].table.weights.sum())
 
     return jax.vmap(one)(tables, finalists)

@@ -28,7 +28,7 @@ def search_cell(
 
     `shape` has the most starts and components that the traced `n_starts` and `k` may be.
     """
-    (most, width), p, dtype = shape, sample.X.shape[1], sample.X.dtype
+    (most, width), p, dtype = shape, sample.table.X.shape[1], sample.table.X.dtype
     size, none = max(most, schedule.n_leaders + 1 + n_children(most)), jnp.zeros((1, 3), jnp.int32)
     k, n_starts = (jnp.full(1, number, jnp.int32) for number in (k, jnp.minimum(n_starts, most)))
     shared = jnp.full(1, iterations.model.rotation not in "IV")

@@ -73,23 +73,24 @@ def multistart(
     k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     observed = with_fixed(observed, fixed, k)
-    model = checked_model(model, k, observed.X.dtype)
-    if active is not None and observed.extras.is_ordered:
+    model = checked_model(model, k, observed.table.X.dtype)
+    if active is not None and observed.likelihood.is_ordered:
         raise ValueError("fixed means or weights are for all k components; leave active out")
     n_used, valid = checked_active(active, k)
     valid &= n_used >= getattr(model, "n_classes", 1)
-    if observed.labels is not None:
-        valid &= (jnp.where(observed.weights == 0, -1, observed.labels) < n_used).all()
-    method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.X)
+    if observed.table.labels is not None:
+        valid &= (jnp.where(observed.table.weights == 0, -1, observed.table.labels) < n_used).all()
+    method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.table.X)
     for_rows, for_search = jax.random.split(checked_key(key))
 
     def run(near: Observed, _: Any) -> State:
-        rough = screening(model, method.scheme.classification)
-        iterations = Iterations(*lax.stop_gradient((near, model)), method=rough, target=Target())
-        rows, weights, *_ = sample = iterations.observed
-        if len(rows) > SEEDING_ROWS:
-            rows = jax.random.choice(for_rows, rows, (SEEDING_ROWS,), p=weights / weights.sum())
-            sample = sample._replace(X=rows, weights=jnp.ones_like(rows[:, 0]))
+        cheap = screening(model, method.scheme.classification)
+        iterations = Iterations(*lax.stop_gradient((near, model)), method=cheap, target=Target())
+        sample, weights = iterations.observed, iterations.observed.table.weights
+        if (n := len(weights)) > SEEDING_ROWS:
+            rows = jax.random.choice(for_rows, n, (SEEDING_ROWS,), p=weights / weights.sum())
+            sample = sample._replace(table=sample.table.take(rows))
+            sample = sample.weighted(jnp.ones(SEEDING_ROWS, weights.dtype))
         schedule = halving(n_starts, n_starts, _N_GENERATIONS)
         sizes = ((n_starts, k), n_used, n_starts)
         best, _ = search_cell(for_search, iterations, sample, schedule, *sizes)

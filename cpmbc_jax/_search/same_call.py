@@ -44,7 +44,10 @@ def fingerprint(runner: Runner, request: Request) -> bytes:
         np.diag(data.covariance).astype("float32"),
         *(data.rounding or ()),
         *(part.astype("float32") for part in data.units.powers or ()),
-        *(a.astype("float32") for a in jax.tree.leaves((data.extras, vars(request).get("init")))),
+        *(
+            a.astype("float32")
+            for a in jax.tree.leaves((data.likelihood, vars(request).get("init")))
+        ),
     ]
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)

@@ -84,7 +84,9 @@ def _given(
         n_tried, sharing = request.n_starts - effort.n_starts, np.flatnonzero(runner.ks == k)
         best = sifted_starts(data, rng, k, n_tried, effort.n_sifted, runner.options.clock)
         copies = join([padded(best, runner.width)] * len(sharing))
-        parts.append(adjusted(starting(np.repeat(sharing, effort.n_sifted), copies), data.extras))
+        parts.append(
+            adjusted(starting(np.repeat(sharing, effort.n_sifted), copies), data.likelihood)
+        )
     return (
         join(parts)
         if parts

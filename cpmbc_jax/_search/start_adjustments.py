@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._ecm.extras import FIRST_NOISE, Extras
+from .._ecm.likelihood import Likelihood
+from .._ecm.noise import FIRST_NOISE
 from .._numerics.lanes import namespace
 from .._runtime.population import Population, starting, take
 
@@ -10,36 +11,40 @@ from .._runtime.population import Population, starting, take
 _LEAST_NOISE = 0.02
 
 
-def adjusted(young: Population, extras: Extras, parents: Population | None = None) -> Population:
+def adjusted(
+    young: Population, likelihood: Likelihood, parents: Population | None = None
+) -> Population:
     """They leave the noise their parents' share, and have their components in the fixed order."""
-    if extras.noise is None and not extras.is_ordered:
+    if likelihood.noise is None and not likelihood.is_ordered:
         return young
     statistics, previous = young.statistics, young.components.spectrum
     xp, totals = namespace(statistics.counts), statistics.counts.sum(1, keepdims=True)
-    share = 1 if extras.noise is None else 1 - FIRST_NOISE
-    if extras.noise is not None and parents is not None:
+    share = 1 if likelihood.noise is None else 1 - FIRST_NOISE
+    if likelihood.noise is not None and parents is not None:
         share = xp.minimum(parents.statistics.counts.sum(1, keepdims=True), 1 - _LEAST_NOISE)
     statistics = statistics._replace(counts=statistics.counts * share / xp.maximum(totals, 1e-30))
-    if extras.is_ordered:
-        order = (xp.arange(young.size)[:, None], _matched(statistics, extras))
+    if likelihood.is_ordered:
+        order = (xp.arange(young.size)[:, None], _matched(statistics, likelihood))
         statistics, previous = take((statistics, previous), order)
     return starting(young.cell, statistics, previous)
 
 
-def _matched(statistics: Any, extras: Extras) -> Any:
+def _matched(statistics: Any, likelihood: Likelihood) -> Any:
     """Each fixed mean takes the nearest component left, and then each fixed weight."""
     xp, (size, width) = namespace(statistics.counts), statistics.counts.shape
-    k = len(extras.weights if extras.means is None else extras.means)
+    k = len(likelihood.weights if likelihood.means is None else likelihood.means)
     counts, means, scatters = (part[:, :k] for part in statistics)
     costs, turns = xp.zeros((size, k, k), counts.dtype), xp.full(k, 2)
-    if extras.weights is not None:
-        given = ~xp.isnan(extras.weights)
-        costs = xp.where(given[:, None], xp.abs(counts[:, None] - extras.weights[:, None]), costs)
+    if likelihood.weights is not None:
+        given = ~xp.isnan(likelihood.weights)
+        costs = xp.where(
+            given[:, None], xp.abs(counts[:, None] - likelihood.weights[:, None]), costs
+        )
         turns = xp.where(given, 1, turns)
-    if extras.means is not None:
-        given = ~xp.isnan(extras.means).any(1)
+    if likelihood.means is not None:
+        given = ~xp.isnan(likelihood.means).any(1)
         variances = (counts[:, :, None] * xp.diagonal(scatters, 0, 2, 3)).sum(1)
-        squares = (means[:, None] - extras.means[:, None]) ** 2
+        squares = (means[:, None] - likelihood.means[:, None]) ** 2
         far = (squares / xp.maximum(variances, 1e-12)[:, None, None]).sum(3)
         costs, turns = xp.where(given[:, None], far, costs), xp.where(given, 0, turns)
     places = xp.arange(width)

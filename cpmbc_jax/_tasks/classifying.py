@@ -123,9 +123,12 @@ def discriminant(
             rules = [one and rule(one) for one in solutions]
             if data.n_estimated and any(solutions):
                 place = int(np.argmin([one.bic if one else np.inf for one in rules]))
-                best = solutions[place]._replace(data=data.with_labels(codes))  # type: ignore[union-attr]
+                order = np.random.default_rng(0).permutation(np.flatnonzero(data.weights))
+                labelled = data.with_rows(data.table._replace(labels=codes), order)
+                best = solutions[place]._replace(data=labelled)  # type: ignore[union-attr]
                 best = answer(estimated(best, Accuracy.FULL, options.clock), refitted)
-                data, rules[place] = best.data, rules[place] if left else rule(best)
+                data = best.data.on_rows_of(data)
+                rules[place] = rules[place] if left else rule(best._replace(data=data))
     return _choose([cell.model for cell in cells], rules)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from .._data.dataset import SAMPLE, Dataset
 from .._data.rounding import FEWEST_TIED, Rounding
 from .._ecm.gaussians import rows_from_normals
+from .._ecm.table import Table
 from .._results.fit import Fit
 
 _N_TRIAL_ROWS, _N_CORRECTIONS = 4096, 8
@@ -42,7 +43,7 @@ class Replicates:
         if data.has_gaps:
             like = rng.choice(len(data.X), n, p=data.weights / data.weights.sum())
             rows[np.isnan(data.X[like])] = np.nan
-        return data.with_rows(rows, np.ones(n))
+        return data.with_rows(Table(rows, np.ones(n)))
 
     def _rounded(self, rows: np.ndarray) -> np.ndarray:
         """Each value goes to a pile within whose width it lies, or else to the column's steps."""
@@ -66,7 +67,7 @@ class Replicates:
         normals = self.rng.normal(size=(max(_N_TRIAL_ROWS, 4 * p), p))
         normals -= normals.mean(0)
         normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / len(normals))).T
-        inverse, added = np.linalg.inv(root), self.data.rounding_variance
+        inverse, added = np.linalg.inv(root), self.data.likelihood.rounding
         shift, spread = np.zeros(p), np.eye(p)
         for _ in range(_N_CORRECTIONS):
             drawn = self.data.units.restore(mean + (shift + normals @ spread.T) @ root.T)

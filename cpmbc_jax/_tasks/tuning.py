@@ -154,7 +154,7 @@ class _Descent:
     ) -> None:
         self.problem, self.k, self.model, self.optimizer = problem, k, model, optimizer
         data = problem.data
-        self.rows = (data.units.convert(data.X), data.weights - test, test, data.extras.df)
+        self.rows = (data.units.convert(data.X), data.weights - test, test, data.likelihood.df)
         missing = "marginalize" if data.has_gaps else "error"
         self.static = {"likelihood": problem.options.likelihood, "missing": missing}
         self.trace: list[dict[str, Any]] = []

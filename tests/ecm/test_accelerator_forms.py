@@ -11,9 +11,10 @@ from oracles import IRIS, SPECIES, data, group_mixture
 import cpmbc_jax as cp
 from cpmbc_jax._ecm import gaussians
 from cpmbc_jax._ecm.expectation import Scheme, centred_lanes, common_coordinates, expect
-from cpmbc_jax._ecm.extras import Extras
+from cpmbc_jax._ecm.likelihood import Likelihood
 from cpmbc_jax._ecm.rows import Observed, rows_of_tile
 from cpmbc_jax._ecm.state import to_components
+from cpmbc_jax._ecm.table import Table
 from cpmbc_jax._numerics.lanes import lanes_last
 from cpmbc_jax._numerics.platforms import tracing_for
 
@@ -35,22 +36,25 @@ def for_each_lane(*shape, low=0.5, high=2.0):
     return RNG.uniform(low, high, (1, N_LANES, *shape))
 
 
+TABLE = Table(DISTANT[None, None], np.ones((1, 1, 150)))
 OPTIONS = {
-    "plain": {},
-    "by lane": {
-        "weights": for_each_lane(150),
-        "labels": np.where(for_each_lane(150) < 0.7, SPECIES, -1),
-        "trim": for_each_lane(low=0, high=0.2),
-        "extras": Extras(noise=for_each_lane(4, low=9, high=11), df=for_each_lane(low=3, high=9)),
-    },
-    "two tables": {"X": np.stack([DISTANT, DISTANT[::-1] + 0.1])[:, None]},
+    "plain": ({}, {}),
+    "by lane": (
+        {"weights": for_each_lane(150), "labels": np.where(for_each_lane(150) < 0.7, SPECIES, -1)},
+        {
+            "trim": for_each_lane(low=0, high=0.2),
+            "noise": for_each_lane(4, low=9, high=11),
+            "df": for_each_lane(low=3, high=9),
+        },
+    ),
+    "two tables": ({"X": np.stack([DISTANT, DISTANT[::-1] + 0.1])[:, None]}, {}),
 }
 
 
-@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_each_lane_takes_the_form_that_it_needs(options, x64):
-    observed = Observed(DISTANT[None, None], np.ones((1, 1, 150)))._replace(**options)
-    rows, lanes = rows_of_tile(observed, 64), mixed_lanes(len(observed.X))
+@pytest.mark.parametrize(("rows", "options"), OPTIONS.values(), ids=OPTIONS)
+def test_each_lane_takes_the_form_that_it_needs(rows, options, x64):
+    observed = Observed(TABLE._replace(**rows), Likelihood(**options))
+    rows, lanes = rows_of_tile(observed, 64), mixed_lanes(len(observed.table.X))
     scheme = Scheme(form="either", lockstep=True)
     with tracing_for(True):
         cancelling = common_coordinates(lanes, scheme, True)[2]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cpmbc_jax as cp
-from cpmbc_jax._policy import selection_rounds
+from cpmbc_jax._policy import refinement
 from cpmbc_jax._runtime.compilation import Call
 
 IRIS = cp.dataset("iris")[0].to_numpy()
@@ -18,7 +18,7 @@ def select(X, **options):
 
 def test_the_cells_that_are_left_out_could_not_have_won(monkeypatch):
     pruned = select(IRIS)
-    monkeypatch.setattr(selection_rounds, "could_win", lambda _, cells, __: cells)
+    monkeypatch.setattr(refinement, "could_win", lambda cells, _: cells)
     whole = select(IRIS)
     assert len(pruned.fits) < len(whole.fits)
     assert pruned.best.bic == pytest.approx(whole.best.bic, abs=0.01)

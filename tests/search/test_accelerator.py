@@ -180,7 +180,7 @@ def test_rows_with_gaps_need_no_wait_for_the_device(monkeypatch):
 def test_lanes_in_lockstep_give_the_same_e_step_with_gaps(x64):
     observed = checked_rows(with_gaps(IRIS, 0.2), None, missing="marginalize")
     rounding = RoundingVariance(np.full(4, 0.01), np.zeros((1, 4)), np.zeros((1, 4)))
-    rows = as_rows(observed._replace(rounding_variance=rounding))
+    rows = as_rows(observed.under(rounding=rounding))
     mixtures = [to_components(group_mixture(IRIS, labels)) for labels in (SPECIES, SPECIES[::-1])]
     lanes = jax.tree.map(lambda *two: np.stack(two, -1), *mixtures)
     found, expected = (

@@ -8,6 +8,7 @@ from oracles import IRIS
 
 import cpmbc_jax as cp
 from cpmbc_jax._ecm.rows import Observed
+from cpmbc_jax._ecm.table import Table
 from cpmbc_jax._runtime.host_runner import HostRunner
 from cpmbc_jax._runtime.population import namespace, no_candidates
 from cpmbc_jax._search import candidates, generations
@@ -66,7 +67,7 @@ def test_numpy_and_jax_run_the_same_search(monkeypatch, x64):
         population = no_candidates(xp, 64, 3, 4)
         return generations.run_generations(advance, observed, population, *rest, source, 99)
 
-    observed = Observed(IRIS, np.ones(150))
+    observed = Observed(Table(IRIS, np.ones(150)))
     ours, tally = run(np, None, observed, *rest)
     theirs, other = jax.jit(lambda *a: run(jnp, jax.random.key(0), *a))(observed, *rest)
     assert tally.n_of_children > 0
