@@ -91,9 +91,9 @@ def room_to_compile():
     """JAX keeps every function of the pure level that a test has compiled."""
     import jax
 
-    from cpmbc_jax._runtime import compilation, mappings
+    from cpmbc_jax._runtime import compilation
 
-    if mappings.are_running_out(0.5):
+    if compilation.are_mappings_running_out(0.5):
         compilation._compiled.clear()
         jax.clear_caches()
         gc.collect()

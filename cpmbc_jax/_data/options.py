@@ -2,19 +2,45 @@
 
 import dataclasses
 import functools
+import math
 import numbers
+import time
 from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
 from .._ecm.arguments import check_df, check_integer, is_classification, is_marginalized
-from .clock import Clock
 
 DEFAULT_TOL = 1e-10
 
 # Called with a stage's description and the share of it that is done.
 Reporter = Callable[[str, float], None]
+# The search leaves the rest of the limit to the finish.
+_SEARCH_SHARE = 0.8
+_LEAST_GRACE = 1.0
+
+
+class Clock:
+    """The time that a call has left. Ask it only where a yes would cut the work short."""
+
+    def __init__(self, limit: float | None) -> None:
+        self.limit, self._start = math.inf if limit is None else limit, time.monotonic()
+        self.was_cut = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    def ends_search(self) -> bool:
+        self.was_cut |= self.elapsed > _SEARCH_SHARE * self.limit
+        return self.was_cut
+
+    def ends_finish(self, begun: float) -> bool:
+        """A finish that had begun late, perhaps by compiling, still gets a little time."""
+        over = self.elapsed > max(self.limit, begun + max(self.limit / 5, _LEAST_GRACE))
+        self.was_cut |= over
+        return over
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:

@@ -25,7 +25,7 @@ from .expectation import (
     for_densities,
 )
 from .loop import Controls, Method, State, begin, pending, run
-from .rows import Observed, as_rows, rows_of_tile, tile_with_gaps
+from .rows import Observed, as_rows, lanes_in_cache, rows_of_tile, tile_with_gaps
 from .state import Components, Statistics
 
 _CPU_LANES, _CPU_ROWS = 32, 96
@@ -70,7 +70,7 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
     columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed.table)[1:])
     columns += (observed.likelihood.trim is not None) + p * (X.size > n * p)
     entries = per_row * length + 32 * k * p * p
-    on_cpu = min(_CPU_LANES, 19200 // (k * p * p))
+    on_cpu = lanes_in_cache(k, p, _CPU_LANES)
     return (
         target.width(on_cpu, X.itemsize * (entries + 2 * columns * n)),
         length,

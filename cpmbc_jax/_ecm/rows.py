@@ -15,9 +15,14 @@ from .table import Table
 
 Total = TypeVar("Total")
 
-_LONGEST_TILE = 4096
+_LONGEST_TILE, _CACHED_ENTRIES = 4096, 19200
 # Each pattern of gaps in a tile costs as much as the whole tile.
 _FEW_ROWS = 1536
+
+
+def lanes_in_cache(k: int, p: int, most: int) -> int:
+    """How many lanes of a CPU's tile keep their matrices within its cache."""
+    return int(np.clip(_CACHED_ENTRIES // (k * max(p * p, 64)), 1, most))
 
 
 def tile_with_gaps(n: int) -> int:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.clock import Clock
 from .._data.dataset import SAMPLE, Dataset
 from .._data.density import Density
+from .._data.options import Clock
 from .._data.preparation import with_powers
 from .._ecm.state import Statistics
 from .._numerics.moments import weighted_moments

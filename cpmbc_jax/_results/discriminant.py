@@ -14,11 +14,10 @@ from .._exported import exported
 from .._search.solutions import Solution
 from .assembly import tidy
 from .base import Estimated, Fitted
-from .comparison import describe_cell, frame_of
 from .folds import Training, fold_batches, predict_held_out
 from .report import Report
 from .saved import Record, spell, unspell
-from .summaries import report_of
+from .summaries import describe_cell, frame_of, report_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -22,8 +22,8 @@ from .._exported import exported
 from .._numerics.spectrum import Spectrum, from_roots
 from .._text import listed
 from . import sections
-from .imputation import imputed
 from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgraded
+from .sections import imputed
 
 _PLAIN = ("missing",)
 

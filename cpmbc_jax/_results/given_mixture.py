@@ -13,10 +13,9 @@ from .._models.base import CovarianceModel
 from .._numerics.lanes import epsilon, floating_alike
 from .._numerics.spectrum import Spectrum, from_roots
 from .._runtime.compilation import in_float64
-from .._runtime.m_steps import maximize_batch
+from .._runtime.m_steps import best_for_groups, maximize_batch
 from .._runtime.population import Cell, take
 from .._search.driver import search
-from .._search.known_groups import best_for_groups
 from .._search.requests import Finish
 from .._search.solutions import Optimum, Solution
 from .._warnings import warn

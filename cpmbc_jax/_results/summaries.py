@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,10 @@ _SCALES = (
     "The centres are the clusters' medians, in the units of the data. The means, the covariances\n"
     "and their constraints are those of the transformed columns."
 )
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LEADING = ("k", "name", "rotation", "n_classes", "c", "c_det", "c_shw", "c_shb", "c_vol", "c_sh")
 
 
 def constant_text(value: float, largest: float = 1e6) -> str:
@@ -176,3 +180,17 @@ def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -
         if errors is not None:
             rows.append(["  standard error", *(f"{e:.2g}" for e in errors.means[:, i])])
     return rows
+
+
+def describe_cell(k: int, model: CovarianceModel) -> dict[str, Any]:
+    classes = {"n_classes": model.n_classes} if hasattr(model, "n_classes") else {}
+    return {"k": k, "name": model.name, "rotation": model.rotation, **classes, **model.constants}
+
+
+def frame_of(rows: Sequence[dict[str, Any]]) -> "pd.DataFrame":
+    """A constant that a row's model lacks is NaN."""
+    import pandas as pd
+
+    frame = pd.DataFrame(list(rows))
+    leading = [name for name in _LEADING if name in frame]
+    return frame[leading + [name for name in frame if name not in leading]]

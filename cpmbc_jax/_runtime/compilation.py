@@ -5,6 +5,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jax.sharding import PartitionSpec
 from .._numerics.batching import FOREVER
 from .._numerics.lanes import broadcasting
 from .._numerics.platforms import tracing_for
-from . import mappings
 from .cache import kept
 from .devices import Placement, float64_device, float64_scope, is_accelerated, local
 
@@ -32,6 +32,15 @@ _locks: dict[Hashable, threading.Lock] = {}
 _tracing = threading.Lock()
 
 
+def are_mappings_running_out(safe_share: float = 0.6) -> bool:
+    """Linux limits them for a process. A kernel can take a thousand, and XLA then aborts."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > safe_share * limit
+    except (OSError, ValueError):
+        return False
+
+
 def is_compiled(key: Hashable) -> bool:
     return key in _compiled
 
@@ -40,7 +49,7 @@ def once(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[...
     """The kernel for `key`, built once even when several threads ask at the same time."""
     with _locks.setdefault(key, threading.Lock()):
         if (kernel := _compiled.get(key)) is None:
-            if mappings.are_running_out():
+            if are_mappings_running_out():
                 # The older half can be loaded again.
                 for old in list(_compiled)[: (len(_compiled) + 1) // 2]:
                     _compiled.pop(old, None)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.dataset import SAMPLE
 from .._data.options import Options
-from .._ecm.rows import tile_with_gaps
+from .._ecm.rows import lanes_in_cache, tile_with_gaps
 from .._forks import check_not_forked
 from .._numerics.platforms import accelerator_budget, is_plan_forced
 
@@ -151,7 +151,7 @@ def choose_tiling(
     """For (rows, k, p): a tile that stays in a CPU's cache."""
     n, k, p = shape
     rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
-    lanes = min(64 if n <= BLOCK else 32, 19200 // (k * max(p * p, 64)))
+    lanes = lanes_in_cache(k, p, 64 if n <= BLOCK else 32)
     if exact:
         lanes = min(lanes, 8) if n <= BLOCK else 1
     if gaps:

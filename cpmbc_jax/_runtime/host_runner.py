@@ -18,9 +18,8 @@ from .._ecm.table import Table
 from . import devices
 from .cache import path_of
 from .compilation import cast, is_compiled, once
-from .cost import mean_work
 from .iterations import Stage
-from .kernel_choice import KernelChoice
+from .kernel_choice import KernelChoice, mean_work
 from .population import Population
 from .runner import Runner
 from .threads import single_threaded_blas

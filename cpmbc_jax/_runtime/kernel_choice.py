@@ -3,13 +3,14 @@
 import functools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from .._data.dataset import SAMPLE
+from .._data.dataset import SAMPLE, Dataset
 from .._ecm.expectation import WIDEST_EXPANDED, Scheme
 from .._ecm.loop import Method
 from .._models.base import CovarianceModel
@@ -18,7 +19,6 @@ from .._models.padding import for_width
 from .._models.parsimonious import with_traced_rotation
 from . import devices
 from .compilation import WHOLE, Call, cast
-from .cost import has_one_covariance, iteration_work
 from .devices import AXIS, BLOCK
 from .iterations import Stage
 from .population import Cell, no_candidates
@@ -37,6 +37,27 @@ _SMALL_WORK, _FEW_COLUMNS = 4e6, 12
 _SCREENING_LANES, _FINISHING_LANES = 16, 4
 # Below these, optimizing the finish takes longer than all the finishes do.
 _BRIEF_WORK, _BRIEF_SELECTION = 1.2e5, 3e4
+# An exponential with its sums, and an eigen-decomposition over p³.
+_PER_DENSITY, _PER_DECOMPOSITION = 20, 12
+
+
+def has_one_covariance(cell: Cell, p: int) -> bool:
+    bounds = cell.model.implied_bounds(cell.k, p)
+    return bounds is not None and bounds.volume == 0 and bounds.shapes == 1 >= bounds.rotations
+
+
+def iteration_work(cell: Cell, n_rows: float, p: int) -> float:
+    """For one candidate, in multiply-adds. The search goes by this, and never by the clock."""
+    k, model = cell
+    if model.rotation == "I":
+        return n_rows * k * (4 * p + _PER_DENSITY) + k * p**3
+    products = n_rows * p * p * (1 if has_one_covariance(cell, p) else k)
+    return products + n_rows * k * (2 * p + _PER_DENSITY) + _PER_DECOMPOSITION * k * p**3
+
+
+def mean_work(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
+    some = cells[:: len(cells) // 128 + 1]
+    return sum(iteration_work(cell, n_rows * data.slowdown, data.p) for cell in some) / len(some)
 
 
 class KernelChoice:

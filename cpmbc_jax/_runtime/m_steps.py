@@ -8,15 +8,18 @@ import numpy as np
 
 from .._ecm.gaussians import unresolved
 from .._ecm.maximization import stand_in
+from .._ecm.rows import lanes_in_cache
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
-from .._models.maximize import FINE, Effort, descend
+from .._models.maximize import FINE, ROUGH, Effort, descend
 from .._models.padding import for_width
 from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
 from .compilation import in_float64
 from .devices import padded_components
-from .population import padded
+from .population import padded, take
+
+_FINALISTS = 4
 
 
 class Maximized(NamedTuple):
@@ -41,7 +44,7 @@ def maximize_batch(
     """The M-step from each start. Either batch may have length 1, and is then repeated."""
     (n_statistics, k, p), n_starts = statistics.means.shape, len(starts.eigenvalues)
     width, size = padded_components(k), max(n_statistics, n_starts)
-    lanes = int(np.clip(20_000 // (width * p * p), 1, 16))
+    lanes = lanes_in_cache(width, p, 16)
     statistics, starts = padded((statistics, starts), width)
     model = for_width(model, k, width, p)
     searched = jax.tree.map(lambda c: np.full(lanes, c, float), model.for_shared_kernel(width, p))
@@ -54,3 +57,23 @@ def maximize_batch(
     tiles = jax.device_get([tile(first) for first in range(0, size, lanes)])
     found = jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *tiles)
     return found._replace(components=jax.tree.map(lambda a: a[:, :k], found.components))
+
+
+def _guesses(model: CovarianceModel, scatters: Any) -> Spectrum:
+    return lanes_first(model.starting_guesses(scatters))
+
+
+def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized:
+    """The M-step for one set of statistics, searched from many starts if it has local optima."""
+    k, p = statistics.means.shape
+    batch = jax.tree.map(lambda a: a[None], statistics)
+    starts: Any = Spectrum(np.ones((1, k, p)), np.tile(np.eye(p), (1, k, 1, 1)))  # type: ignore[arg-type]
+    if model.rotation not in ("I", "V"):
+        guesses = jax.device_get(
+            in_float64(_guesses, model.for_shared_kernel(k, p), statistics.scatters)
+        )
+        fresh = np.unique(guesses.rotations.reshape(len(guesses[0]), -1), axis=0, return_index=True)
+        rough = maximize_batch(model, batch, take(guesses, fresh[1]), ROUGH)
+        starts = take(rough.components.spectrum, np.argsort(rough.deviance)[:_FINALISTS])
+    found = maximize_batch(model, batch, starts)
+    return take(found, found.deviance.argmin())

@@ -8,8 +8,8 @@ from .._data.dataset import Dataset
 from .._data.options import Options
 from .._numerics.batching import FOREVER
 from .._runtime import devices
-from .._runtime.cost import mean_work
 from .._runtime.iterations import Stage
+from .._runtime.kernel_choice import mean_work
 from .._runtime.population import Cell
 from .._runtime.runner import Runner, sample_size
 from .._warnings import Urgent, warn
@@ -36,8 +36,8 @@ class Effort(NamedTuple):
     schedule: Schedule
     n_rows: int
     n_starts: int  # random ones
-    batch: int  # of those in one generation, unless the schedule fills the slots
-    n_children: int
+    batch: int = 0  # of those in one generation, unless the schedule fills the slots
+    n_children: int = 0
     n_sifted: int = 0  # further starts, which k-means picks from all that were asked for
     stretch: int = 1  # the generations between two looks at the clock
     n_slots: int = 0  # of a population on the devices
@@ -59,7 +59,7 @@ def _on_host(runner: Runner, request: Explore) -> Effort:
     most = max(room // n_cells, _FEWEST_STARTS)
     if is_exhaustive(options, request):
         steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(request.n_starts))
-        return Effort(steps, len(data), request.n_starts, most, 0)
+        return Effort(steps, n_rows=len(data), n_starts=request.n_starts, batch=most)
     focus = [runner.cells[i] for i in places_of(runner, request.focus)] or runner.cells
     share = _share(focus, runner.sample, data)
     n_starts, effort = _affordable(request.n_starts, share), _affordable(request.effort, share)
@@ -77,7 +77,9 @@ def _on_host(runner: Runner, request: Explore) -> Effort:
     if isinstance(request, Extend):
         stages = [Stage(3, SCREENING_TOL, 1, cold=True), Stage(24, COARSE_TOL, accelerate=True)]
         steps, count = steps._replace(of_children=stages, n_generations=1), 2
-    return Effort(steps, runner.sample, n_starts - n_sifted, batch, count, n_sifted)
+    return Effort(
+        steps, runner.sample, n_starts - n_sifted, batch, n_children=count, n_sifted=n_sifted
+    )
 
 
 def _on_devices(runner: Runner, request: Explore) -> Effort:
@@ -87,14 +89,16 @@ def _on_devices(runner: Runner, request: Explore) -> Effort:
         n_leaders = min(n_finalists(request.n_starts), size // n_cells // 3)
         steps = schedule.exhaustive(options.max_iter, options.tol, n_leaders, cold=None)
         batch = size // n_cells - n_leaders - 2
-        return Effort(steps, len(runner.data), request.n_starts, batch, 0, n_slots=size)
+        return Effort(steps, len(runner.data), request.n_starts, batch=batch, n_slots=size)
     steps = schedule.constant_width(request.generations - 1 if request.effort else 0)
     stretch = 12 if options.time_limit is None else 4
-    effort = Effort(steps, runner.sample, request.n_starts, 0, size // n_cells, 0, stretch, size)
+    effort = Effort(
+        steps, runner.sample, request.n_starts, n_children=size // n_cells, n_slots=size
+    )
     fits = n_cells == 1 >= len(request.known) and request.n_starts + len(request.known) <= size
     if fits and options.time_limit is None and not runner.competing:
         return effort._replace(stretch=FOREVER, n_returned=MOST_LEADERS)
-    return effort
+    return effort._replace(stretch=stretch)
 
 
 def _n_slots(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._data.clock import Clock
 from .._data.dataset import Dataset
+from .._data.options import Clock
 from .._ecm.starts import spread_seeds, trimmed
 from .._ecm.state import Statistics
 from .._runtime.population import join

@@ -22,7 +22,7 @@ from .._runtime.iterations import Iterations, Stage, finishing, screening
 from .._runtime.population import Cell, Population, starting, take
 from .._runtime.transfer import padded_table
 from .driver import search
-from .mapped import search_cell
+from .generations import search_cell
 from .requests import Explore, Found, Request, Start
 from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_finalists
 from .solutions import Solution, solution_of

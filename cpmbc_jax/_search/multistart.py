@@ -26,7 +26,7 @@ from .._numerics.batching import Target
 from .._runtime.iterations import Iterations, screening
 from .._runtime.population import take
 from .candidates import SEEDING_ROWS
-from .mapped import search_cell
+from .generations import search_cell
 from .schedule import halving
 
 # Few generations keep the cost of a call predictable.

@@ -15,6 +15,8 @@ COARSE_TOL, PRELIMINARY_ITERATIONS = 1e-5, 48
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 MAX_GENERATIONS, MOST_PATIENCE = 20, 6
 N_PARENTS, MOST_LEADERS = 4, 32
+# In short stages a child may need several generations to overtake the leader.
+_FOR_ONE = 4
 
 
 class Schedule(NamedTuple):
@@ -71,15 +73,20 @@ def halving(n_starts: int, effort: int, n_generations: Any, tol: float = SCREENI
 
 
 def constant_width(n_generations: int) -> Schedule:
-    """For an accelerator, where few candidates cost as much as many: one short stage for all.
-
-    A child may need several generations to overtake the leader, and so four stand for one.
-    """
+    """For an accelerator, where few candidates cost as much as many: one short stage for all."""
     stages = [Stage(2 * STRIDE, SCREENING_TOL, cold=None, accelerate=True)]
-    return Schedule(stages, stages, 3, 4 * min(n_generations + 1, 6) - 1, 4, 0, 1 / 8, np.True_)
+    return Schedule(
+        of_starts=stages,
+        of_children=stages,
+        n_leaders=3,
+        n_generations=_FOR_ONE * min(n_generations + 1, MOST_PATIENCE) - 1,
+        patience=_FOR_ONE,
+        leading_share=1 / 8,
+        fills_slots=np.True_,
+    )
 
 
 def exhaustive(max_iter: Any, tol: Any, n_leaders: int, cold: Any = True) -> Schedule:
     """Every start runs plain iterations to the end, and there are no children."""
     stages = [Stage(max_iter + 1, tol, cold=cold)]
-    return Schedule(stages, stages, n_leaders, 0)
+    return Schedule(stages, stages, n_leaders=n_leaders, n_generations=0)

@@ -9,7 +9,7 @@ from .._ecm.loop import Status
 from .._runtime.population import Population, join, no_candidates, padded, starting
 from .._runtime.runner import Runner
 from . import grid
-from .candidates import Cells
+from .candidates import Cells, adjusted
 from .effort import Effort, effort_of, is_exhaustive
 from .generations import Tally, in_proportion, run_generations
 from .grid import places_of
@@ -17,7 +17,6 @@ from .kmeans_starts import sifted_starts
 from .requests import Explore, Extend
 from .schedule import SAME_SCREENED, n_finalists
 from .solutions import Solution
-from .start_adjustments import adjusted
 
 
 def screen(runner: Runner, request: Explore) -> tuple[Population, np.ndarray]:

@@ -20,9 +20,9 @@ from .._policy.problem import DEFAULT_BOUND, Problem
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
+from .._runtime.m_steps import best_for_groups
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
-from .._search.known_groups import best_for_groups
 from .._search.requests import Accuracy, Found, Request, answer
 from .._search.solutions import Optimum, Solution
 from .._warnings import warn

@@ -9,7 +9,7 @@ from .._ecm.state import Statistics, to_mixture
 from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
 from .._results.assembly import tidy
-from .._search.known_groups import best_for_groups
+from .._runtime.m_steps import best_for_groups
 from .._warnings import warn
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data.density import trim_rows
 from .._data.frames import as_new_rows, for_scikit_learn, has_columns, is_frame, names_of, unmasked
 from .._data.gaps import unobserved_rows
 from .._data.preparation import whole_rows
-from .._data.refusals import refuse_other_things
-from .._data.validation import as_weights
+from .._data.validation import as_weights, refuse_other_things
 from .._docstrings import RESULTS, documented
+from .._ecm.trimming import trim_rows
 from .._models.base import CovarianceModel
 from .._models.catalogue import Named
 from .._policy.other_packages import explanation
@@ -186,7 +185,8 @@ class Estimator(BaseEstimator):
         rows = result._table(rows)
         weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
         density = result.working_density
-        terms = density.score(rows).objective(kind or getattr(result, "likelihood", "mixture"))
+        kind = kind or getattr(result, "likelihood", "mixture")
+        terms = density.score(rows).objective(kind == "classification")
         # Whole rows go, as in the fit, since a part of an outlier would outweigh all the rest.
         trim = whole_rows(getattr(result, "trim", 0), weights)
         kept, _ = trim_rows(density.standing(rows, terms), weights, trim if trim < 1 else 0)

@@ -14,7 +14,7 @@ from .._models.base import CovarianceModel
 from .._models.catalogue import check_model
 from .._models.eigenratio import EigenRatio
 from .._results.assembly import tidy
-from .._search.known_groups import best_for_groups
+from .._runtime.m_steps import best_for_groups
 
 _ATTEMPTS = 100
 

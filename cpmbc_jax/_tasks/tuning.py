@@ -20,8 +20,8 @@ from .._models.base import CovarianceModel
 from .._policy.fit_steps import fit_problem
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import Problem
-from .._results.comparison import frame_of
 from .._results.fit import Fit
+from .._results.summaries import frame_of
 from .._runtime.compilation import default_options, in_float64
 from .._runtime.devices import chosen_devices, float64_scope, local
 from .._warnings import warn

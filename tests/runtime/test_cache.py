@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cpmbc_jax as cp
-from cpmbc_jax._runtime import cache, compilation, mappings
+from cpmbc_jax._runtime import cache, compilation
 from cpmbc_jax._runtime.fingerprint import fingerprint
 
 ONES = np.ones(3, np.float32)
@@ -126,6 +126,6 @@ def test_code_from_before_an_upgrade_stores_nothing_for_the_new_code(tmp_path):
 
 def test_old_kernels_go_when_the_mappings_run_out(monkeypatch):
     monkeypatch.setattr(compilation, "_compiled", dict.fromkeys("abcd", abs))
-    monkeypatch.setattr(mappings, "are_running_out", lambda: True)
+    monkeypatch.setattr(compilation, "are_mappings_running_out", lambda: True)
     assert compilation.once("e", lambda: len) is len
     assert list(compilation._compiled) == ["c", "d", "e"]

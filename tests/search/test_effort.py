@@ -11,7 +11,7 @@ from oracles import IRIS, blobs, log_density, quietly
 from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
-from cpmbc_jax._data import clock
+from cpmbc_jax._data import options
 from cpmbc_jax._runtime import kernel_choice
 from cpmbc_jax._runtime.threads import single_threaded_blas
 from cpmbc_jax._search import effort
@@ -22,7 +22,9 @@ RATIO = cp.EigenRatio(128)
 @pytest.fixture
 def ticking(monkeypatch):
     """A clock on which a second passes whenever it is read."""
-    monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(
+        options, "time", types.SimpleNamespace(monotonic=itertools.count().__next__)
+    )
 
 
 @pytest.mark.usefixtures("ticking")

@@ -9,7 +9,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 import cpmbc_jax as cp
-from cpmbc_jax._data.clock import Clock
+from cpmbc_jax._data.options import Clock
 
 HEAVY, GROUPS = heavy_blobs()
 SKEWED, _ = skewed_blobs()
