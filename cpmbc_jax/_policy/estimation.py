@@ -41,8 +41,7 @@ def with_logarithms(data: Dataset) -> Dataset:
     """With the power 0 for each free column that has no negative value."""
     if (powers := data.units.powers) is None or data.free_powers is None:
         return data
-    if not (logged := data.free_powers & (powers.ends[0] >= 0) & (powers.values != 0)).any():
-        return data
+    logged = data.free_powers & (powers.ends[0] >= 0)
     return with_powers(data, powers._replace(values=np.where(logged, 0, powers.values)))
 
 

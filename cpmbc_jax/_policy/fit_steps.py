@@ -63,9 +63,8 @@ def solutions_of(
 ) -> Requests[list[Solution]]:
     """One for each model, unless every start of some collapsed.
 
-    Where df or powers are estimated, brief searches from the columns as they are, and from their
-    logarithms, show where to begin. Estimating and searching then take turns, until a search finds
-    no better optimum.
+    Where df or powers are estimated, a brief search shows where to begin. Estimating and searching
+    then take turns, until a search finds no better optimum.
     """
 
     def search(data: Dataset, brief: bool = False) -> Requests[list[Solution]]:
@@ -79,13 +78,11 @@ def solutions_of(
 
     if not problem.data.n_estimated:
         return (yield from search(problem.data))
-    plain, clock, starts = with_safe_df(problem.data, k), problem.options.clock, []
-    for data in [plain] if (logged := with_logarithms(plain)) is plain else [plain, logged]:
-        for solution in (yield from search(data, brief=True)):
-            starts.append((yield from estimated(solution, Accuracy.FULL, clock)))
-    if not starts:
+    data, clock = with_logarithms(with_safe_df(problem.data, k)), problem.options.clock
+    if not (found := (yield from search(data, brief=True))):
         return []
-    best, same = max(starts, key=lambda one: one.objective), SAME_FINISHED * plain.total_weight
+    best = yield from estimated(found[0], Accuracy.FULL, clock)
+    same = SAME_FINISHED * data.total_weight
     for _ in range(tuned.MOST_SEARCHES):
         found = yield from search(best.data)
         if not found:
@@ -98,38 +95,29 @@ def solutions_of(
     return [best]
 
 
-def _within_bounds(task: Task, first: Request, pilot: bool) -> Requests[list[Solution]]:
+def _within_bounds(task: Task, full: Request, pilot: bool) -> Requests[list[Solution]]:
     """Search within the cells' bounds, widen those, and search again within the new ones."""
-    request = first
-    best: list[Solution] = []
-    if pilot and isinstance(first, Explore):
-        brief = dataclasses.replace(task, accuracy=Accuracy.PRELIMINARY)
-        changes: Any = {"n_starts": _pilot_starts(first.n_starts), "effort": 0}
-        found = yield from searched(
-            brief, dataclasses.replace(first, accuracy=brief.accuracy, **changes)
-        )
-        if len(found) < len(task.cells) or needs_rounding(task, first.data, found):
-            return found
-        request = Explore.of(found, n_starts=first.n_starts, effort=first.effort, turn=1)
-        request = Finish.of(found) if task.is_out_of_time else request
-    same = SAME_FINISHED * first.data.total_weight
-    for turn in range(1 + pilot, 1 + tuned.MOST_SEARCHES):
-        found = yield from searched(task, request)
-        if len(found) < len(task.cells):
-            return best or found
-        if needs_rounding(task, first.data, found):
-            return found
-        # Of equals the new one is kept, which knows the other optima of the longer search.
-        best = [b if b.objective > a.objective + same else a for a, b in zip(found, best or found)]
-        # New starts can find nothing under bounds that are no wider than those just searched.
-        wider = any(is_wider(one.cell.model, cell.model) for one, cell in zip(best, request.cells))
-        if not (wider and isinstance(first, Explore)) or task.is_out_of_time:
-            break
-        if pilot:
-            request = Explore.of(best, effort=first.effort, turn=turn)
-        else:
-            request = dataclasses.replace(first, cells=[one.cell for one in best])
-    return best
+    if not isinstance(full, Explore):
+        return (yield from searched(task, full))
+    first = full
+    if pilot:
+        n_starts, accuracy = _pilot_starts(full.n_starts), Accuracy.PRELIMINARY
+        first = dataclasses.replace(full, n_starts=n_starts, effort=0, accuracy=accuracy)
+    found = yield from searched(dataclasses.replace(task, accuracy=first.accuracy), first)
+    if len(found) < len(task.cells) or needs_rounding(task, full.data, found):
+        return found
+    again = dataclasses.replace(full, cells=[one.cell for one in found])
+    if pilot:
+        again = dataclasses.replace(again, known=found, turn=1)
+        return (yield from searched(task, Finish.of(found) if task.is_out_of_time else again))
+    # New starts can find nothing under bounds that are no wider than those just searched.
+    wider = any(is_wider(new.model, old.model) for new, old in zip(again.cells, full.cells))
+    if not wider or task.is_out_of_time:
+        return found
+    rivals, same = (yield from searched(task, again)), SAME_FINISHED * full.data.total_weight
+    # Of equals the new one is kept, which knows the other optima under the wider bounds.
+    better = [a if a.objective > b.objective + same else b for a, b in zip(found, rivals)]
+    return better if len(better) == len(found) else found
 
 
 def _task_of(problem: Problem, k: int, models: Sequence[Any]) -> Task:

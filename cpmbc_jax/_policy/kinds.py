@@ -94,14 +94,12 @@ def with_df(kind: Kind, df: float, estimates: bool) -> Requests[Kind]:
 def with_estimates(kind: Kind, choose: Callable[[Leaders], int]) -> Requests[Kind]:
     """Move the shared values to those of the chosen k, and give the lowest k its own."""
     task = kind.task
-    for _ in range(tuned.MOST_ESTIMATES):
-        if task.is_out_of_time or not kind.found[0].data.n_estimated:
-            return kind
-        before = kind.leaders[choose(kind.leaders)].solution
-        after = yield from estimated(before, task.accuracy, task.options.clock)
-        kind = kind.noting([after])
-        if after.objective - before.objective < tuned.SMALL_GAIN * after.data.total_weight:
-            break
+    if task.is_out_of_time or not kind.found[0].data.n_estimated:
+        return kind
+    before = kind.leaders[choose(kind.leaders)].solution
+    after = yield from estimated(before, task.accuracy, task.options.clock)
+    kind = kind.noting([after])
+    if after.objective - before.objective > tuned.SMALL_GAIN * after.data.total_weight:
         data = with_safe_df(after.data, max(kind.leaders))
         known = [moved(one, data) for one in kind.best(tuned.N_CARRIED)]
         found = yield from solved(task, Finish.of(known, accuracy=task.accuracy))

@@ -27,8 +27,6 @@ def contenders(task: Task, sampled: list[ScoredFit]) -> list[Solution]:
     counts = np.array([one.fit.n_parameters for one in sound])
     later = projected(values, counts, sampled[0].solution.data.total_weight, task.data.total_weight)
     chosen = [sound[i] for i in np.argsort([values, later])[:, : tuned.N_CONTENDERS].flat]
-    larger = [one for one in sound if one.fit.k == sampled[0].fit.k + 1]
-    chosen += sorted(larger, key=lambda one: one.discounted)[:1]
     return best_of_each([one.solution for one in chosen])
 
 

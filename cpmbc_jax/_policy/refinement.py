@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
@@ -10,9 +9,7 @@ from .._models import catalogue
 from .._models.parsimonious import Parsimonious
 from .._runtime.population import Cell
 from .._search.grid import nesting
-from .._search.requests import Extend, Finish, Request, Requests
-from .._search.solutions import Solution
-from . import tuned
+from .._search.requests import Extend, Request, Requests
 from .steps import Task, solved
 from .winner import ScoredFit, in_order
 
@@ -28,12 +25,14 @@ def refined(task: Task, scored: list[ScoredFit]) -> Requests[list[ScoredFit]]:
         return scored
     if task.widening and task.options.search == "race":
         # Lowering one constant at a time shows which of the other cells could still win.
-        axes, accuracy = _on_axes(cells, best), task.last_accuracy
-        request = Extend.of([corner], cells=[best, *axes], accuracy=accuracy)
-        scored = _merged(task, scored, (yield from solved(task, request)))
-        if starts := _from_tighter(axes, scored):
-            found = yield from solved(task, Finish.of(starts, accuracy=accuracy))
-            scored = _merged(task, scored, found)
+        axes = [best, *_on_axes(cells, best)]
+        found = yield from solved(
+            task, Extend.of([corner], cells=axes, accuracy=task.last_accuracy)
+        )
+        known = {one.solution.cell: one.solution.objective for one in scored}
+        better = {s.cell: s for s in found if s.objective > known.get(s.cell, -math.inf)}
+        scored = [one for one in scored if one.solution.cell not in better]
+        scored += map(task.scored, better.values())
         cells = could_win(cells, scored)
     return (yield from again(task, Extend, scored, best, cells))
 
@@ -51,15 +50,6 @@ def again(
     return [one for one in scored if one.fit.k != best.k] + [*map(task.scored, found)]
 
 
-def _merged(task: Task, scored: list[ScoredFit], solutions: list[Solution]) -> list[ScoredFit]:
-    """With those of the solutions that are new or better."""
-    found = {one.solution.cell: one for one in scored}
-    for new in solutions:
-        if new.cell not in found or new.objective > found[new.cell].solution.objective:
-            found[new.cell] = task.scored(new)
-    return [*found.values()]
-
-
 def _on_axes(cells: Sequence[Cell], corner: Cell) -> list[Cell]:
     """The cells that lower just one of the corner's constants."""
     limits = corner.model.constants
@@ -68,24 +58,6 @@ def _on_axes(cells: Sequence[Cell], corner: Cell) -> list[Cell]:
         for cell in cells
         if sum(value < limits[name] for name, value in cell.model.constants.items()) == 1
     ]
-
-
-def _from_tighter(cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Solution]:
-    """A second start for each of `cells` that is close to the best: a tighter cell's solution.
-
-    Bounds that save a parameter or more may have their optimum far from that of looser ones.
-    """
-    data = scored[0].solution.data
-    worst = min(one.discounted for one in scored) + tuned.WORTH_A_SECOND_START
-    most = max((data.n_parameters(*cell) for cell in cells), default=0) - 1
-    own, starts = [one for one in scored if one.solution.cell in cells], []
-    solutions = [one.solution for one in own]
-    for one, inside in zip(own, nesting([s.cell for s in solutions], data.p) if own else ()):
-        cell, below = one.solution.cell, one.solution.objective - data.row_weight
-        others = [s for s in compress(solutions, inside) if s.objective < below]
-        if others and one.discounted < worst and data.n_parameters(*cell) < most:
-            starts.append(max(others, key=lambda s: s.objective).under(cell.model))
-    return starts
 
 
 def could_win(cells: Sequence[Cell], scored: Sequence[ScoredFit]) -> list[Cell]:

@@ -45,8 +45,7 @@ def _ranked(task: Task, survey: Explore, refine: bool) -> Requests[list[ScoredFi
     )
     if task.accuracy is Accuracy.PRELIMINARY:
         accuracy = Accuracy.APPROXIMATE if task.automatic else Accuracy.CONTENDERS
-        focus = [one.cell for one in task.best(found, 2)]
-        found = yield from solved(task, Finish.of(found, focus=focus, accuracy=accuracy))
+        found = yield from solved(task, Finish.of(found, accuracy=accuracy))
     scored = [*map(task.scored, found)]
     if refine and not task.is_out_of_time:
         scored = yield from during("refining the constants", refined(task, scored))

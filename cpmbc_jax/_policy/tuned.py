@@ -16,7 +16,7 @@ class Round(NamedTuple):
 FULL_CELLS, FEWEST_OF_A_SWEEP = 16, 16
 # A pilot search has only to show what the clusters are like, and so gets an eighth of the starts.
 PILOT_SHARE, FEWEST_PILOT_STARTS = 8, 64
-# The searches of a fit whose bounds, or whose df and powers, keep moving.
+# The searches of a fit whose df and powers keep moving.
 MOST_SEARCHES = 3
 
 # The times that the bounds are raised in a row.
@@ -39,8 +39,6 @@ LEAST_MARGIN = 20
 N_LENDERS = 64
 # The starts with which a winner counts its hits.
 MOST_COUNTING = 256
-# In the refinement, a cell this near the best gets a second start.
-WORTH_A_SECOND_START = 40
 # On all the rows: so many of the best on the sample, and as many that more rows may favour.
 N_CONTENDERS = 4
 
@@ -50,6 +48,6 @@ N_CARRIED = 3
 MORE_K = 3
 FOR_EVERY_K, FOR_THE_CHOSEN = Round(1, effort=0.04, generations=2), Round(3, 0.15, 6)
 # Below this gain in log-likelihood for each row, new values are not worth another search.
-SMALL_GAIN, MOST_ESTIMATES = 0.02, 2
+SMALL_GAIN = 0.02
 # So many of the best fits of `select`, each with another k or model, get values of their own.
 N_RIVALS = 4

@@ -18,13 +18,7 @@ from .grid import places_of
 from .requests import Accuracy, Explore, Extend, Request, Start
 from .schedule import COARSE_TOL, MOST_LEADERS, SCREENING_TOL, Schedule, n_children, n_finalists
 
-# A generation's candidates on a CPU's host, and on each device.
-_BATCH_BYTES, _LARGEST_BATCH = 64 << 20, 4096
-_FEWEST_SLOTS, _MOST_SLOTS, _SLOTS_OF_A_CELL = 64, 8192, 6
-# Up to this work in an iteration, every start runs in the model itself.
-_FULL_WORK = 3e6
-_FEWEST_STARTS = 12
-# Rough figures, for the order of magnitude of a call's time.
+# For the order of magnitude of a call's time.
 _WORK_A_SECOND, _ACCELERATOR_THREADS, _LEAST_WORK = 5e9, 100, 2e5
 _RACE_ITERATIONS, _FULL_ITERATIONS, _FINISH_ITERATIONS, _SIFTING_WORK = 12, 50, 200, 2e6
 _LONG, _HOPELESS = 600, 30 * 86400
@@ -55,8 +49,10 @@ def effort_of(runner: Runner, request: Explore) -> Effort:
 
 def _on_host(runner: Runner, request: Explore) -> Effort:
     data, options, n_cells = runner.data, runner.options, len(runner.cells)
-    room = min(_BATCH_BYTES // (16 * runner.width * (data.p + 1) ** 2), _LARGEST_BATCH)
-    most = max(room // n_cells, _FEWEST_STARTS)
+    room = min(
+        schedule.BATCH_BYTES // (16 * runner.width * (data.p + 1) ** 2), schedule.LARGEST_BATCH
+    )
+    most = max(room // n_cells, schedule.FEWEST_STARTS)
     if is_exhaustive(options, request):
         steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(request.n_starts))
         return Effort(steps, n_rows=len(data), n_starts=request.n_starts, batch=most)
@@ -71,7 +67,9 @@ def _on_host(runner: Runner, request: Explore) -> Effort:
     steps = steps._replace(turn=request.turn)
     steps.of_starts[0] = steps.of_starts[0]._replace(on_half=runner.sample < len(data))
     steps = steps._replace(n_leaders=n_finalists(max(n_starts, effort)))
-    count = min(n_children(effort), max(room // len(focus), _FEWEST_STARTS)) if effort else 0
+    count = (
+        min(n_children(effort), max(room // len(focus), schedule.FEWEST_STARTS)) if effort else 0
+    )
     if not n_starts:  # the known solutions have only to be scored
         steps = steps._replace(of_starts=[Stage(1, SCREENING_TOL)])
     if isinstance(request, Extend):
@@ -109,18 +107,18 @@ def _n_slots(
     width = devices.padded_components(max(cell.k for cell in [*cells, *grid]))
     most = devices.most_candidates(devices.Placement(chosen), options, width, request.data.p)
     wanted = 8 * options.n_starts if grid else max(request.n_starts, request.effort) * len(cells)
-    size = min(max(wanted, _FEWEST_SLOTS), _MOST_SLOTS, most)
-    size = max(size, math.ceil(_SLOTS_OF_A_CELL * max(len(cells), len(grid)) / len(chosen)))
+    size = min(max(wanted, schedule.FEWEST_SLOTS), schedule.MOST_SLOTS, most)
+    size = max(size, math.ceil(schedule.SLOTS_OF_A_CELL * max(len(cells), len(grid)) / len(chosen)))
     return len(chosen) << (size - 1).bit_length()
 
 
 def _share(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
     """The share of the usual effort that costly iterations leave."""
-    return min(_FULL_WORK / mean_work(cells, n_rows, data), 1) ** 1.25
+    return min(schedule.FULL_WORK / mean_work(cells, n_rows, data), 1) ** 1.25
 
 
 def _affordable(n_starts: int, share: float) -> int:
-    return max(math.ceil(n_starts * share), min(n_starts, _FEWEST_STARTS))
+    return max(math.ceil(n_starts * share), min(n_starts, schedule.FEWEST_STARTS))
 
 
 def n_running(request: Explore, options: Options) -> int:
@@ -140,7 +138,7 @@ def gains_by_a_pilot(request: Request, options: Options, is_wide: bool) -> bool:
     if not isinstance(request, Explore) or options.search != "race" or request.cells[0].k == 1:
         return False
     on_host = not devices.is_accelerated(devices.chosen_devices(options.devices))
-    return on_host and (not is_wide or n_running(request, options) >= 16)
+    return on_host and (not is_wide or n_running(request, options) > schedule.FEWEST_STARTS)
 
 
 def check_duration(request: Request, options: Options, times: int = 1) -> None:

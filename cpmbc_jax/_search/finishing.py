@@ -7,11 +7,17 @@ from .._runtime.iterations import Stage
 from .._runtime.population import Population, join
 from .._runtime.runner import Runner
 from . import grid
-from .schedule import SAME_FINISHED, SAME_SCREENED, SCREENING_TOL
-
-_RUNNER_UP_ITERATIONS = 96
-_MAX_NESTING_PASSES = 50
-_N_CONTENDERS, _MARGIN = 6, 50
+from .schedule import (
+    CONTENDER_MARGIN,
+    GROWING_ITERATIONS,
+    MOST_NESTING_PASSES,
+    N_CONTENDERS,
+    N_GROWN,
+    SAME_FINISHED,
+    SAME_SCREENED,
+    SAMPLE_MARGIN,
+    SCREENING_TOL,
+)
 
 
 def exact_stage(options: Options, n_iter: int, tol: float) -> Stage:
@@ -31,8 +37,8 @@ def contenders(runner: Runner, population: Population) -> np.ndarray:
     """The cells with the best BIC."""
     penalties = runner.n_parameters * np.log(runner.data.total_weight)
     values = penalties - 2 * population.records(len(runner.cells))
-    best = np.argsort(values)[:_N_CONTENDERS]
-    return best[values[best] <= values[best[0]] + _MARGIN]
+    best = np.argsort(values)[:N_CONTENDERS]
+    return best[values[best] <= values[best[0]] + CONTENDER_MARGIN]
 
 
 def grow(runner: Runner, population: Population, culling: bool = False) -> Population:
@@ -40,9 +46,9 @@ def grow(runner: Runner, population: Population, culling: bool = False) -> Popul
 
     With `culling`, whole cells drop out too: all but the best so far, and the best in prospect.
     """
-    n_rows, keep = runner.sample, 8
+    n_rows, keep = runner.sample, N_GROWN
     # Fitting a sample's noise can put a worse optimum ahead by about its number of parameters.
-    margins = 20 + 2 * runner.n_parameters
+    margins = SAMPLE_MARGIN + 2 * runner.n_parameters
     while n_rows < len(runner.data):
         weight = runner.weight(n_rows)
         behind = population.records(len(runner.cells))[population.cell] - population.objective
@@ -53,7 +59,7 @@ def grow(runner: Runner, population: Population, culling: bool = False) -> Popul
         n_rows, keep = 4 * n_rows, max(keep // 2, 1)
         if 2 * n_rows > len(runner.data) or runner.options.clock.ends_search():
             break
-        stage = exact_stage(runner.options, 36, SCREENING_TOL)
+        stage = exact_stage(runner.options, GROWING_ITERATIONS, SCREENING_TOL)
         runner.stage = f"checking the best starts on {n_rows} rows"
         population = runner.run_exactly(population, population.sound, stage, n_rows)
     return population
@@ -74,25 +80,12 @@ def finish(
     cold: bool = False,
     cheap: bool = False,
 ) -> Population:
-    """The distinct optima, once those in `which` have run. Only leaders may run for long."""
-    runner.stage, run = (
-        "running the best starts to convergence",
-        runner.run_cheaply if cheap else runner.run_exactly,
-    )
-    n_rows, cells = len(runner.data), population.cell[which]
-    same = SAME_FINISHED * runner.weight(n_rows)
-    stage = exact_stage(runner.options, _RUNNER_UP_ITERATIONS, tol)._replace(cold=cold)
-    population = run(population, which, stage, n_rows)
-    left = runner.options.max_iter + 1 - stage.n_iter
-    while left:
-        population, places = population.distinct(same).ranked()
-        slow = (places == 0) & population.moving & np.isin(population.cell, cells)
-        population = run(population, slow, Stage(left, tol, accelerate=True), n_rows)
-        # A leader that collapsed on its way hands over to the next.
-        if population.sound.all():
-            break
-        cells = population.cell[~population.sound]
-    return population.distinct(same)
+    """The distinct optima, once those in `which` have run."""
+    runner.stage = "running the best starts to convergence"
+    stage = Stage(runner.options.max_iter + 1, tol, cold=cold, accelerate=True)
+    run = runner.run_cheaply if cheap else runner.run_exactly
+    population = run(population, which, stage, len(runner.data))
+    return population.distinct(SAME_FINISHED * runner.data.total_weight)
 
 
 def respect_nesting(
@@ -102,7 +95,7 @@ def respect_nesting(
     n_cells, weight = len(runner.cells), runner.weight(len(runner.data))
     inside = grid.nesting(runner.cells, runner.data.p) | np.eye(n_cells, dtype=bool)
     tried = np.full(n_cells, -np.inf)
-    for _ in range(_MAX_NESTING_PASSES):
+    for _ in range(MOST_NESTING_PASSES):
         records = population.records(n_cells)
         order = np.argsort(-records, stable=True)
         source = order[inside[:, order].argmax(1)]

@@ -15,6 +15,20 @@ COARSE_TOL, PRELIMINARY_ITERATIONS = 1e-5, 48
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 MAX_GENERATIONS, MOST_PATIENCE = 20, 6
 N_PARENTS, MOST_LEADERS = 4, 32
+# On a large table so many leaders of a cell go on to more rows, for so many iterations each time.
+# Those drop out that are behind by this log-likelihood, beyond what fitting a sample's noise gains.
+N_GROWN, GROWING_ITERATIONS, SAMPLE_MARGIN = 8, 36, 20
+# So many cells meet the tolerance, if their BIC is near enough the best for that to matter.
+N_CONTENDERS, CONTENDER_MARGIN = 6, 50
+# Only a guard: each pass raises the objective of some cell.
+MOST_NESTING_PASSES = 50
+# Up to this work in an iteration, every start runs in the model itself. Beyond it, k-means sifts
+# the starts down to no fewer than these.
+FULL_WORK, FEWEST_STARTS = 3e6, 12
+# What a CPU's host holds of a generation's candidates.
+BATCH_BYTES, LARGEST_BATCH = 64 << 20, 4096
+# The candidates on each device. A cell needs room for its leaders and a few children.
+FEWEST_SLOTS, MOST_SLOTS, SLOTS_OF_A_CELL = 64, 8192, 6
 # In short stages a child may need several generations to overtake the leader.
 _FOR_ONE = 4
 

@@ -14,7 +14,7 @@ import cpmbc_jax as cp
 from cpmbc_jax._data import options
 from cpmbc_jax._runtime import kernel_choice
 from cpmbc_jax._runtime.threads import single_threaded_blas
-from cpmbc_jax._search import effort
+from cpmbc_jax._search import schedule
 
 RATIO = cp.EigenRatio(128)
 
@@ -64,7 +64,7 @@ def test_a_call_out_of_reach_says_so_at_once():
 
 def test_costly_iterations_run_few_starts_and_find_the_same(monkeypatch):
     X, truth = blobs(600, gap=5)
-    monkeypatch.setattr(effort, "_FULL_WORK", 1e3)
+    monkeypatch.setattr(schedule, "FULL_WORK", 1e3)
     fit = cp.fit(X, 3, RATIO)
     assert fit.log_likelihood == pytest.approx(cp.fit(X, 3, RATIO, init=truth).log_likelihood)
 
