@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._ecm.arguments import check_df, check_integer, is_classification, is_marginalized
+from .._ecm.table import Table
+from .validation import as_weights
 
 DEFAULT_TOL = 1e-10
 
@@ -126,6 +128,10 @@ class Options:
     @property
     def estimates_powers(self) -> bool:
         return isinstance(self.transform, str) and self.transform == "auto"
+
+    def table_of(self, X: np.ndarray) -> Table:
+        """The rows, with the options that have an entry for each."""
+        return Table(X, as_weights(self.sample_weight, len(X)))
 
     def refuse_estimates(self, task: str) -> None:
         if self.estimates_df or self.estimates_powers:

@@ -19,7 +19,7 @@ from .region import region_of
 from .rounding import given_rounding
 from .transform_option import first_powers
 from .units import Units, chunks, moments
-from .validation import as_weights, count_distinct
+from .validation import count_distinct
 
 # Degrees of freedom that are to be estimated begin here.
 FIRST_DF = 5.0
@@ -41,7 +41,8 @@ def prepare(
     `may_standardize` allows a scale for each column, if their units are too unlike for one.
     """
     X, checksum = copied_or_checked(X)
-    weights, p = as_weights(options.sample_weight, len(X)), X.shape[1]
+    table = options.table_of(X)
+    weights, p = table.weights, X.shape[1]
     fixed = checked_fixed(options.fixed, columns, p, options.is_noisy)
     has_gaps = options.takes_gaps and any(np.isnan(X[part]).any() for part in chunks(*X.shape))
     n_unobserved = 0
@@ -68,7 +69,6 @@ def prepare(
     if options.resolution is not None and not options.finds_resolution:
         rounding = given_rounding(options.resolution, columns, p)
     robust = bool(may_trim or trim)
-    table = Table(X, weights)
     order, ordered_weights = _shuffled(table, rows, spaced, options.seed)
     unmeasured = Dataset(
         table=table,

@@ -9,6 +9,7 @@ from jax.experimental import multihost_utils
 
 from .._data.dataset import SAMPLE
 from .._runtime.cache import compiled_alike
+from .._runtime.compilation import cast
 from .._runtime.runner import Runner
 from .requests import Request
 
@@ -38,18 +39,15 @@ def fingerprint(runner: Runner, request: Request) -> bytes:
     ]
     asked = vars(request) | {"data": None, "known": None, "init": None}
     digest = hashlib.sha256(repr([call, options, type(request), asked]).encode())
-    arrays = [
-        data.X[data.order[:SAMPLE]],
-        data.ordered_weights,
-        np.diag(data.covariance).astype("float32"),
-        *(data.rounding or ()),
-        *(part.astype("float32") for part in data.units.powers or ()),
-        *(
-            a.astype("float32")
-            for a in jax.tree.leaves((data.likelihood, vars(request).get("init")))
-        ),
-    ]
-    for array in arrays:
+    sample = data.table.take(data.order[:SAMPLE]), data.ordered_weights, data.rounding
+    # What was computed from the rows may differ in its last digits between machines.
+    computed = (
+        np.diag(data.covariance),
+        data.units.powers,
+        data.likelihood,
+        vars(request).get("init"),
+    )
+    for array in jax.tree.leaves((sample, cast(computed, "float32"))):
         digest.update(np.ascontiguousarray(array).data)
     return digest.digest()
 
