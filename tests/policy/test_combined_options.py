@@ -9,8 +9,6 @@ from sklearn.metrics import adjusted_rand_score
 
 import cpmbc_jax as cp
 
-pytestmark = pytest.mark.usefixtures("optimized")
-
 GROUPS = np.arange(200) % 2
 ROUND = np.random.default_rng(0).normal(size=(200, 2)) + 20 + 6 * GROUPS[:, None]
 SKEWED = np.exp((ROUND - 20) / 2)
@@ -36,7 +34,7 @@ def test_units_do_not_change_the_choice_with_missing_values():
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
 def test_a_given_volume_of_noise_is_in_the_units_of_the_data(unit):
     X = np.r_[ROUND, np.random.default_rng(3).uniform(5, 40, (20, 2))] * unit
-    best = quietly(cp.cluster, X, 4, noise=(35 * unit) ** 2).best
+    best = quietly(cp.cluster, X, 4, noise=(35 * unit) ** 2, n_starts=200).best
     assert best.k == 2 and best.noise_weight < 0.2
 
 
@@ -44,7 +42,7 @@ def test_a_given_volume_of_noise_is_in_the_units_of_the_data(unit):
 @pytest.mark.parametrize("code", [-999, -50, 99999])
 def test_trimming_takes_the_bad_rows_and_not_good_ones(code):
     X = np.where(np.arange(200)[:, None] < 3, code, SKEWED)
-    best = quietly(cp.cluster, X, 4, trim=0.02).best
+    best = quietly(cp.cluster, X, 4, trim=0.02, n_starts=200).best
     assert best.k == 2 and (best.labels[:3] == -1).all()
 
 
@@ -58,7 +56,7 @@ def test_cluster_with_a_df_of_numpys_can_be_saved(tmp_path):
 @pytest.mark.slow
 def test_a_fixed_mean_rules_out_only_a_transformation_that_nobody_asked_for():
     fixed = {"means": [[0, 0], [np.nan, np.nan]]}
-    best = quietly(cp.cluster, SKEWED, 3, fixed=fixed).best
+    best = quietly(cp.cluster, SKEWED, 3, fixed=fixed, n_starts=64).best
     assert best.k == 2 and best.powers is None
     with pytest.raises(ValueError, match="fixed means must be positive"):
         cp.cluster(SKEWED, 3, fixed=fixed, transform="auto")
@@ -66,7 +64,7 @@ def test_a_fixed_mean_rules_out_only_a_transformation_that_nobody_asked_for():
 
 @pytest.mark.slow
 def test_trim_is_not_refused_for_a_k_that_is_never_tried():
-    assert quietly(cp.cluster, ROUND[:12], trim=0.1).best.k <= 3
+    assert quietly(cp.cluster, ROUND[:12], trim=0.1, n_starts=64).best.k <= 3
 
 
 @pytest.mark.slow
@@ -77,14 +75,14 @@ def test_a_fit_scores_its_own_sample(transform):
 
 
 def test_two_distinct_rows_give_no_warning_of_numpys():
-    assert quietly(cp.cluster, np.repeat([[1.0, 2], [3, 4]], 30, 0)).best.k == 1
+    assert quietly(cp.cluster, np.repeat([[1.0, 2], [3, 4]], 30, 0), n_starts=64).best.k == 1
 
 
 def options_in(unit, order):
     return {
         "missing": "marginalize",
         "trim": 0.05,
-        "noise": (40 * unit) ** 2,
+        "noise": (100 * unit) ** 2,  # the rows lie within that
         "resolution": 0.01 * unit,
         "sample_weight": 1 + order % 2,
         "fixed": {"weights": "equal"},
