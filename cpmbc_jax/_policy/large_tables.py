@@ -58,7 +58,8 @@ def _refitted(task: Task, known: list[Solution]) -> Requests[list[ScoredFit]]:
 def _estimated(task: Task, best: ScoredFit, others: list[ScoredFit]) -> list[ScoredFit]:
     """Each fit's distance from the best, on rows that it has not seen, stands for all the rows."""
     n, n_seen, found = best.fit.n_samples, len(others[0].solution.data), []
-    unseen = task.data.part(slice(n_seen, 2 * n_seen))
+    end = min(2 * n_seen, len(task.data))  # a short table makes up their number with seen ones
+    unseen = task.data.part(slice(end - n_seen, end))
 
     def on_unseen(solution: Solution) -> tuple[np.ndarray, Estimate]:
         fit = assemble(solution._replace(data=solution.data.on_rows_of(unseen)), task.options)
@@ -73,5 +74,6 @@ def _estimated(task: Task, best: ScoredFit, others: list[ScoredFit]) -> list[Sco
         if estimate.criterion(fit, task.criterion) < best.value:
             estimate = Estimate.of(fit)  # no guess may stand before the winner
         value = estimate.criterion(fit, task.criterion)
-        found.append(one._replace(fit=fit, solution=solution, value=value, estimate=estimate))
-    return [one._replace(discounted=math.inf) for one in found]
+        one = one._replace(value=value, discounted=value + one.discounted - one.value)
+        found.append(one._replace(fit=fit, solution=solution, estimate=estimate))
+    return found

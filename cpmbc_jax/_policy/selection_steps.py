@@ -101,7 +101,8 @@ def _with_own_values(task: Task, scored: list[ScoredFit]) -> Requests[list[Score
     """The best few get df and powers of their own. Those that have the shared ones are rough."""
     rivals: dict[tuple[int, str], ScoredFit] = {}
     for one in [scored[0], *sorted(scored[1:], key=lambda one: one.discounted)]:
-        if not rivals or (len(rivals) < tuned.N_RIVALS and math.isfinite(one.discounted)):
+        eligible = math.isfinite(one.discounted) and not one.estimate
+        if not rivals or (len(rivals) < tuned.N_RIVALS and eligible):
             rivals.setdefault((one.fit.k, one.fit.model.name), one)
     best: list[ScoredFit] = []
     for one in rivals.values():

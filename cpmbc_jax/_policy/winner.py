@@ -67,9 +67,11 @@ def leaders(
     return scored
 
 
-def selection_of(scored: Sequence[ScoredFit], family: str, criterion: str) -> Selection:
+def selection_of(
+    scored: Sequence[ScoredFit], family: str, criterion: str, discounted: bool
+) -> Selection:
     """The first is the chosen fit."""
-    scored = [*in_order(scored[:1], True), *sorted(scored[1:], key=lambda one: one.value)]
+    scored = [*in_order(scored[:1], discounted), *sorted(scored[1:], key=lambda one: one.value)]
     return Selection(
         fits=tuple(one.fit for one in scored),
         family=family,

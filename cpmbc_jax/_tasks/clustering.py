@@ -77,7 +77,7 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
     check_duration(survey_of(first, first.data), checked, len(tasks))
 
     scored = first.run(clustered(tasks, dfs))
-    selection = selection_of(scored, "cluster", first.criterion)
+    selection = selection_of(scored, "cluster", first.criterion, discounted=True)
     warn(*warnings_of_time(checked))
     if len(ks) > 1 and min(scored, key=lambda one: one.discounted).fit.k == ks[-1]:
         warn(

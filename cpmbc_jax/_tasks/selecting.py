@@ -128,7 +128,7 @@ def select(
         quick = shared_values(dataclasses.replace(task, accuracy=Accuracy.PRELIMINARY), survey.data)
         task = task_for(task.run(during("estimating df and powers", quick)).on_rows_of(task.data))
     scored = task.run(selected(task, _survey(task, family), refine=family == "parsimonious"))
-    selection = selection_of(scored, family, criterion)
+    selection = selection_of(scored, family, criterion, problem.automatic)
 
     best, caps = selection.best, {}
     for name, value in best.model.constants.items():

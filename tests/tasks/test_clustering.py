@@ -94,6 +94,12 @@ def test_a_large_table_is_chosen_for_on_a_sample_and_fitted_whole():
 
 
 @pytest.mark.slow
+def test_a_table_just_longer_than_the_sample_gets_fair_estimates_for_the_other_k():
+    selection = cp.cluster(skewed_blobs(6146)[0], 4)
+    np.testing.assert_allclose(selection.table.bic, [f.bic for f in selection.fits], rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_given_logarithms_are_kept_on_all_the_rows():
     X, groups = skewed_blobs(15000)
     best = cp.cluster(X, 4, df=None, transform="log").best
