@@ -171,8 +171,6 @@ def options() -> None:
 
 def families() -> None:
     for family, (models, on_four) in FAMILIES.items():
-        if family != "default":  # which `fit` has compiled
-            search(f"{family} on 1", models, 1)
         search(f"{family} on 4", models, 4, **on_four)
 
 

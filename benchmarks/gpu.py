@@ -111,6 +111,8 @@ def main() -> int:
     log.add("machine", time.strftime("%Y-%m-%d %H:%M"), **machine)
     if not (has_card := machine["platform"] != "cpu"):
         environment["CPMBC_PLAN"] = "accelerator"
+        # On a busy machine, the threads of BLAS made the plain EM a hundred times slower.
+        environment.setdefault("OPENBLAS_NUM_THREADS", "1")
         log.add("machine", "JAX finds no card. This run is a rehearsal, and its times mean nothing")
     environment["BENCHMARK_SIZE"] = "full" if has_card or arguments.full else "small"
 
