@@ -104,7 +104,7 @@ def _sweep(
     def move_on(x: Array, axis: int) -> Array:
         seats = [(0, fixed), (p - 1, p), (fixed, p - 1)]
         if on_accelerator():  # which fuses a gather with its neighbours, and not a concatenation
-            return jnp.take(x, np.r_[*(range(*seat) for seat in seats)], axis, mode="clip")
+            return jnp.take(x, np.r_[*(np.arange(*seat) for seat in seats)], axis, mode="clip")
         parts = [lax.slice_in_dim(x, a, b, axis=axis) for a, b in seats if b > a]
         return jnp.concatenate(parts, axis)
 

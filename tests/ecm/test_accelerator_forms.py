@@ -17,6 +17,7 @@ from cpmbc_jax._ecm.state import to_components
 from cpmbc_jax._ecm.table import Table
 from cpmbc_jax._numerics.lanes import lanes_last
 from cpmbc_jax._numerics.platforms import tracing_for
+from cpmbc_jax._numerics.rotations import diagonalize
 
 N_LANES, RNG = 40, np.random.default_rng(0)
 # Far apart, so that the expanded form cancels in the lanes whose components are tight.
@@ -103,3 +104,12 @@ def test_the_forced_plan_takes_a_gpus_branches(monkeypatch):
     jax.clear_caches()
     assert library_calls("cpu") == on_a_gpu
     jax.clear_caches()
+
+
+@pytest.mark.parametrize("p", [1, 2, 3, 5])
+def test_an_accelerators_sweeps_diagonalize_any_number_of_columns(p, x64):
+    roots = np.random.default_rng(p).normal(size=(2, p, p))
+    scatters, axes = roots @ roots.swapaxes(1, 2), np.tile(np.eye(p), (2, 1, 1))
+    with tracing_for(True):
+        _, variances = jax.jit(lambda *given: diagonalize(*given, 6))(scatters, axes)
+    np.testing.assert_allclose(np.sort(variances), np.linalg.eigvalsh(scatters), rtol=1e-6)
