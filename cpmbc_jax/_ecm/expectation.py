@@ -20,7 +20,7 @@ from .._numerics.derivatives import (
     with_derivative,
 )
 from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
-from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes, sum_rows
+from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes
 from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
 from .gaussians import Frame, PerRow, unresolved
@@ -336,9 +336,9 @@ def _in_form(
                 terms = jax.tree.map(lambda a: jnp.where(weights == 0, 0, a), terms)
             shares, pulled, scores = terms
             if pulled is None:
-                return own.moments(features, shares), None, sum_rows(scores)
+                return own.moments(features, shares), None, scores.sum(-1)
             plain = () if likelihood.gaps is None else (shares,)
-            return own.moments(features, pulled, *plain), sum_rows(shares), sum_rows(scores)
+            return own.moments(features, pulled, *plain), shares.sum(-1), scores.sum(-1)
 
         return over_tile(i, term)
 

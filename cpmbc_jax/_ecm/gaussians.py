@@ -123,12 +123,16 @@ class Expanded:
 
     def features(self, x: Tile, rounding_variance: Tile | None) -> Array:
         x, (a, b) = x if self.frame is None else self.frame.enter(x[None])[0], self.pairs
-        products = x[a] * x[b]
-        if rounding_variance is not None and self.frame is not None:
-            products += einsum("fl,ln->fn", self.frame.to[a] * self.frame.to[b], rounding_variance)
-        elif rounding_variance is not None:
-            products += jnp.where((a == b)[:, None], rounding_variance[a], 0)
-        return jnp.concatenate([jnp.ones_like(x[:1]), x, products])
+        # One product gives all the features, in a loop that a CPU vectorizes.
+        factors, linear = jnp.concatenate([jnp.ones_like(x[:1]), x]), np.arange(1 + self.p)
+        features = factors[np.r_[0 * linear, 1 + a]] * factors[np.r_[linear, 1 + b]]
+        if rounding_variance is None:
+            return features
+        if self.frame is None:
+            added = jnp.where((a == b)[:, None], rounding_variance[a], 0)
+        else:
+            added = einsum("fl,ln->fn", self.frame.to[a] * self.frame.to[b], rounding_variance)
+        return features + jnp.pad(added, [(len(linear), 0), (0, 0)])
 
     def log_joint(self, features: Array) -> PerRow:
         flat = einsum("mf,fn->mn", self.theta.reshape(-1, len(features)), features)

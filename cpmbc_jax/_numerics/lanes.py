@@ -181,15 +181,6 @@ def invert(matrix: Float[Array, "p p ..."]) -> Float[Array, "p p ..."]:
     return -lax.fori_loop(0, len(matrix), sweep, pivot(0, matrix))[0]
 
 
-def sum_rows(x: Float[Array, "... rows"]) -> Float[Array, "..."]:
-    """The sum along the last axis, of an array that is costly to compute.
-
-    XLA would compute all of it in the place of an input, and does not vectorize such a loop.
-    """
-    even = isinstance(x.shape[-1], int) and x.shape[-1] % 2 == 0
-    return (jnp.add(*jnp.split(x, 2, -1)) if even and not on_accelerator() else x).sum(-1)
-
-
 def largest(x: Float[Array, "k p ..."]) -> Float[Array, "..."]:
     """The maximum in each lane, of an array that is costly to compute."""
     return _over_components(jnp.maximum, x).max(0)

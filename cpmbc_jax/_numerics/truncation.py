@@ -48,20 +48,23 @@ def negative_directly(values: Array, scaled: Array, weights: Array) -> Array:
     """The same, from g at every breakpoint."""
     points = jnp.concatenate([values, scaled])
 
-    def term(value: Array, scale: Array, weight: Array) -> Array:
+    def term(points: Array, value: Array, scale: Array, weight: Array) -> Array:
         # `where` is quicker than `clip`, which takes care over NaN.
         nearest = jnp.where(points > value, value, jnp.where(points < scale, scale, points))
         return weight * (points - nearest)
 
     if len(values) <= _LONGEST_BROADCAST or on_accelerator():
-        g = term(values[:, None], scaled[:, None], weights[:, None]).sum(0)
+        g = term(points, values[:, None], scaled[:, None], weights[:, None]).sum(0)
     else:
-        # A total that is carried along would be updated in place, which XLA does not vectorize.
+        # XLA vectorizes this only with the points last, and with no total that is carried along.
+        at_points = functools.partial(term, jnp.moveaxis(points, 0, -1))
         padding = [(0, -len(values) % _BLOCK)] + [(0, 0)] * (values.ndim - 1)
         blocks = [
-            jnp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:]) for a in (values, scaled, weights)
+            jnp.pad(a, padding).reshape(-1, _BLOCK, *a.shape[1:], 1)
+            for a in (values, scaled, weights)
         ]
-        g = lax.map(lambda block: functools.reduce(jnp.add, map(term, *block)), blocks).sum(0)
+        sums = lax.map(lambda block: functools.reduce(jnp.add, map(at_points, *block)), blocks)
+        g = jnp.moveaxis(sums.sum(0), -1, 0)
     return g < 0
 
 
