@@ -13,9 +13,9 @@ _forks.watch_forks()
 
 _EXPORTS = {
     "_ecm.densities": ("log_density", "log_joint", "sample"),
+    "_ecm.fixed_point": ("best_fixed_point", "fixed_point"),
     "_ecm.loop": ("Status",),
-    "_ecm.solve": ("SolveInfo", "solve"),
-    "_ecm.starts": ("random_starts",),
+    "_ecm.solve": ("SolveInfo",),
     "_ecm.state": ("Mixture", "Statistics"),
     "_ecm.steps": ("constrain", "e_step", "ecm_step", "m_step"),
     "_models.base": ("CovarianceModel",),
@@ -29,6 +29,8 @@ _EXPORTS = {
     "_results.loading": ("load",),
     "_results.selection": ("Selection",),
     "_search.multistart": ("multistart",),
+    "_search.own_starts": ("random_starts", "solve"),
+    "_search.solve_grid": ("solve_grid",),
     "_tables.bundled": ("dataset",),
     "_tasks.bootstrapping": ("bootstrap_test",),
     "_tasks.classifying": ("discriminant",),

@@ -4,10 +4,10 @@ from . import plots as plots
 from ._ecm.densities import log_density as log_density
 from ._ecm.densities import log_joint as log_joint
 from ._ecm.densities import sample as sample
+from ._ecm.fixed_point import best_fixed_point as best_fixed_point
+from ._ecm.fixed_point import fixed_point as fixed_point
 from ._ecm.loop import Status as Status
 from ._ecm.solve import SolveInfo as SolveInfo
-from ._ecm.solve import solve as solve
-from ._ecm.starts import random_starts as random_starts
 from ._ecm.state import Mixture as Mixture
 from ._ecm.state import Statistics as Statistics
 from ._ecm.steps import constrain as constrain
@@ -27,6 +27,9 @@ from ._results.fit import Fit as Fit
 from ._results.loading import load as load
 from ._results.selection import Selection as Selection
 from ._search.multistart import multistart as multistart
+from ._search.own_starts import random_starts as random_starts
+from ._search.own_starts import solve as solve
+from ._search.solve_grid import solve_grid as solve_grid
 from ._tables.bundled import dataset as dataset
 from ._tasks.bootstrapping import bootstrap_test as bootstrap_test
 from ._tasks.classifying import discriminant as discriminant

@@ -1,4 +1,4 @@
-"""The arguments of the pure level. Shapes, which are static, are checked, and values never."""
+"""The arguments of the pure level. A wrong shape raises, and a wrong traced value gives NaN."""
 
 import functools
 import inspect
@@ -38,8 +38,8 @@ class _Jitted:
 
     __slots__ = ("__dict__", "__weakref__", "_call", "_compiled", "_traceable")
 
-    def __init__(self, compiled: Any, traceable: Callable[[Any], Any]) -> None:
-        self._call, self._compiled, self._traceable = traceable(compiled), compiled, traceable
+    def __init__(self, call: Any, compiled: Any, traceable: Callable[[Any], Any]) -> None:
+        self._call, self._compiled, self._traceable = traceable(call), compiled, traceable
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self._call(*arguments, **options)
@@ -57,8 +57,11 @@ class _Jitted:
         return self.__qualname__
 
 
-def jitted(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit`, for a function whose `noise` may be False and whose `fixed` may hold a word."""
+def jitted(*static: str, eager: Callable[..., Any] | None = None) -> Callable[[Function], Function]:
+    """`jax.jit`, for a function whose `noise` may be False and whose `fixed` may hold a word.
+
+    Calls go to any `eager(function, static, jitted function)`, which may know a quicker way.
+    """
 
     def decorate(function: Any) -> Any:
         compiled = jax.jit(broadcasting(function), static_argnames=static)
@@ -81,6 +84,8 @@ def jitted(*static: str) -> Callable[[Function], Function]:
                     del options["noise"]
                 if options.get("fixed") is not None:
                     options["fixed"] = _as_arrays(options["fixed"])
+                if options.get("labels") is not None:
+                    _check_known_labels(dict(zip(names, arguments)) | options)
                 if options.get("active") is not None:
                     _check_known_active(dict(zip(names, arguments)) | options)
                 _check_known_df(options.get("df"))
@@ -90,7 +95,8 @@ def jitted(*static: str) -> Callable[[Function], Function]:
 
             return inner
 
-        return functools.wraps(function)(_Jitted(compiled, traceable))
+        call = compiled if eager is None else eager(function, static, compiled)
+        return functools.wraps(function)(_Jitted(call, compiled, traceable))
 
     return decorate
 
@@ -118,6 +124,24 @@ def _check_known_active(given: dict[str, Any]) -> None:
         raise ValueError(f"active must be from 1 to k = {k}, not {active}; k is the most it may be")
     if isinstance(model := given.get("model"), CovarianceModel):
         model.check_components(active)
+
+
+def _check_known_labels(given: dict[str, Any]) -> None:
+    """Likewise. The noise has the label k, and a row without weight may have any."""
+    labels, weights = given["labels"], given.get("sample_weight")
+    mixture = given.get("start", given.get("mixture"))
+    k = np.size(mixture.weights) if isinstance(mixture, Mixture) else given.get("k")
+    if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((labels, weights))):
+        return
+    labels = np.asarray(labels)
+    if weights is not None and np.shape(weights) == labels.shape:
+        labels = labels[np.asarray(weights) != 0]
+    largest = labels.max(initial=0) if labels.dtype.kind in "iuf" else 0
+    if isinstance(k, int) and largest >= k + ("noise" in given) > 0:
+        raise ValueError(
+            f"labels has the value {largest}, but the {k} components are numbered from 0 to "
+            f"{k - 1}; subtract 1 from labels that count from 1, and use -1 for an unknown one"
+        )
 
 
 def _check_known_df(df: Any) -> None:
@@ -237,8 +261,8 @@ def checked_key(key: Any) -> Array:
     return key
 
 
-def checked_table(X: Any) -> Array:
-    """The rows as an array of float32 or float64."""
+def checked_table(X: Any, mixture: Any = None) -> Array:
+    """The rows as an array of float32 or float64. Any `mixture` helps to word the error."""
     if isinstance(X, Mixture | Statistics | CovarianceModel) or X is None:
         raise ValueError(
             f"X must be an array of shape (n, p), not {_kind(X)}; check the order of the "
@@ -247,6 +271,8 @@ def checked_table(X: Any) -> Array:
     X = floating(X)
     if X.ndim != 2 or 0 in X.shape:
         remedies = {1: "; use X[:, None] for one column", 2: ", and must not be empty", 0: ""}
+        if X.shape == np.shape(getattr(mixture, "means", ()))[-1:] != (1,):
+            remedies[1] = "; use X[None] for one row"
         remedy = remedies.get(X.ndim, "; use jax.vmap for a batch of tables")
         raise ValueError(f"X must have shape (n, p), not {X.shape}{remedy}")
     return X
@@ -267,7 +293,7 @@ def checked_rows(
     noise: Any = None,
     df: Any = None,
 ) -> Observed:
-    """Unweighted rows are trimmed whole, rounding their number up; weighted ones exactly.
+    """With whole weights the number of trimmed rows is rounded up, and with others it is exact.
 
     A row that no fit could use is set to zero, and its weight to NaN unless that is zero. It then
     fails just the lanes that count it, and lanes with different weights still share one X.
@@ -278,20 +304,35 @@ def checked_rows(
         if values is not None and jnp.shape(values) != (n,):
             raise ValueError(f"{name} must have shape ({n},), not {jnp.shape(values)}")
     weights = jnp.ones(n, X.dtype) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
-    gaps, count = None, jnp.asarray(n, X.dtype)
+    gaps = None
     usable = jnp.abs(X) < float(jnp.finfo(X.dtype).max) ** 0.5 / 4  # its square is finite
     if is_marginalized(missing):
         gaps, empty, usable = jnp.zeros_like(X[0]), jnp.isnan(X).all(1), usable | jnp.isnan(X)
-        weights, count = jnp.where(empty, 0, weights), (~empty).sum(dtype=X.dtype)
+        weights = jnp.where(empty, 0, weights)
     X, usable = jnp.where(usable.all(1, keepdims=True), X, 0), usable.all(1)
     weights = jnp.where(usable, weights, jnp.where(weights == 0, jnp.zeros_like(weights), jnp.nan))
     if trim is not None:
         trim = checked_scalar("trim", trim).astype(X.dtype)
-        if sample_weight is None:
-            trim = jnp.ceil(count * trim * (1 - 4 * epsilon(X))) / count
+        count, whole = weights.sum(), (weights == jnp.round(weights)).all()
+        count = jnp.where(whole & (count > 0), count, 1)
+        rounded = jnp.where(whole, jnp.ceil(count * trim * (1 - 4 * epsilon(X))) / count, trim)
+        trim = jnp.where((trim >= 0) & (trim < 1), rounded, jnp.nan)
     labels = None if labels is None else jnp.asarray(labels, jnp.int32)
     noise, df = _noise(noise, X, weights), checked_df(df, X.dtype)
     return Observed(Table(X, weights, labels), Likelihood(gaps=gaps, df=df, noise=noise, trim=trim))
+
+
+def are_options_valid(observed: Observed, k: ArrayLike) -> Array:
+    """Whether the share to trim is one, and every label that counts is a component or the noise."""
+    (_, weights, labels), likelihood = observed.table, observed.likelihood
+    valid = jnp.array(True) if likelihood.trim is None else ~jnp.isnan(likelihood.trim)
+    if labels is None:
+        return valid
+    return valid & ((weights == 0) | (labels < k + (likelihood.noise is not None))).all()
+
+
+def nan_unless(valid: Array, tree: Tree) -> Tree:
+    return jax.tree.map(lambda a: jnp.where(valid, a, jnp.nan), tree)
 
 
 def with_fixed(observed: Observed, fixed: Any, k: int) -> Observed:

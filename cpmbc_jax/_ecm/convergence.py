@@ -6,7 +6,7 @@ Steps that add up are a trend, whose remaining length is extrapolated. Steps tha
 rounding errors, and the window then stays open until it is long enough to exclude a slow trend.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -21,7 +21,7 @@ NEGLIGIBLE_STEP = 1e-9
 # A trend that is hidden in rounding errors is ignored below this length for each iteration.
 _NEGLIGIBLE_TREND = 4e-6
 # A mean that is rounded more coarsely than this can stick while EM would still move it far.
-_COARSEST_OVERLAPPING, _COARSEST_SEPARATE = 1e-5, 1e-2
+_COARSEST_OVERLAPPING, COARSEST_SEPARATE = 1e-5, 1e-2
 _OVERLAP = 4
 _LONGEST_WINDOW = 300
 
@@ -29,16 +29,15 @@ _LONGEST_WINDOW = 300
 class Window(NamedTuple):
     """The iterations over which a lane is being watched."""
 
-    components: Components  # at its start
+    parameters: Any  # at its start
     first: Int[Array, "..."]  # the iteration at its start
     speed: Float[Array, "..."]  # the net movement for each iteration, in the window before it
     step: Float[Array, "..."]  # the length of the last step at the previous review
     passed: Bool[Array, "..."]  # whether the lane seemed to have converged when last judged
 
 
-def first_window(components: Components) -> Window:
-    zero = jnp.zeros_like(components.weights[0])
-    return Window(components, zero.astype(jnp.int32), zero, zero, zero > 0)
+def first_window(parameters: Any, zero: Float[Array, "..."]) -> Window:
+    return Window(parameters, first=zero.astype(jnp.int32), speed=zero, step=zero, passed=zero > 0)
 
 
 def default_tolerance(x: Array) -> float:
@@ -54,14 +53,14 @@ def movement(before: Components, after: Components) -> Float[Array, "..."]:
 
 
 def review(
-    window: Window, components: Components, step: Array, count: Array, tol: ArrayLike
+    window: Window, parameters: Any, net: Array, step: Array, count: Array, tol: ArrayLike
 ) -> tuple[Window, Bool[Array, "..."], Bool[Array, "..."]]:
     """The next window, the lanes that have converged, and those that rounding hides it from.
 
-    `step` is the length of the last of `count` iterations. A lane must pass twice in a row.
+    `net` is the movement over the window, and `step` that in the last of `count` iterations. A lane
+    must pass twice in a row.
     """
     length = (count - window.first).astype(step.dtype)
-    net = movement(window.components, components)
     speed = net / length
     cancelling = net <= jnp.sqrt(length) * jnp.minimum(step, window.step)
     # Slow lanes run long, and get windows that are long enough to measure their rate.
@@ -72,7 +71,7 @@ def review(
     passed = jnp.where(cancelling, resting, jnp.where(complete, arriving, window.passed))
     converged = (cancelling | complete) & passed & window.passed
     stalled = cancelling & ~passed & (length >= _LONGEST_WINDOW)
-    fresh = window._replace(components=components, first=count + 0 * window.first, speed=speed)
+    fresh = window._replace(parameters=parameters, first=count + 0 * window.first, speed=speed)
     following = choose(complete, fresh, window)._replace(step=step, passed=passed)
     return following, converged & jnp.greater(tol, 0), stalled & jnp.greater(tol, 0)
 
@@ -90,4 +89,4 @@ def is_too_coarse(components: Components) -> Bool[Array, ""]:
     others = (weights > 0) & ~jnp.eye(len(weights), dtype=bool)
     overlaps = (others & (apart < _OVERLAP**2)).any(1)
     steps = jnp.sqrt(weights * coarseness)
-    return ((steps > _COARSEST_SEPARATE) | (overlaps & (steps > _COARSEST_OVERLAPPING))).any()
+    return ((steps > COARSEST_SEPARATE) | (overlaps & (steps > _COARSEST_OVERLAPPING))).any()

@@ -17,9 +17,10 @@ from .arguments import (
     checked_df,
     checked_key,
     checked_rows,
+    checked_table,
     jitted,
 )
-from .expectation import for_densities, is_valid, posterior
+from .expectation import for_densities, is_valid, posterior_with_empty, with_unit_weights
 from .gaussians import PerRow, rows_from_normals
 from .rows import as_rows
 from .state import Mixture
@@ -44,9 +45,11 @@ def log_density(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
-    return _by_row(lambda joint: posterior(joint, False)[-1][None], mixture, X, missing, noise, df)[
-        :, 0
-    ]
+
+    def read(joint: PerRow, weights: Array) -> PerRow:
+        return posterior_with_empty(joint, weights)[-1][None]
+
+    return _by_row(read, mixture, X, missing, noise, df)[:, 0]
 
 
 @jitted("missing")
@@ -71,28 +74,29 @@ def log_joint(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
-    joint = _by_row(lambda joint: joint, mixture, X, missing, noise, df)
+    joint = _by_row(lambda joint, _: joint, mixture, X, missing, noise, df)
     empty = jnp.pad(jnp.asarray(mixture.weights) == 0, (0, joint.shape[1] - len(mixture.weights)))
     return jnp.where(empty, -jnp.inf, joint)
 
 
 def _by_row(
-    read: Callable[[PerRow], PerRow],
+    read: Callable[[PerRow, Array], PerRow],
     mixture: Mixture,
     X: ArrayLike,
     missing: str,
     noise: Any,
     df: Any,
 ) -> Array:
-    """What `read` makes of the weighted log-densities, a tile of rows at a time."""
-    observed = checked_rows(X, None, missing=missing, noise=noise, df=df)
+    """What `read` makes of the weighted log-densities and the weights, a tile of rows at a time."""
+    observed = checked_rows(checked_table(X, mixture), None, missing=missing, noise=noise, df=df)
     components, rows = checked_components(mixture, observed.table.X), as_rows(observed)
     sound = is_valid(components) & all_finite((components, rows.likelihood.df))
     components, likelihood = constant_unless(sound, (components, rows.likelihood))
     components = for_densities(components)
 
     def of_tile(tile: Table) -> Array:
-        return read(likelihood.terms(components, constant_unless(sound, tile)).joint).T
+        tile, weights = constant_unless(sound, tile), components.weights
+        return read(likelihood.terms(with_unit_weights(components), tile, weights).joint, weights).T
 
     found = jax.lax.map(of_tile, rows.tiles)
     found = found.reshape(-1, found.shape[-1])[: observed.table.X.shape[0]]

@@ -15,6 +15,7 @@ from .._numerics.derivatives import (
     all_finite,
     as_arrays,
     constant_unless,
+    differentiated_as,
     is_zero,
     sparse_jvp,
     with_derivative,
@@ -23,7 +24,7 @@ from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
 from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes
 from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
-from .gaussians import Frame, PerRow, unresolved
+from .gaussians import IMPOSSIBLE, Frame, PerRow, unresolved
 from .likelihood import TRACE
 from .marginals import RowByRow, sum_patterns
 from .rows import Rows, sum_tiles
@@ -35,6 +36,8 @@ from .trimming import kept_shares
 WIDEST_EXPANDED = 32
 # The derivative by the zero weight of a row with a lower log-density could overflow, and is zero.
 _FAR_OUT = -1e12
+# That by a zero mixing weight is capped at the exponential of this, for each row.
+_STEEPEST = 40
 # The centred form moves several times the bytes, so that a turn adds about a tenth to an E-step.
 _CENTRED_TURNS = 32
 # Any frame gives the right result, and so many lanes are enough to choose a good one.
@@ -52,6 +55,7 @@ class Scheme(NamedTuple):
     lockstep: bool = False  # selects and constant trip counts, at which an accelerator never waits
     pooled: bool = False  # the covariances are equal, so that one scatter will do
     differentiable: bool = False  # set by `differentiable_expect` alone
+    by_weights: bool = False  # and differentiable by a mixing weight that is zero
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
@@ -71,6 +75,27 @@ def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, A
     shares = exp_of_negative(log_joint - top)
     total = shares.sum(0)
     return shares, total, top + log_of_normal(total)
+
+
+def with_unit_weights(components: Components) -> Components:
+    """With a weight of 1 for the empty components, which `posterior_with_empty` takes back."""
+    return components._replace(weights=jnp.where(components.weights == 0, 1, components.weights))
+
+
+def posterior_with_empty(log_joint: PerRow, weights: Array) -> tuple[PerRow, Array, Array]:
+    """`posterior`, in which a weight of zero is a factor, since its logarithm has no derivative."""
+    weights = jnp.pad(weights, (0, len(log_joint) - len(weights)), constant_values=1)[:, None]
+
+    def of_others(log_joint: PerRow, weights: Array) -> tuple[PerRow, Array, Array]:
+        return posterior(jnp.where(weights == 0, IMPOSSIBLE, log_joint), False)
+
+    def of_all(log_joint: PerRow, weights: Array) -> tuple[PerRow, Array, Array]:
+        shares, total, score = of_others(log_joint, weights)
+        ratios = jnp.exp(jnp.minimum(log_joint - score, _STEEPEST))
+        gains = jnp.where(weights == 0, weights * ratios, 0)
+        return shares + total * gains, total * (1 + gains.sum(0)), score + jnp.log1p(gains.sum(0))
+
+    return differentiated_as(of_all, of_others)(log_joint, weights)
 
 
 def expect(
@@ -100,6 +125,7 @@ def differentiable_expect(
     classification: bool,
     sound: ArrayLike = True,
     orthogonal: bool = False,
+    by_weights: bool = False,
 ) -> tuple[Statistics, Float[Array, ""]]:
     """`expect` for one problem, with derivatives of every order. A failed one passes on none.
 
@@ -110,7 +136,9 @@ def differentiable_expect(
     others = rows._replace(tiles=rows.tiles._replace(X=None))
     others, components = constant_unless(sound, (others, components))
     rows = others._replace(tiles=others.tiles._replace(X=rows.tiles.X))
-    scheme = Scheme(classification, differentiable=True)
+    scheme = Scheme(
+        classification, differentiable=True, by_weights=by_weights and not classification
+    )
     if orthogonal:
         components = with_derivative(_orthogonal_rule, components, components)
     else:
@@ -144,7 +172,10 @@ def is_valid(components: Components) -> Array:
 def for_densities(components: Components) -> Components:
     """What the E-step needs of components whose axes may not be orthogonal."""
     weights, _, spectrum = components
-    axes = jnp.where(weights[:, None, None] > 0, spectrum.rotations, identity_like(spectrum[1]))
+    matrices = jnp.moveaxis(lax.stop_gradient(spectrum.rotations), (1, 2), (-2, -1))
+    # An empty component may hold axes that have no inverse.
+    usable = (weights > 0) | (jnp.abs(jnp.linalg.slogdet(matrices)[1]) < matrices.shape[-1])
+    axes = jnp.where(usable[:, None, None], spectrum.rotations, identity_like(spectrum[1]))
     return components._replace(spectrum=with_inverse_axes(spectrum._replace(rotations=axes)))
 
 
@@ -275,7 +306,7 @@ def _in_form(
         components = _moved(components, origin)
     likelihood, used = rows.likelihood, components.weights[..., None] > 0
     form = likelihood.form(
-        components,
+        with_unit_weights(components) if scheme.by_weights else components,
         expanded=scheme.form == "expanded",
         by_row=scheme.differentiable or scheme.lockstep,
         diagonal=scheme.diagonal,
@@ -299,7 +330,10 @@ def _in_form(
                 members = (tile.weights != 0) | (joint.min(0, where=used, initial=0) > _FAR_OUT)
                 joint = jnp.where(members, joint, 0)
             joint, pulls = likelihood.from_gaussian(joint, own, components.weights, tile, gaps)
-            shares, total, score = posterior(joint, scheme.classification)
+            if scheme.by_weights:
+                shares, total, score = posterior_with_empty(joint, components.weights)
+            else:
+                shares, total, score = posterior(joint, scheme.classification)
             if missing is not None:
                 score += jnp.where(missing, likelihood.gaps[..., None], 0).sum(-2)
                 score = score if members is None else jnp.where(members, score, 0)

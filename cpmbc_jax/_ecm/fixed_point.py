@@ -1,166 +1,183 @@
-"""The derivatives of a finished run, taken at its fixed point and not through its iterations."""
+"""The public loops for a user's own step: from one start, and the best of many."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike
 
-from .._models.base import CovarianceModel, Manner, positive
-from .._models.derivative import linearize
-from .._numerics.derivatives import (
-    CONSTANT,
-    as_arrays,
-    constant_unless,
-    is_zero,
-    sparse_jvp,
-    with_derivative,
-)
-from .._numerics.krylov import solve_linear
-from .._numerics.lanes import einsum, matmul, transpose
-from .._numerics.rotations import variances_along
-from .._numerics.tiled_derivatives import in_tiles
-from .expectation import derivative_bytes, differentiable_expect
-from .loop import State, Status, rescaled
-from .maximization import Held, held_by, ready
-from .rows import Rows
-from .state import Components, Statistics
+from .._docstrings import documented
+from .._forks import check_not_forked
+from .._numerics.batching import FOREVER, varying_together
+from .._numerics.lanes import broadcasting
+from .coordinates import as_vector
+from .loop import Controls
+from .own_step import Run, Step, advance, begin, differentiable, traced_step
+from .solve import MAX_ITER, SolveInfo, info_of, until_converged
 
+State = TypeVar("State")
 
-class _Problem(NamedTuple):
-    """What a fixed point is differentiated by."""
+# All starts take the first number of steps. The better half go on to the next, and so on.
+_ROUNDS = (12, 24, 48, FOREVER)
+_FEWEST_FINALISTS = 4
 
-    rows: Rows
-    model: CovarianceModel
-    held: Held
-    sound: Bool[Array, ""]
+_ARGUMENTS = {
+    "step": "A function from a state to a pair: the next state, and the objective at the given "
+    "state, which the iteration raises. It may close over traced values.",
+    "max_iter": "The most steps.",
+    "tol": "How near to a fixed point the state must be. A `Mixture` or `Statistics` in it is "
+    "measured in units of a component's spread, and any other array by its largest entry. The "
+    "default is about 1e-9 in float64 and 1e-4 in float32.",
+    "accelerate": "Whether to extrapolate (SQUAREM). A leap is kept only if the step after it ends "
+    "with a higher objective, so that the step may give NaN for an invalid state. It is static.",
+}
 
 
-class _Point(NamedTuple):
-    statistics: Statistics
-    components: Components  # the M-step of the statistics, whose E-step gives them back
-
-
+@documented(_ARGUMENTS)
 def fixed_point(
-    rows: Rows, model: CovarianceModel, state: State, classification: bool
-) -> tuple[Components, Array]:
-    """The components and the objective of `state`, as functions of the rows and the model."""
-    sound = state.status != Status.COLLAPSED.value
-    held = held_by(rows, state.components.weights.shape)
-    if held.total is not None:
-        state = rescaled(state, lax.stop_gradient(held.total))
-    problem = _Problem(rows, *constant_unless(sound, (model, held)), sound)
-    point = _Point(state.source, state.components)
-    point = with_derivative(functools.partial(_point_rule, classification), problem, point)
-    objective_rule = functools.partial(_objective_rule, classification)
-    objective = with_derivative(objective_rule, (problem, point), state.objective)
-    # A second derivative in reverse mode runs the rule forwards, where a failed lane gives NaN.
-    return constant_unless(sound, (point.components, objective))
+    step: Callable[[State], tuple[State, Array]],
+    start: State,
+    *,
+    max_iter: ArrayLike = MAX_ITER,
+    tol: ArrayLike | None = None,
+    accelerate: bool = False,
+) -> tuple[State, SolveInfo]:
+    """Repeat an EM step of your own until it converges.
 
+    Convergence is judged as in `solve`. The derivatives, by whatever `step` closes over, are those
+    of the fixed point, so that there are none by `start`.
 
-def _point_rule(
-    classification: bool, problem: _Problem, point: _Point, change: _Problem
-) -> tuple[_Point, _Point]:
-    linear = functools.partial(_point_change, classification)
-    size = derivative_bytes(problem.rows, point.components, linearized=True)
-    return point, in_tiles(linear, (problem, point), change, point, size)
+    Args:
+        start: The first state, which is any pytree of arrays. It need not be feasible, since the
+            first step may lower the objective.
 
+    Returns:
+        The last state, and a `SolveInfo` whose `log_likelihood` is the objective there. Check its
+        `converged`, since nothing here can warn. If a later step lowers the objective by more than
+        rounding would, or gives NaN, the status is `Status.COLLAPSED` and the state is the last
+        sound one.
 
-def _point_change(classification: bool, inputs: tuple, change: _Problem) -> _Point:
-    """Solve t = E(M(t)), linearized, for the change of the statistics t."""
-    ((rows, model, held, sound), (source, components)), d_rows = inputs, change.rows
-    d_model, d_held = as_arrays((model, held), (change.model, change.held))
+    Raises:
+        ValueError: If `step` changes the structure of the state, or its objective is no scalar.
 
-    def e_step(rows: Rows, components: Components) -> Statistics:
-        return differentiable_expect(rows, components, classification, sound)[0]
-
-    (counts, _, _, scatters), d_ready = jax.linearize(
-        lambda statistics, held: ready(statistics, None, held)[0], source, held
-    )
-    d_spectrum = linearize(model, counts, scatters, components.spectrum)
-    d_expect = jax.linearize(functools.partial(e_step, rows), components)[1]
-
-    def d_maximize(d_statistics: Statistics, d_model: CovarianceModel, d_held: Held) -> Components:
-        d_counts, d_weights, d_means, d_scatters = d_ready(d_statistics, d_held)
-        return Components(d_weights, d_means, d_spectrum(d_model, d_counts, d_scatters))
-
-    unchanged, *same = jax.tree.map(jnp.zeros_like, (source, model, held))
-    moved = d_maximize(unchanged, d_model, d_held)
-    pushed = sparse_jvp(e_step, (rows, components), (d_rows, moved))[1]
-    units = lax.stop_gradient((components, counts.sum()))
-    d_statistics = _resolvent(lambda d: d_expect(d_maximize(d, *same)), pushed, *units)
-    return _Point(d_statistics, d_maximize(d_statistics, d_model, d_held))
-
-
-def _objective_rule(
-    classification: bool, inputs: tuple, value: Array, changes: tuple
-) -> tuple[Array, Array]:
-    """By the envelope theorem, any change of the components that keeps them feasible will do.
-
-    That needs no linear solve. A user's `eigenvalues` need not maximize, as when it adds a ridge,
-    and so takes the true change.
+    Example:
+        >>> X = cp.dataset("iris")[0].to_numpy()
+        >>> start = cp.Mixture.from_covariances([0.5, 0.5], X[[0, 100]], np.stack([np.eye(4)] * 2))
+        >>> mixture, info = cp.fixed_point(lambda m: cp.ecm_step(X, m, cp.EigenRatio(16)), start)
+        >>> bool(info.converged)
+        True
     """
-    (problem, point), (d_problem, d_point) = inputs, changes
-    changes = d_problem, CONSTANT if problem.model.is_built_in else d_point.components
-    linear = functools.partial(_objective_change, classification)
-    size = derivative_bytes(problem.rows, point.components)
-    return value, in_tiles(linear, inputs, changes, value, size)
+    start = _checked_state("start", start)
+    return _solved(_from_one, traced_step(step, start), start, max_iter, tol, accelerate)
 
 
-def _objective_change(classification: bool, inputs: tuple, changes: tuple) -> Array:
-    (problem, point), (d_problem, d_components) = inputs, changes
-    if problem.model.is_built_in:
-        d_components = _feasible_change(problem, d_problem, point)
+@documented(_ARGUMENTS)
+def best_fixed_point(
+    step: Callable[[State], tuple[State, Array]],
+    starts: State,
+    *,
+    max_iter: ArrayLike = MAX_ITER,
+    tol: ArrayLike | None = None,
+    accelerate: bool = False,
+) -> tuple[State, SolveInfo]:
+    """Run an EM step of your own from many starts, and keep the best by its objective.
 
-    def objective(rows: Rows, components: Components) -> Array:
-        return differentiable_expect(rows, components, classification, problem.sound, True)[1]
+    The worse half of the starts is dropped after 12, 24 and 48 steps. The others, which are at
+    least four, run until they converge.
 
-    change = sparse_jvp(objective, (problem.rows, point.components), (d_problem.rows, d_components))
-    return change[1]
+    Args:
+        starts: A state whose arrays have a first axis of starts.
+
+    Returns:
+        What `fixed_point` returns for the best start, with the derivatives of its fixed point.
+
+    Raises:
+        ValueError: If the starts have no first axis, `step` changes the structure of the state, or
+            its objective is no scalar.
+    """
+    starts = _checked_state("starts", starts)
+    if len(lengths := {a.shape[:1] for a in jax.tree.leaves(starts)}) > 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "every array of starts must have a first axis with an entry for each start, but their "
+            f"shapes are {[a.shape for a in jax.tree.leaves(starts)]}; stack the starts, or use "
+            "fixed_point for one"
+        )
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), starts)
+    return _solved(_from_many, traced_step(step, one), starts, max_iter, tol, accelerate)
 
 
-def _feasible_change(problem: _Problem, change: _Problem, point: _Point) -> Components:
-    """How an M-step with fixed statistics and axes follows the constants and the fixed values."""
-    statistics, (_, _, spectrum) = point
-    total, *fixed = problem.held
-    # The total is left out: noise whose weight has gone to zero could not follow it down.
-    (counts, _, _, scatters), (_, d_weights, d_means, _) = sparse_jvp(
-        lambda *fixed: ready(statistics, None, Held(total, *fixed))[0], fixed, change.held[1:]
+def _checked_state(name: str, state: State) -> State:
+    check_not_forked()
+    try:
+        if jax.tree.leaves(state):
+            return jax.tree.map(jnp.asarray, state)
+    except TypeError:
+        pass
+    raise ValueError(
+        f"{name} must be a pytree of arrays, such as a Mixture or a tuple, and not this "
+        f"{type(state).__name__}; let step close over whatever else it needs"
     )
-    d_spectrum = jax.tree.map(lambda _: CONSTANT, spectrum)
-    if not is_zero(change.model):
-        variances = positive(variances_along(scatters, spectrum.rotations))
-        members = problem.model._members(*lax.stop_gradient((counts, spectrum)))
-        given = (variances, counts, spectrum.eigenvalues, members, Manner(exact=True))
-        step = sparse_jvp(lambda m: m._eigenvalues(*given), (problem.model,), (change.model,))
-        d_spectrum = d_spectrum._replace(eigenvalues=step[1])
-    return Components(d_weights, d_means, d_spectrum)
 
 
-def _resolvent(
-    linear: Callable[[Statistics], Statistics], b: Statistics, components: Components, n: Array
-) -> Statistics:
-    """The t with t = linear(t) + b, in units in which `linear` is nearly symmetric."""
-    weights, _, (values, rotations) = components
-    spreads = jnp.sqrt(values)[:, None]
-    shares = jnp.sqrt(jnp.where(weights > 0, weights, 1))
-    factors = Statistics(1 / (n * shares), shares[:, None], shares[:, None, None] / 2**0.5)
+@broadcasting
+def _solved(
+    search: Callable[[Step, Any, Controls], Run],
+    step: Step,
+    start: Any,
+    max_iter: ArrayLike,
+    tol: ArrayLike | None,
+    accelerate: bool,
+) -> tuple[Any, SolveInfo]:
+    if not isinstance(accelerate, bool | np.bool_):
+        raise ValueError("accelerate is static, and so must be True or False")
 
-    def mapped(t: Statistics, matrix: Array) -> Statistics:
-        scatters = matmul(matrix, matmul(t.scatters, transpose(matrix)))
-        return Statistics(t.counts, einsum("kab,kb->ka", matrix, t.means), scatters)
+    @jax.jit  # one program, also outside a jit
+    def solved(closure: list, start: Any, max_iter: Array, tol: Any) -> tuple[Any, SolveInfo]:
+        like = jax.eval_shape(as_vector, step.state)
+        controls = until_converged(max_iter, tol, like)._replace(accelerate=accelerate)
+        constant, start = lax.stop_gradient((closure, start))
+        run = search(step._replace(closure=constant), start, controls)
+        state, objective = differentiable(step._replace(closure=closure), run)
+        return state, info_of(objective, run.n_calls, run.status)
 
-    def whiten(t: Statistics) -> Array:
-        white = mapped(t, transpose(rotations / spreads))
-        return ravel_pytree(jax.tree.map(jnp.multiply, white, factors))[0]
+    return solved(step.closure, start, max_iter, tol)
 
-    def restore(flat: Array) -> Statistics:
-        counts, means, scatters = jnp.split(flat, [len(values), len(values) + values.size])
-        white = Statistics(counts, means.reshape(values.shape), scatters.reshape(rotations.shape))
-        return mapped(jax.tree.map(jnp.divide, white, factors), rotations * spreads)
 
-    return restore(solve_linear(lambda flat: flat - whiten(linear(restore(flat))), whiten(b)))
+def _from_one(step: Step, start: Any, controls: Controls) -> Run:
+    return advance(step, controls, varying_together(begin(step, start, controls), step.closure))
+
+
+def _from_many(step: Step, starts: Any, controls: Controls) -> Run:
+    """The runs are kept in order of merit, and go through one loop a batch at a time."""
+    n = len(jax.tree.leaves(starts)[0])
+    width = min(max(math.ceil(n / 2 ** (len(_ROUNDS) - 1)), _FEWEST_FINALISTS), n)
+    n_batches = np.array([math.ceil(n / width / 2**i) for i in range(len(_ROUNDS))], np.int32)
+
+    def one_round(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        stage, runs = jnp.minimum(carry[0], len(_ROUNDS) - 1), carry[1]
+        last = jnp.minimum(jnp.array(_ROUNDS, jnp.int32)[stage], controls.max_iter)
+        go_on = jax.vmap(functools.partial(advance, step, controls._replace(max_iter=last)))
+
+        def batch(number: Array, runs: Run) -> Run:
+            at = number * width
+            some = go_on(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, at, width), runs))
+            return jax.tree.map(
+                lambda a, b: lax.dynamic_update_slice_in_dim(a, b, at, 0), runs, some
+            )
+
+        runs = lax.fori_loop(jnp.int32(0), jnp.asarray(n_batches)[stage], batch, runs)
+        order = jnp.argsort(-runs.score)
+        return carry[0] + 1, jax.tree.map(lambda a: a[order], runs)
+
+    def unfinished(carry: tuple[Array, Run]) -> Array:
+        """If the finalists fail, the next best starts take their place."""
+        return (carry[0] < len(_ROUNDS)) | carry[1].is_pending(controls)[0]
+
+    first = jnp.int32(0), jax.vmap(lambda start: begin(step, start, controls))(starts)
+    runs = lax.while_loop(unfinished, one_round, varying_together(first, step.closure))[1]
+    return jax.tree.map(lambda a: a[0], runs)

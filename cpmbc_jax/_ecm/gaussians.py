@@ -24,6 +24,7 @@ from .._numerics.lanes import (
     squared_lengths,
     transpose,
 )
+from .._numerics.moments import per_count
 from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
 
@@ -91,11 +92,8 @@ def _flushed(counts: Array) -> Array:
 
 
 def from_moments(counts: Array, first: Array, second: Array) -> Statistics:
-    scale = 1 / divisor(counts)[:, None]
-    means = first * scale
-    return Statistics(
-        _flushed(counts), means, second * scale[:, None] - means[:, None] * means[:, :, None]
-    )
+    means, squares = per_count(first, counts[:, None]), per_count(second, counts[:, None, None])
+    return Statistics(_flushed(counts), means, squares - means[:, None] * means[:, :, None])
 
 
 class Expanded:

@@ -121,8 +121,9 @@ class Likelihood(NamedTuple):
             joint = xp.where((tile.labels < 0) | (tile.labels == component), joint, 10 * IMPOSSIBLE)
         return joint, pulls
 
-    def terms(self, components: Components, tile: Table) -> Terms:
-        """For one mixture, in the centred form."""
+    def terms(self, components: Components, tile: Table, weights: Any = None) -> Terms:
+        """For one mixture, in the centred form. Any noise has what the `weights` lack of 1."""
+        weights = components.weights if weights is None else weights
         xp, form = namespace(tile.X, components.means), self.form(components)
         gaps = None if self.gaps is None else xp.isnan(tile.X)
         form = form if gaps is None else form.given(gaps)
@@ -130,5 +131,5 @@ class Likelihood(NamedTuple):
         with np.errstate(over="ignore"):
             gaussian = form.log_joint(features)
         gaussian = gaussian.clip(-5e299) if xp is np else gaussian
-        joint, pulls = self.from_gaussian(gaussian, form, components.weights, tile, gaps)
+        joint, pulls = self.from_gaussian(gaussian, form, weights, tile, gaps)
         return Terms(form, features, gaussian, joint, pulls=1.0 if pulls is None else pulls)

@@ -15,6 +15,7 @@ from .._numerics.lanes import choose, diagonal, divisor
 from .._numerics.spectrum import Spectrum
 from .convergence import NEGLIGIBLE_STEP, Window, first_window, movement, review
 from .expectation import Scheme, expect
+from .extrapolation import FIRST_REACH, extrapolate, next_reach
 from .gaussians import unresolved
 from .likelihood import TRACE
 from .maximization import held_by, improve
@@ -33,7 +34,8 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: The parameters are within the tolerance of a fixed point.
         MAX_ITER: They were still moving after the last iteration.
-        COLLAPSED: A covariance became singular, or a number was not finite.
+        COLLAPSED: A covariance became singular, a number was not finite, an argument was out of
+            its range, or a step of your own lowered its objective.
         STALLED: Rounding errors are too large to tell whether the run has converged. Use float64.
     """
 
@@ -88,8 +90,8 @@ def begin(statistics: Statistics, previous: Spectrum, method: Method) -> State:
         change=nothing + jnp.inf,
         n_iter=jnp.zeros_like(nothing, jnp.int32),
         status=jnp.full_like(nothing, int(Status.MAX_ITER), jnp.int32),
-        reach=nothing + 4,
-        window=first_window(components) if method.by_parameters else None,
+        reach=nothing + FIRST_REACH,
+        window=first_window(components, nothing) if method.by_parameters else None,
     )
 
 
@@ -148,7 +150,7 @@ def run(
         accepted = sound & (~leaping | (objective >= old.objective))
         refused = old._replace(status=jnp.where(leaping, old.status, int(Status.COLLAPSED)))
         state = choose(running & accepted, new, choose(running, refused, old))
-        reach = jnp.where(accepted, jnp.maximum(old.reach, 4 * stride), jnp.maximum(stride / 2, 2))
+        reach = next_reach(old.reach, stride, accepted)
         return count + 1, state._replace(reach=jnp.where(leaping, reach, old.reach)), old.source
 
     def unfinished(carry: tuple[Array, State, Statistics]) -> Array:
@@ -173,7 +175,8 @@ def run(
 
 def _reviewed(state: State, window: Window, count: Array, controls: Controls) -> State:
     """Judge the lanes that are still moving after `count` iterations."""
-    window, converged, stalled = review(window, state.components, state.change, count, controls.tol)
+    net, tol = movement(window.parameters, state.components), controls.tol
+    window, converged, stalled = review(window, state.components, net, state.change, count, tol)
     due = (state.status == Status.MAX_ITER.value) & jnp.less_equal(count, controls.max_iter)
     status = jnp.where(due & stalled, Status.STALLED.value, state.status)
     status = jnp.where(due & converged, Status.CONVERGED.value, status)
@@ -195,12 +198,7 @@ def rescaled(state: State, factor: Array) -> State:
 def _leap(
     first: Statistics, second: Statistics, third: Statistics, reach: Array, total: Array | None
 ) -> tuple[Statistics, Array]:
-    """SQUAREM (Varadhan and Roland, 2008) on three successive statistics, and its stride.
-
-    Leaping in the statistics leaves feasibility to the M-step that follows.
-    """
-    step = jax.tree.map(jnp.subtract, second, first)
-    bend = jax.tree.map(lambda a, b, c: a - 2 * b + c, first, second, third)
+    """Leaping in the statistics leaves feasibility to the M-step that follows."""
     variances = diagonal(third.scatters)
     unit = lax.rsqrt(divisor(jnp.maximum(variances, 0), jnp.inf))
 
@@ -210,8 +208,7 @@ def _leap(
         counts = jnp.square(change.counts) / divisor(third.counts, jnp.inf)
         return (counts + third.counts * (means + scatters / 2)).sum(0)
 
-    stride = jnp.clip(jnp.nan_to_num(jnp.sqrt(size(step) / size(bend)), nan=1), 1, reach)
-    leap = jax.tree.map(lambda a, r, v: a + stride * (2 * r + stride * v), first, step, bend)
+    leap, stride = extrapolate(first, second, third, size, reach)
     # No component may be leapt out of existence.
     counts = jnp.where(third.counts > 0, jnp.maximum(leap.counts, third.counts / 10), 0)
     if total is not None:

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._models.base import CovarianceModel
-from .._numerics.batching import Batch, Target, batchable
-from .._numerics.derivatives import sparse_jvp, with_derivative
+from .._numerics.batching import Batch, Target, batchable, lanes_in_cache
+from .._numerics.derivatives import is_zero, sparse_jvp, with_derivative
 from .._numerics.lanes import epsilon
 from .._numerics.rotations import departure_from_orthogonal
 from .._numerics.spectrum import Spectrum
@@ -25,7 +25,7 @@ from .expectation import (
     for_densities,
 )
 from .loop import Controls, Method, State, begin, pending, run
-from .rows import Observed, as_rows, lanes_in_cache, rows_of_tile, tile_with_gaps
+from .rows import Observed, as_rows, rows_of_tile, tile_with_gaps, without_padding
 from .state import Components, Statistics
 
 _CPU_LANES, _CPU_ROWS = 32, 96
@@ -86,9 +86,6 @@ def expectation(
     def single(observed: Observed, components: Components) -> tuple[Statistics, Array]:
         return expect(as_rows(observed), for_densities(components), Scheme(classification))
 
-    def plain(observed: Observed, components: Components) -> tuple[Statistics, Array]:
-        return differentiable_expect(as_rows(observed), components, classification)
-
     def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
         k = batch.own.weights.shape[-1]
         width, length, scheme = _tiling(batch, k, Scheme(classification, "either"), target)
@@ -104,11 +101,19 @@ def expectation(
 
     def rule(inputs: tuple, value: tuple, changes: tuple) -> tuple[tuple, tuple]:
         size = derivative_bytes(as_rows(inputs[0]), inputs[1])
+        by_weights = not is_zero(changes[1].weights)
+
+        def plain(observed: Observed, components: Components) -> tuple[Statistics, Array]:
+            rows = as_rows(observed)
+            return differentiable_expect(rows, components, classification, by_weights=by_weights)
+
         return value, in_tiles(
             lambda *both: sparse_jvp(plain, *both)[1], inputs, changes, value, size
         )
 
-    value = batchable(single, tiled, Target())(observed, components)
+    weights, means, (_, rotations) = components
+    like = Statistics(weights, means, rotations), weights[0]
+    value = batchable(single, tiled, (observed, components), like, Target())
     return with_derivative(rule, (observed, components), value)
 
 
@@ -132,11 +137,10 @@ def settle(observed: Observed, start: Start, method: Method, target: Target) -> 
             lambda start, state, count: pending(state, start.controls, count),
         )
 
-    return batchable(single, tiled, target)(observed, start)
+    closure = start.model._has_traced_closure(start.previous)
+    return batchable(single, tiled, (observed, start), first(start), target, closure)
 
 
-# Each depth of nesting asks for this again, and `jit` remembers the trace.
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _advance(
     method: Method,
     length: int,
@@ -150,4 +154,6 @@ def _advance(
     few = rows.tiles.X.shape[-3] <= _MOST_READ_BLINDLY or rows.likelihood.gaps is not None
     if method.scheme.lockstep and few:
         rows = rows._replace(n_tiles=None)
+    elif not method.scheme.lockstep and rows.n_tiles is None:
+        rows = without_padding(rows)
     return run(rows, start.model, state, start.controls, method, first, last)

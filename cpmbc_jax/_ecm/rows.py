@@ -15,14 +15,9 @@ from .table import Table
 
 Total = TypeVar("Total")
 
-_LONGEST_TILE, _CACHED_ENTRIES = 4096, 19200
+_LONGEST_TILE = 4096
 # Each pattern of gaps in a tile costs as much as the whole tile.
 _FEW_ROWS = 1536
-
-
-def lanes_in_cache(k: int, p: int, most: int) -> int:
-    """How many lanes of a CPU's tile keep their matrices within its cache."""
-    return int(np.clip(_CACHED_ENTRIES // (k * max(p * p, 64)), 1, most))
 
 
 def tile_with_gaps(n: int) -> int:
@@ -111,6 +106,15 @@ def rows_of_tile(observed: Observed, longest: int) -> Rows:
     each = jax.tree.map(lambda a: jnp.broadcast_to(a, (n_units, *a.shape[1:])), observed)
     rows = jax.vmap(lambda one: as_rows(one, longest))(each)
     return rows if rows.n_tiles is None else rows._replace(n_tiles=rows.n_tiles.max())
+
+
+def without_padding(rows: Rows) -> Rows:
+    """Read no tile after the last one in which a lane has weight."""
+    axis = rows.tiles.X.ndim - 3
+    if (n_tiles := rows.tiles.X.shape[axis]) == 1:
+        return rows
+    used = (jnp.moveaxis(rows.tiles.weights, axis, 0) != 0).reshape(n_tiles, -1).any(1)
+    return rows._replace(n_tiles=(used * jnp.arange(1, n_tiles + 1, dtype=jnp.int32)).max())
 
 
 def fold_tiles(rows: Rows, step: Callable[[Any, Total], Total], start: Total) -> Total:

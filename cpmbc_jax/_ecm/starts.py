@@ -8,17 +8,13 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from .._docstrings import PURE, documented
 from .._numerics.batching import varying_together
 from .._numerics.lanes import divisor, epsilon, inverse_of_lower, search_sorted
-from .._numerics.spectrum import Spectrum, decompose
-from .arguments import checked_active, checked_key, checked_table, jitted
-from .state import Components, Mixture, Statistics, check_shapes, to_mixture
+from .state import Statistics
 
 _KINDS = 4
 
@@ -100,7 +96,7 @@ def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -
     chances = xp.broadcast_to(weights, (*uniforms.shape[:-1], len(weights)))
     state, turns = (chances, xp.full_like(chances, np.inf)), xp.moveaxis(uniforms, -1, 0)
     if xp is not np:
-        state = varying_together((state, points, turns, trim))[0]
+        state = varying_together(state, (points, turns, trim))
         return jax.tree.map(lambda a: xp.moveaxis(a, 0, -1), lax.scan(pick, state, turns)[1])
     found = []
     for uniform in turns:
@@ -132,42 +128,3 @@ def trimmed(xp: Any, nearest: Any, weights: Any, trim: Any) -> Any:
     ordered = xp.sort(xp.where(weights > 0, nearest, xp.inf), -1)
     last = xp.floor((1 - trim) * ((weights > 0).sum(dtype=nearest.dtype) - 1)).astype("int32")
     return xp.where(nearest > ordered[..., last, None], 0, nearest)
-
-
-@jitted("k", "n_starts")
-@documented(PURE)
-def random_starts(
-    key: PRNGKeyArray,
-    X: Float[ArrayLike, "n p"],
-    k: int,
-    n_starts: int,
-    sample_weight: Float[ArrayLike, " n"] | None = None,
-    *,
-    active: ArrayLike | None = None,
-) -> Mixture:
-    """Draw random starts for `solve`, which makes them satisfy its model.
-
-    Rows are drawn in proportion to their weights.
-
-    Returns:
-        A `Mixture` whose arrays have a first axis of starts.
-
-    Raises:
-        ValueError: If an argument has the wrong shape or type.
-    """
-    key, X = checked_key(key), checked_table(X)
-    if k < 1 or n_starts < 1:
-        raise ValueError(f"k and n_starts must be positive, not {k} and {n_starts}")
-    shares = (
-        jnp.ones_like(X[:, 0]) if sample_weight is None else jnp.asarray(sample_weight, X.dtype)
-    )
-    check_shapes(X=(X, "np"), sample_weight=(shares, "n"))
-    active, valid = checked_active(active, k)
-    uniforms = flat_uniforms(key, (n_starts, k, X.shape[1] + 1), X.dtype)
-    with jax.default_matmul_precision("highest"):
-        used = jnp.full(n_starts, active)
-        weights, means, scatters = draw_starts(jnp, X, shares, uniforms, used=used)
-    weights = jnp.where(valid & (shares >= 0).all(), weights, jnp.nan)
-    values, rotations = jax.vmap(decompose)(scatters)
-    values = jnp.maximum(values, epsilon(X) * values[..., :1])
-    return to_mixture(Components(weights, means, Spectrum(values, rotations)))

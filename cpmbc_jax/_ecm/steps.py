@@ -11,14 +11,17 @@ from .._models.base import CovarianceModel
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import floating
 from .arguments import (
+    are_options_valid,
     cast,
     checked_components,
     checked_model,
     checked_rows,
     checked_scalar,
+    checked_table,
     fixed_arrays,
     is_classification,
     jitted,
+    nan_unless,
 )
 from .likelihood import TRACE
 from .mapped import expectation
@@ -54,6 +57,7 @@ def e_step(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
+    X = checked_table(X, mixture)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     return _e_step(observed, mixture, likelihood, fixed)
 
@@ -62,14 +66,15 @@ def _e_step(
     observed: Observed, mixture: Mixture, likelihood: str, fixed: Any
 ) -> tuple[Statistics, Array]:
     components = checked_components(mixture, observed.table.X)
+    k, p = components.means.shape
     if observed.likelihood.df is not None:
-        k, p = components.means.shape
         held = fixed_arrays(fixed, k, p, components.means.dtype)
         observed = observed.under(means=held.get("means"))
-    return expectation(by_pattern(observed), components, is_classification(likelihood))
+    found = expectation(by_pattern(observed), components, is_classification(likelihood))
+    return nan_unless(are_options_valid(observed, k), found)
 
 
-@jitted()
+@jitted("conditional")
 @documented(PURE)
 def m_step(
     statistics: Statistics,
@@ -78,6 +83,7 @@ def m_step(
     *,
     fixed: Any = None,
     total: ArrayLike | None = None,
+    conditional: bool = False,
 ) -> Mixture:
     """Take an M-step.
 
@@ -87,6 +93,8 @@ def m_step(
             is never worse than a `previous` that satisfies the model. Without one, many starts are
             tried.
         total: With noise, the total weight of the rows that were not trimmed.
+        conditional: Whether to take one inner step from `previous`, as `ecm_step` describes. It is
+            static.
 
     Returns:
         The `Mixture` within the model that fits the statistics best.
@@ -94,7 +102,7 @@ def m_step(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
-    return _m_step(statistics, model, previous, False, fixed, total)
+    return _m_step(statistics, model, previous, conditional, fixed, total)
 
 
 def _m_step(
@@ -105,6 +113,8 @@ def _m_step(
     fixed: Any,
     total: ArrayLike | None,
 ) -> Mixture:
+    if conditional and previous is None:
+        raise ValueError("a conditional step improves a mixture; pass the current one as previous")
     if not hasattr(statistics, "scatters"):
         raise ValueError(
             f"statistics must be a Statistics, not of type {type(statistics).__name__}; pass the "
@@ -128,8 +138,10 @@ def _m_step(
     if held.equal is not None:
         statistics = statistics._replace(counts=jnp.maximum(counts, TRACE))
     problem = (model, statistics, spectrum, held)
-    model, statistics, spectrum, held = constant_unless(_is_sound(*problem[:3]), problem)
-    return to_mixture(best_components(model, statistics, spectrum, conditional, held))
+    valid = model._is_valid(k)
+    model, statistics, spectrum, held = constant_unless(valid & _is_sound(*problem[:3]), problem)
+    found = to_mixture(best_components(model, statistics, spectrum, conditional, held))
+    return found._replace(volumes=nan_unless(valid, found.volumes))
 
 
 def _is_sound(model: CovarianceModel, statistics: Statistics, previous: Any) -> Array:
@@ -171,6 +183,7 @@ def ecm_step(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
+    X = checked_table(X, mixture)
     observed, total = checked_rows(X, sample_weight, labels, trim, missing, noise, df), None
     statistics, objective = _e_step(observed, mixture, likelihood, fixed)
     if observed.likelihood.noise is not None:

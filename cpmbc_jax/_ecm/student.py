@@ -10,6 +10,7 @@ import numpy as np
 
 from .._numerics.elementary import log_of_one_plus
 from .._numerics.lanes import namespace, over_lanes
+from .._numerics.moments import per_count
 from .state import Statistics
 
 # Beyond this, t components equal Gaussian ones in every digit.
@@ -58,7 +59,7 @@ def student_statistics(weighted: Statistics, counts: Any, fixed: Any) -> Statist
     """The statistics of t components, whose scatters are divided by counts without the weights."""
     xp = namespace(counts)
     used = xp.minimum(counts, weighted.counts) >= xp.finfo(counts.dtype).tiny
-    ratios = (xp.where(used, weighted.counts, 1) / xp.where(used, counts, 1))[:, None]
+    ratios = per_count(xp.where(used, weighted.counts, 1), xp.where(used, counts, 1))[:, None]
     means = weighted.means
     if fixed is not None:
         # The M-step adds the square of a mean's offset to the scatter, so it takes the ratio too.

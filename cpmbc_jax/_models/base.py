@@ -39,17 +39,28 @@ class Bounds(NamedTuple):
 
     def closed(self, k: int, p: int) -> "Bounds":
         """Tighten each bound by what the others imply, as in Lemma 1 of the 2022 paper."""
-        within = min(self.within, self.overall) if p > 1 else 0.0
-        volume = min(self.volume, self.overall) if k > 1 else 0.0
-        rotations = min(self.rotations, k) if within > 0 else 0
-        lemma = within * (p - 1) / p if k > 1 else 0.0
-        between_axes = min(self.between_axes, 2 * lemma) if rotations <= 1 else math.inf
-        if self.shapes == 1:
-            between_axes = 0.0
-        between = min(self.between_sorted, between_axes, lemma)
-        shapes = 1 if between_axes == 0 else min(self.shapes, k)
-        overall = min(self.overall, volume + within + between)
+        where, least = _operations(self, k)
+        within = least(self.within, self.overall) if p > 1 else 0.0
+        volume = where(k > 1, least(self.volume, self.overall), 0.0)
+        rotations = where(within > 0, least(self.rotations, k), 0)
+        lemma = where(k > 1, within * (p - 1) / p, 0.0)
+        between_axes = where(rotations <= 1, least(self.between_axes, 2 * lemma), math.inf)
+        between_axes = where(self.shapes == 1, 0.0, between_axes)
+        between = least(least(self.between_sorted, between_axes), lemma)
+        shapes = where(between_axes == 0, 1, least(self.shapes, k))
+        overall = least(self.overall, volume + within + between)
         return Bounds(rotations, shapes, volume, within, between, between_axes, overall)
+
+
+def _operations(bounds: Bounds, k: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """A choice and a minimum, for traced values or for plain numbers, which stay plain."""
+    if any(isinstance(value, jax.core.Tracer) for value in (*bounds, k)):
+        return jnp.where, jnp.minimum
+    return (lambda condition, a, b: a if condition else b), min
+
+
+def log_of_bound(c: Any) -> Any:
+    return jnp.log(c) if isinstance(c, jax.core.Tracer) else math.log(c)
 
 
 class Manner(NamedTuple):
@@ -178,7 +189,7 @@ class CovarianceModel:
             ValueError: If it has none.
         """
 
-    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+    def implied_bounds(self, k: Any, p: int) -> Bounds | None:
         """Internal. Say which other models are nested in this one.
 
         Args:
@@ -240,6 +251,21 @@ class CovarianceModel:
             function = jax.vmap(function, -1, -1)
         return function(self, variances, counts, members)
 
+    def _is_valid(self, k: ArrayLike) -> Any:
+        """Whether traced constants, and a traced k, pass the checks that known ones get."""
+        return True
+
+    def _has_traced_closure(self, spectrum: Spectrum) -> bool:
+        """Whether a user's `eigenvalues` reads traced values that are not among its fields."""
+
+        def step(model: Self, spectrum: Spectrum) -> Array:
+            values, counts = spectrum.eigenvalues, spectrum.eigenvalues[:, 0]
+            members = model._members(counts, spectrum)
+            return model._eigenvalues(values, counts, values, members, Manner(exact=True))
+
+        constants = [] if self.is_built_in else jax.make_jaxpr(step)(self, spectrum).consts
+        return any(isinstance(constant, jax.core.Tracer) for constant in constants)
+
     def _knowing(self, members: Members | None) -> Self:
         """The model whose `eigenvalues` takes these classes as given, if it depends on them."""
         return self
@@ -247,6 +273,10 @@ class CovarianceModel:
     def _needs_one_step(self) -> Any:
         """Whether an exact step is the whole M-step: for all lanes, or in each."""
         return self.rotation in ("I", "V")
+
+    def _shares_axes(self) -> Any:
+        """Whether components have axes in common: for all lanes, or in each."""
+        return self.rotation not in ("I", "V")
 
     def _members(self, counts: PerComponent, spectrum: Spectrum) -> Members | None:
         """Which components share their axes; None if none do."""

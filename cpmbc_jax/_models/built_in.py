@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import broadcasting, floating
 from .._numerics.shapes import Members, PerComponent, Variances
+from .._numerics.spectrum import Spectrum
 from .base import CovarianceModel, Manner
 from .maximize import maximize
 
@@ -22,6 +23,8 @@ class BuiltIn(CovarianceModel):
     A subclass that overrides `eigenvalues` is treated as any user's model is: the override is
     called in every M-step, and nothing is assumed about its bounds or its scale.
     """
+
+    _ratio_names: ClassVar[tuple[str, ...]] = ()
 
     @property
     def is_built_in(self) -> bool:
@@ -40,10 +43,12 @@ class BuiltIn(CovarianceModel):
         self.check_components(len(variances))
         dtype, problem = variances.dtype, (self._on_fixed_axes(), jnp.asarray(counts))
         problem = jax.tree.map(lambda a: jnp.asarray(a, dtype), problem)
-        sound = all_finite((variances, problem[1]))
+        valid = self._is_valid(len(variances))
+        sound = valid & all_finite((variances, problem[1]))
         (model, counts), variances = constant_unless(sound, (problem, variances))
         best = maximize(model, counts, jax.vmap(jnp.diag)(variances), None)
-        return (jnp.square(best.rotations) * best.eigenvalues[:, None]).sum(2)
+        found = (jnp.square(best.rotations) * best.eigenvalues[:, None]).sum(2)
+        return jnp.where(valid, found, jnp.nan)
 
     def _on_fixed_axes(self) -> CovarianceModel:
         """A model whose M-step, for diagonal scatters, gives the family's `eigenvalues`."""
@@ -70,9 +75,12 @@ class BuiltIn(CovarianceModel):
     def _needs_one_step(self) -> Any:
         return super()._needs_one_step() and (not self.is_built_in or self._step_is_optimal())
 
-    def _check_ratios(self, *names: str) -> None:
+    def _is_valid(self, k: ArrayLike) -> Any:
+        return jnp.stack([getattr(self, name) >= 1 for name in self._ratio_names]).all()
+
+    def _check_ratios(self) -> None:
         """Refuse constants below 1, and make plain numbers floats so that they trace alike."""
-        for name in names:
+        for name in self._ratio_names:
             value = getattr(self, name)
             if isinstance(value, jax.core.Tracer) or (type(value) is float and value >= 1):
                 continue
@@ -109,3 +117,6 @@ class FixedAxes(CovarianceModel):
 
     def _needs_one_step(self) -> Any:
         return self.family._step_is_optimal()
+
+    def _has_traced_closure(self, spectrum: Spectrum) -> bool:
+        return False

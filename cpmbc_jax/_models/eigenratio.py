@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.truncation import truncate
-from .base import Bounds, Manner, as_number, spread
+from .base import Bounds, Manner, as_number, log_of_bound, spread
 from .built_in import BuiltIn
 
 
@@ -27,8 +27,10 @@ class EigenRatio(BuiltIn):
 
     c: Any
 
+    _ratio_names = ("c",)
+
     def __post_init__(self) -> None:
-        self._check_ratios("c")
+        self._check_ratios()
 
     def n_covariance_parameters(self, k: Any, p: int) -> Any:
         # Equation (5) of the paper.
@@ -37,10 +39,12 @@ class EigenRatio(BuiltIn):
     def ratios(self, eigenvalues: np.ndarray) -> dict[str, float]:
         return {"c": spread(np.log(eigenvalues))} if eigenvalues.size > 1 else {}
 
-    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+    def implied_bounds(self, k: Any, p: int) -> Bounds | None:
         if not self.is_built_in:
             return None
-        return Bounds(k, k, math.inf, math.inf, math.inf, math.inf, math.log(self.c)).closed(k, p)
+        return Bounds(k, k, math.inf, math.inf, math.inf, math.inf, log_of_bound(self.c)).closed(
+            k, p
+        )
 
     def _eigenvalue_step(
         self,

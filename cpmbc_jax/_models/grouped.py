@@ -30,7 +30,7 @@ from .._numerics.shapes import (
     volumes_of,
 )
 from .._numerics.spectrum import Spectrum
-from .base import Bounds, CovarianceModel, Manner, positive, spread
+from .base import Bounds, CovarianceModel, Manner, log_of_bound, positive, spread
 from .built_in import BuiltIn, FixedAxes
 
 _N_GUESSES = 128
@@ -46,7 +46,11 @@ class _Classes(BuiltIn):
     slots: Any
 
     rotation = "G"
+    _ratio_names = ("c_vol", "c_sh")
     _given_members: Members | None = None
+
+    def _is_valid(self, k: ArrayLike) -> Any:
+        return super()._is_valid(k) & (self.n_classes <= k)
 
     def _prototypes(self, counts: PerComponent, spectrum: Spectrum) -> tuple[Members, Members]:
         """One component of each class, each as unlike the earlier ones as can be; the classes."""
@@ -186,7 +190,7 @@ class _Grouped(_Classes):
         if not isinstance(self.n_classes, numbers.Integral) or self.n_classes < 1:
             raise ValueError(f"n_classes must be a positive integer, not {self.n_classes!r}")
         object.__setattr__(self, "n_classes", int(self.n_classes))
-        self._check_ratios("c_vol", "c_sh")
+        self._check_ratios()
 
     @property
     def slots(self) -> int:
@@ -217,10 +221,10 @@ class _Grouped(_Classes):
                 f"must fill them; use at most {k} classes"
             )
 
-    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+    def implied_bounds(self, k: Any, p: int) -> Bounds | None:
         if not self.is_built_in:
             return None
-        ratios = (math.log(self.c_vol), math.log(self.c_sh), math.inf, math.inf, math.inf)
+        ratios = (log_of_bound(self.c_vol), log_of_bound(self.c_sh), math.inf, math.inf, math.inf)
         return Bounds(self.n_classes, self._n_shapes(k), *ratios).closed(k, p)
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:

@@ -1,6 +1,7 @@
 """The covariance M-step, carried to its end or for one step, with its derivative."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics.batching import FOREVER, Batch, Target, batchable
+from .._numerics.batching import FOREVER, Batch, Target, batchable, lanes_in_cache
 from .._numerics.derivatives import as_arrays, differentiated_as, with_derivative
 from .._numerics.lanes import epsilon, iterate
 from .._numerics.rotations import orthogonalize
@@ -120,7 +121,12 @@ def _advance(
 
 def _width(problem: _Problem, target: Target) -> int:
     k, p, _ = problem.scatters.shape[-3:]
-    return target.width(min(32, 19200 // (k * p * p)), 32 * k * p * p * problem.scatters.itemsize)
+    return target.width(lanes_in_cache(k, p, 32), 32 * k * p * p * problem.scatters.itemsize)
+
+
+def _batchable(single: Callable, tiled: Callable, problem: _Problem, like: Any) -> Any:
+    closure = problem.model._has_traced_closure(problem.start)
+    return batchable(single, tiled, (None, problem), like, Target(), closure)
 
 
 def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
@@ -137,10 +143,9 @@ def _descend_any(problem: _Problem, effort: Effort, exact: bool) -> Descent:
             lambda _, state, count: state.moving & (count < effort.max_steps),
         )
 
-    return batchable(single, tiled, Target())(None, problem)
+    return _batchable(single, tiled, problem, _begin(problem))
 
 
-@jax.jit
 def _step(_: None, problem: _Problem) -> Spectrum:
     model, counts, scatters, start = problem
     start = usable_start(model, start)
@@ -153,7 +158,7 @@ def _step_any(problem: _Problem) -> Spectrum:
     def tiled(batch: Batch, target: Target) -> Spectrum:
         return batch.map(_width(batch.own, target), _step)
 
-    return batchable(_step, tiled, Target())(None, problem)
+    return _batchable(_step, tiled, problem, problem.start)
 
 
 def _optimum_rule(inputs: tuple, solution: Spectrum, changes: tuple) -> tuple[Spectrum, Spectrum]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,7 +25,7 @@ from .._numerics.shapes import (
 )
 from .._numerics.spectrum import Spectrum
 from .._numerics.truncation import truncate
-from .base import Bounds, CovarianceModel, Manner, as_number, better_axes, spread
+from .base import Bounds, CovarianceModel, Manner, as_number, better_axes, log_of_bound, spread
 from .built_in import BuiltIn
 
 CLASSICAL_NAMES = (
@@ -64,11 +65,12 @@ class Parsimonious(BuiltIn):
     rotation: str = "V"
 
     static = ("rotation",)
+    _ratio_names = ("c_det", "c_shw", "c_shb")
 
     def __post_init__(self) -> None:
         if self.rotation not in _ROTATIONS:
             raise ValueError(f'rotation must be "I", "E" or "V", not {self.rotation!r}')
-        self._check_ratios("c_det", "c_shw", "c_shb")
+        self._check_ratios()
 
     @classmethod
     def named(cls, name: str, c: Any = math.inf) -> Self:
@@ -121,12 +123,17 @@ class Parsimonious(BuiltIn):
     def _n_rotations(self, k: int) -> int:
         return {"I": 0, "E": 1, "V": k}[self.rotation]
 
-    def implied_bounds(self, k: int, p: int) -> Bounds | None:
+    def implied_bounds(self, k: Any, p: int) -> Bounds | None:
         if not self.is_built_in:
             return None
-        return _bounds(
-            self.c_det, self.c_shw, self.c_shb, self.rotation, self._n_rotations(k), k, p
-        )
+        given = (self.c_det, self.c_shw, self.c_shb, self._kind, k, p)
+        is_traced = any(isinstance(value, jax.core.Tracer) for value in given)
+        return (_bounds if is_traced else _remembered_bounds)(*given)
+
+    @property
+    def _kind(self) -> Any:
+        """The place of the rotation among the three."""
+        return _ROTATIONS.index(self.rotation)
 
     def for_shared_kernel(self, k: int, p: int) -> CovarianceModel:
         return self if p > _WIDEST_SHARED_KERNEL else with_traced_rotation(self)
@@ -219,8 +226,15 @@ class _TracedRotation(Parsimonious):
         fixed = better_axes("I", counts, scatters, previous, sweeps, manner)
         return of_kind("V", of_kind("E", fixed))
 
+    @property
+    def _kind(self) -> Any:
+        return self.kind
+
     def _needs_one_step(self) -> Any:
         return (self.kind != _ROTATIONS.index("E")) & (self.c_shb != 1)
+
+    def _shares_axes(self) -> Any:
+        return self.kind == _ROTATIONS.index("E")
 
     def _sort_keys(self, variances: Variances) -> Variances:
         return jnp.where(self.kind == _ROTATIONS.index("V"), variances, 0)
@@ -232,18 +246,17 @@ def with_traced_rotation(model: CovarianceModel) -> CovarianceModel:
         model, _TracedRotation
     ):
         return model
-    kind = float(_ROTATIONS.index(model.rotation))
-    return _TracedRotation(model.c_det, model.c_shw, model.c_shb, kind=kind)
+    return _TracedRotation(model.c_det, model.c_shw, model.c_shb, kind=float(model._kind))
+
+
+def _bounds(c_det: Any, c_shw: Any, c_shb: Any, kind: Any, k: Any, p: int) -> Bounds:
+    volume, within, between = map(log_of_bound, (c_det, c_shw, c_shb))
+    shared, free = (kind == _ROTATIONS.index(rotation) for rotation in "EV")
+    return Bounds(shared + free * k, k, volume / p, within, between, between, math.inf).closed(k, p)
 
 
 # A selection asks this of each of a thousand cells, several times over.
-@functools.lru_cache(8192)
-def _bounds(
-    c_det: float, c_shw: float, c_shb: float, rotation: str, n_rotations: int, k: int, p: int
-) -> Bounds:
-    volume, within, between = map(math.log, (c_det, c_shw, c_shb))
-    by_axis = math.inf if rotation == "V" else between
-    return Bounds(n_rotations, k, volume / p, within, between, by_axis, math.inf).closed(k, p)
+_remembered_bounds = functools.lru_cache(8192)(_bounds)
 
 
 def _solve(

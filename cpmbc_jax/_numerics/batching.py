@@ -4,29 +4,45 @@ Left to itself, `vmap` puts the batch first, holds every intermediate for the wh
 keeps all of it in a loop until the slowest member is done. The rule here collects the mapped axes
 and broadcasts nothing. The batch then runs a tile at a time, with its lanes last.
 
+The code is traced only when the program is lowered. The depth of the nesting and the platform are
+known by then, so that it is traced once.
+
 A problem is `data`, which lanes may share, and its `own` parameters. The lanes that share the
 first array of `data` are a group. A tile is some units, each of lanes from one group.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Int
 
 from .lanes import broadcasting, lanes_first, lanes_last
-from .platforms import DEFAULT_BUDGET, accelerator_budget, for_platform, on_accelerator
+from .platforms import (
+    DEFAULT_BUDGET,
+    accelerator_budget,
+    is_plan_forced,
+    on_accelerator,
+    tracing_for,
+)
 
 FOREVER = np.iinfo(np.int32).max
 # Finished lanes leave their tiles after this many steps. The ECM loop can pause there.
 _ROUND = 12
 _FEWEST_IN_A_UNIT = 4
+_CACHED_ENTRIES = 19200
+
+
+def lanes_in_cache(k: int, p: int, most: int) -> int:
+    """How many lanes of a CPU's tile keep their matrices within its cache."""
+    return int(np.clip(_CACHED_ENTRIES // (k * max(p * p, 64)), 1, most))
 
 
 class Target(NamedTuple):
@@ -39,7 +55,7 @@ class Target(NamedTuple):
     lanes: int = 8192
 
     def resolved(self) -> "Target":
-        """With nothing left open, inside `for_platform`."""
+        """With nothing left open, inside `tracing_for`."""
         usual = accelerator_budget if on_accelerator() else lambda: DEFAULT_BUDGET
         return self._replace(accelerator=on_accelerator(), budget=self.budget or usual())
 
@@ -193,43 +209,85 @@ def marked_first(mask: Array, size: int) -> Array:
 
 
 def batchable(
-    single: Callable[[Any, Any], Any], tiled: Callable[[Batch, Target], Any], target: Target
-) -> Callable[[Any, Any], Any]:
-    """`single(data, own)`, which under `vmap` becomes `tiled`. It has no derivative."""
+    single: Callable[[Any, Any], Any],
+    tiled: Callable[[Batch, Target], Any],
+    problem: tuple[Any, Any],
+    like: Any,
+    target: Target,
+    traced_closure: bool = False,
+) -> Any:
+    """`single(data, own)`, which under `vmap` becomes `tiled`. It has no derivative.
 
-    def body(depth: int, data: Any, own: Any) -> Any:
-        data, own = varying_together((data, own))
-        if not depth:
-            return single(data, own)
-        batch = Batch(data, own, depth)
-        if 0 in batch.shape:
-            one = jax.tree.map(lambda a: jnp.zeros(a.shape[depth:], a.dtype), (data, own))
-            shapes = jax.eval_shape(single, *one)
-            return jax.tree.map(lambda a: jnp.zeros(batch.shape + a.shape, a.dtype), shapes)
-        return for_platform(lambda: tiled(batch, target.resolved()), target.accelerator)
+    The result has the shapes of `like`. Code with a `traced_closure` cannot wait to be traced, and
+    so is mapped as it is.
+    """
+    if traced_closure:
+        return lax.stop_gradient(single(*varying_together(lax.stop_gradient(problem))))
+    (leaves, structure), (results, form) = map(jax.tree.flatten, (problem, like))
+    x64, chosen = jax.enable_x64.value, tracing_for.value
 
-    def at(depth: int) -> Callable[[Any, Any], Any]:
-        function = custom_vmap(lambda data, own: body(depth, data, own))
+    @broadcasting
+    def function(depth: int, accelerator: bool, leaves: Sequence[Array]) -> list[Array]:
+        data, own = jax.tree.unflatten(structure, leaves)
+        if depth:
+            known = (a for a in (target.accelerator, chosen, accelerator) if a is not None)
+            accelerator = is_plan_forced() or next(known)
+        with jax.enable_x64(x64), tracing_for(accelerator if depth else chosen):
+            found = (
+                tiled(Batch(data, own, depth), target.resolved()) if depth else single(data, own)
+            )
+        return jax.tree.leaves(found)
 
-        @function.def_vmap
-        @broadcasting
-        def _(size: int, mapped: list, *problem: Any) -> tuple[Any, Any]:
-            lifted = jax.tree.map(lambda a, m: a if m else a[None], problem, tuple(mapped))
-            results = at(depth + 1)(*lifted)
-            return results, jax.tree.map(lambda _: True, results)
-
-        return function
-
-    return lambda data, own: at(0)(*jax.tree.map(_constant, (data, own)))
+    operands = varying_together([lax.stop_gradient(jnp.asarray(a)) for a in (*results, *leaves)])
+    found = _batchable.bind(*operands, function=function, n_results=len(results), depth=0)
+    return jax.tree.unflatten(form, found)
 
 
-def varying_together(tree: Any) -> Any:
-    """The same values. Within `shard_map`, loops need all of them to vary by device if one does."""
-    never = functools.reduce(
-        jnp.logical_or, (jnp.zeros_like(a, bool, ()) for a in jax.tree.leaves(tree))
-    )
+def _evaluate(
+    *operands: Array, function: Callable, n_results: int, depth: int, accelerator: bool
+) -> list[Array]:
+    like, leaves = operands[:n_results], operands[n_results:]
+    return list(like) if 0 in like[0].shape[:depth] else function(depth, accelerator, leaves)
+
+
+def _batched(operands: Sequence[Any], axes: Sequence[Any], *, depth: int, **rest: Any) -> tuple:
+    lifted, n = with_batch_axis(operands, axes, rest["n_results"]), rest["n_results"]
+    return _batchable.bind(*lifted, depth=depth + 1, **rest), [0] * n
+
+
+def with_batch_axis(operands: Sequence[Any], axes: Sequence[Any], n_whole: int) -> list[Array]:
+    """With the mapped axis first. Where there is none it has size 1, after the first `n_whole`."""
+    lifted = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes)]
+    size = next(len(a) for a, axis in zip(lifted, axes) if axis is not None)
+    whole = [jnp.broadcast_to(a, (size, *a.shape[1:])) for a in lifted[:n_whole]]
+    return varying_together(whole + lifted[n_whole:])
+
+
+def lower_by_platform(primitive: Primitive, evaluate: Callable[..., Any]) -> None:
+    """Lower it as `evaluate`, which is told whether the platform is an `accelerator`."""
+    for platform in (None, "cpu"):
+        function = functools.partial(evaluate, accelerator=platform is None)
+        mlir.register_lowering(primitive, mlir.lower_fun(function), platform=platform)
+
+
+# Its first operands are shaped like its results.
+_batchable = Primitive("batchable")
+_batchable.multiple_results = True
+_batchable.def_impl(
+    lambda *arrays, **rest: _evaluate(*arrays, accelerator=jax.default_backend() != "cpu", **rest)
+)
+_batchable.def_abstract_eval(lambda *avals, n_results, **_: avals[:n_results])
+lower_by_platform(_batchable, _evaluate)
+batching.primitive_batchers[_batchable] = _batched
+
+
+def varying_together(tree: Any, others: Any = None) -> Any:
+    """The same values. Within `shard_map`, loops need them to vary by device if one does.
+
+    That one may also be among the `others`.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return jax.tree.map(jnp.asarray, tree)
+    arrays = jax.tree.leaves((tree, others))
+    never = functools.reduce(jnp.logical_or, (jnp.zeros_like(a, bool, ()) for a in arrays))
     return jax.tree.map(lambda a: jnp.where(never, a, a), tree)
-
-
-def _constant(x: ArrayLike) -> Array:
-    return lax.stop_gradient(jnp.asarray(x))

@@ -4,13 +4,9 @@ A CPU wants loops that it can vectorize within its cache. An accelerator wants f
 """
 
 import os
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-from jax import lax
-
-Result = TypeVar("Result")
 
 PLAN_VARIABLE = "CPMBC_PLAN"
 # The bytes of working memory for a tile, where the size of the device is unknown.
@@ -31,22 +27,6 @@ def is_plan_forced() -> bool:
 def on_accelerator() -> bool:
     """Code that is traced for no platform in particular takes a CPU's forms."""
     return bool(tracing_for.value)
-
-
-def for_platform(compute: Callable[[], Result], accelerator: bool | None = None) -> Result:
-    """`compute()`, during which `on_accelerator` answers for the platform that it will run on.
-
-    If that is not known yet, it is traced for both kinds, and lowering picks one.
-    """
-
-    def traced_for(accelerator: bool) -> Result:
-        with tracing_for(accelerator):
-            return compute()
-
-    known = is_plan_forced() or (tracing_for.value if accelerator is None else accelerator)
-    if known is not None:
-        return traced_for(known)
-    return lax.platform_dependent(cpu=lambda: traced_for(False), default=lambda: traced_for(True))
 
 
 def accelerator_budget(device: Any = None) -> int:

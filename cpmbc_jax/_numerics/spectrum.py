@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .derivatives import with_derivative
 from .lanes import diagonal, divisor, epsilon, identity_like, matmul, namespace, transpose
-from .rotations import variances_along
+from .rotations import Pool, variances_along
 
 # The asymmetry that rounding may have left in a covariance, in units of correlation.
 _ASYMMETRY = 1e-3
@@ -87,15 +87,25 @@ def _cholesky(matrices: Any) -> Any:
 
 
 def _decomposition_rule(_: Array, spectrum: Spectrum, change: Array) -> tuple[Spectrum, Spectrum]:
-    """With dR = R A, solve A Λ + dΛ + Λ A′ = R⁻¹ dΣ R⁻ᵀ. Between tied axes A is no rotation."""
+    return spectrum, change_of_spectrum(spectrum, change)
+
+
+def change_of_spectrum(spectrum: Spectrum, change: Array, pool: Pool = lambda x: x) -> Spectrum:
+    """With dR = R A, solve A Λ + dΛ + Λ A′ = R⁻¹ dΣ R⁻ᵀ.
+
+    The components of a pool turn together, by the angles that fit them best. A symmetric part of A
+    carries what is left, as it does between tied axes.
+    """
     values, rotations = spectrum
     inverse = jnp.linalg.inv(rotations)
     turned = matmul(inverse, matmul(change, transpose(inverse)))
     turned = (turned + transpose(turned)) / 2
-    gaps, sums = values[:, None] - values[:, :, None], values[:, None] + values[:, :, None]
-    tied = jnp.abs(gaps) <= epsilon(values) ** 0.45 * jnp.abs(sums)
-    angles = turned / divisor(jnp.where(tied, sums, gaps)) * (1 - identity_like(turned))
-    return spectrum, Spectrum(diagonal(turned), matmul(rotations, angles))
+    sums = divisor(values[:, None] + values[:, :, None])
+    gaps, wanted = (values[:, None] - values[:, :, None]) / sums, turned / sums
+    untied = jnp.where(jnp.abs(gaps) <= epsilon(values) ** 0.45, 0, gaps)
+    angles = pool(untied * wanted) / divisor(pool(untied * untied))
+    moves = (angles + wanted - angles * gaps) * (1 - identity_like(turned))
+    return Spectrum(diagonal(turned), matmul(rotations, moves))
 
 
 def with_inverse_axes(spectrum: Spectrum) -> Spectrum:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.tree import unflatten
 from jaxtyping import Array
 
-from .batching import Target, marked_first, varying_together
+from .batching import Target, lower_by_platform, marked_first, varying_together, with_batch_axis
 from .derivatives import CONSTANT
 from .lanes import broadcasting
 from .platforms import accelerator_budget, is_plan_forced
@@ -99,9 +99,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, of: _Map) -> list:
     avals = [t.aval if ad.is_undefined_primal(t) else jax.typeof(t) for t in linear]
 
     def transposed(fixed: list, some: list) -> list:
-        zeros = varying_together(([jnp.zeros(a.shape[of.depth :], a.dtype) for a in avals], some))[
-            0
-        ]
+        zeros = varying_together([jnp.zeros(a.shape[of.depth :], a.dtype) for a in avals], some)
 
         def of_wanted(*changes: Array) -> list:
             moved = dict(zip(wanted, changes))
@@ -116,11 +114,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, of: _Map) -> list:
 
 
 def _batched(operands: Sequence[Any], axes: Sequence[Any], *, of: _Map) -> tuple[list, list]:
-    lifted = [a[None] if i is None else jnp.moveaxis(a, i, 0) for a, i in zip(operands, axes)]
-    size = next(len(a) for a, axis in zip(lifted, axes) if axis is not None)
-    like, fixed, linear = of.split(lifted)
-    like = [jnp.broadcast_to(a, (size, *a.shape[1:])) for a in like]
-    found = of._replace(depth=of.depth + 1).applied(of.function, like, fixed, linear)
+    lifted = with_batch_axis(operands, axes, of.n_results)
+    found = _linear_map.bind(*lifted, of=of._replace(depth=of.depth + 1))
     return found, [0] * len(found)
 
 
@@ -172,18 +167,13 @@ def _evaluate(*operands: Array, of: _Map, accelerator: bool) -> list:
     return [total.reshape(a.shape) for total, a in zip(totals, like)]
 
 
-def _lowering(accelerator: bool) -> Callable[..., Any]:
-    return mlir.lower_fun(functools.partial(_evaluate, accelerator=accelerator))
-
-
 _linear_map = Primitive("linear_map")
 _linear_map.multiple_results = True
 _linear_map.def_impl(
     lambda *arrays, of: jax.jit(functools.partial(_linear_map.bind, of=of))(*arrays)
 )
 _linear_map.def_abstract_eval(lambda *avals, of: avals[: of.n_results])
-mlir.register_lowering(_linear_map, _lowering(True))
-mlir.register_lowering(_linear_map, _lowering(False), platform="cpu")
+lower_by_platform(_linear_map, _evaluate)
 ad.primitive_jvps[_linear_map] = _jvp
 ad.primitive_transposes[_linear_map] = _transpose
 batching.primitive_batchers[_linear_map] = _batched

@@ -104,7 +104,7 @@ def optimal_truncation(
 
     Args:
         values: Non-negative numbers, of shape (J, L).
-        c: The largest ratio that is allowed between two results.
+        c: The largest ratio that is allowed between two results. One below 1 gives NaN.
         weights: A weight for each of the J rows. A row of weight zero is clipped to the interval
             that the others set, and is NaN where it was not finite.
 
@@ -131,4 +131,4 @@ def optimal_truncation(
     values, weights, c = constant_unless(sound, (values, weights, c))
     found = truncate(values.ravel(), c, weights.ravel()).reshape(values.shape)
     feasible = (values.max() <= c * values.min()) & (c > 1)
-    return jnp.where(ignored, jnp.nan, jnp.where(feasible, values, found))
+    return jnp.where(ignored | ~(c >= 1), jnp.nan, jnp.where(feasible, values, found))

@@ -12,8 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._data.dataset import SAMPLE
 from .._data.options import Options
-from .._ecm.rows import lanes_in_cache, tile_with_gaps
+from .._ecm.rows import tile_with_gaps
 from .._forks import check_not_forked
+from .._numerics.batching import lanes_in_cache
 from .._numerics.platforms import accelerator_budget, is_plan_forced
 
 AXIS = "devices"

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._ecm.gaussians import unresolved
 from .._ecm.maximization import stand_in
-from .._ecm.rows import lanes_in_cache
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
 from .._models.maximize import FINE, ROUGH, Effort, descend
 from .._models.padding import for_width
+from .._numerics.batching import lanes_in_cache
 from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum
 from .compilation import in_float64

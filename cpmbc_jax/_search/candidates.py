@@ -3,15 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
 
 from .._ecm.likelihood import Likelihood
 from .._ecm.noise import FIRST_NOISE
 from .._ecm.rows import Observed
 from .._ecm.starts import draw_starts, flat_uniforms, mean_filled
+from .._ecm.state import Statistics
 from .._numerics.lanes import namespace, search_sorted
 from .._runtime.population import Population, padded, starting, take
-from .schedule import N_PARENTS
+from .schedule import LARGEST_BATCH, N_PARENTS
 from .split_merge import Targets, make_children, n_uniforms
 
 # Starts are drawn from so many rows, or ten for each mean's parameter, to bound their memory.
@@ -28,6 +32,15 @@ class Cells(NamedTuple):
     n_children: Any  # in each generation, for as long as the cell gains
     neighbours: Any  # (cells, 3, most): the nearest cells with k, k - 1 and k + 1 components
     n_neighbours: Any  # (cells, 3)
+
+    @classmethod
+    def apart(cls, k: Array, shared: ArrayLike, n_children: ArrayLike) -> "Cells":
+        """Inside JAX, and without neighbours. One component needs no children."""
+        none = jnp.zeros((len(k), 3), jnp.int32)
+        shared, counts = jnp.broadcast_to(shared, k.shape), (n_children * (k > 1)).astype(k.dtype)
+        return cls(
+            k, shared=shared, n_children=counts, neighbours=none[..., None], n_neighbours=none
+        )
 
 
 def uniforms(source: Any, number: Any, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -56,7 +69,18 @@ def random_starts(
     xp, rows = namespace(cell), slice(max(SEEDING_ROWS, 10 * width * (p + 1)))
     largest, trim = cells.k.max() if xp is np else width, observed.likelihood.seeding_trim
     numbers = uniforms(source, number, (len(cell), largest, p + 1), observed.table.X.dtype)
-    found = draw_starts(xp, *observed.table.take(rows)[:2], numbers, trim, cells.k[cell])
+
+    def draw(numbers: Any, used: Any) -> Statistics:
+        return draw_starts(xp, *observed.table.take(rows)[:2], numbers, trim, used)
+
+    if xp is np or len(cell) <= LARGEST_BATCH:
+        found = draw(numbers, cells.k[cell])
+    else:  # a start needs memory for each row while it is drawn
+        places = np.arange(len(cell) + -len(cell) % LARGEST_BATCH).reshape(-1, LARGEST_BATCH)
+        found = lax.map(
+            lambda some: draw(*some), take((numbers, cells.k[cell]), places % len(cell))
+        )
+        found = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(cell)], found)
     return adjusted(starting(cell, padded(found, width)), observed.likelihood).keeping(wanted)
 
 

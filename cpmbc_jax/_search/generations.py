@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
@@ -20,10 +19,10 @@ from .._ecm.rows import Observed
 from .._numerics.batching import FOREVER, varying_together
 from .._numerics.lanes import namespace
 from .._runtime.compilation import cast
-from .._runtime.iterations import Advance, Iterations, Stage
-from .._runtime.population import Population, no_candidates
+from .._runtime.iterations import Advance, Stage
+from .._runtime.population import Population
 from .candidates import Cells, children, random_starts
-from .schedule import MOST_LEADERS, MOST_PATIENCE, N_PARENTS, SAME_SCREENED, Schedule, n_children
+from .schedule import MOST_LEADERS, MOST_PATIENCE, N_PARENTS, SAME_SCREENED, Schedule
 
 
 class Tally(NamedTuple):
@@ -76,7 +75,7 @@ def run_generations(
         starts = random_starts(observed, cells, n_starts, population, source, number)
         state = population.joined(starts), tally
         if xp is not np:
-            return lax.while_loop(unfinished, step, varying_together((state, observed))[0])
+            return lax.while_loop(unfinished, step, varying_together(state, observed))
         while unfinished(state):
             state = step(state)
         return state
@@ -187,31 +186,24 @@ def _counted(
     )
 
 
-def search_cell(
+def search_cells(
     source: Array,
-    iterations: Iterations,
+    advance: Advance,
     sample: Observed,
     schedule: Schedule,
-    shape: tuple[int, int],
-    k: Any,
-    n_starts: Any,
+    cells: Cells,
+    n_starts: Array,
+    given: Population,
 ) -> tuple[Population, Array]:
-    """The whole search of one cell, for `multistart` to compile and `fit_many` to map.
+    """A whole search inside JAX, for the pure level to compile and `fit_many` to map.
 
-    It returns the leaders, best first and ready to run again, and how many starts collapsed.
-    `shape` has the most starts and components that the traced `n_starts` and `k` may be.
+    `given` has room for the candidates of one generation, and holds any starts but the random ones.
+    It returns the leaders, ranked and ready to run again, and how many starts collapsed.
     """
-    (most, width), p, dtype = shape, sample.table.X.shape[1], sample.table.X.dtype
-    size, none = max(most, schedule.n_leaders + 1 + n_children(most)), jnp.zeros((1, 3), jnp.int32)
-    k, n_starts = (jnp.full(1, number, jnp.int32) for number in (k, jnp.minimum(n_starts, most)))
-    shared = jnp.full(1, iterations.model.rotation not in "IV")
-    cells = Cells(
-        k, shared, jnp.int32(n_children(most)) * (k > 1) * (n_starts > 0), none[..., None], none
+    tally = cast(Tally.at_first(len(cells.k)), sample.table.X.dtype)
+    # A cell borrows little or nothing from others, so that it waits one generation longer.
+    schedule = schedule._replace(patience=2)
+    leaders, tally = run_generations(
+        advance, sample, given, cells, schedule, tally, n_starts, source, FOREVER
     )
-    # No neighbouring cell lends its leaders here, so the search waits one generation longer.
-    rest = (cells, schedule._replace(patience=2), cast(Tally.at_first(1), dtype), n_starts)
-    population = no_candidates(jnp, size, width, p, dtype)
-    population, tally = run_generations(
-        iterations.advance, sample, population, *rest, source, FOREVER
-    )
-    return population.ranked()[0].restarted(), tally.n_collapsed[0]
+    return leaders.ranked()[0].restarted(), tally.n_collapsed

@@ -19,12 +19,13 @@ from .._runtime import devices
 from .._runtime.compilation import Call, cast
 from .._runtime.devices import Placement
 from .._runtime.iterations import Iterations, Stage, finishing, screening
-from .._runtime.population import Cell, Population, starting, take
+from .._runtime.population import Cell, Population, no_candidates, starting, take
 from .._runtime.transfer import padded_table
+from .candidates import Cells
 from .driver import search
-from .generations import search_cell
+from .generations import search_cells
 from .requests import Explore, Found, Request, Start
-from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_finalists
+from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_children, n_finalists
 from .solutions import Solution, solution_of
 
 # Tables are padded to one of these lengths. The padding is never read.
@@ -176,15 +177,19 @@ def _screen(
     setting: _Setting, n_generations: Array, seed: Array, limits: Any, tables: Any, counts: Any
 ) -> tuple[Population, Array]:
     """For each table, the candidates worth finishing and the number of starts that collapsed."""
-    most = setting.shape[0]
+    most, width = setting.shape
     schedule = halving(most, most, n_generations).within(limits[0], jnp.minimum)
     if setting.exhaustive:
         schedule = exhaustive(limits[0], limits[1], n_finalists(most))
 
     def one(table: tuple[Observed, CovarianceModel], counts: Any) -> tuple[Population, Array]:
         iterations = Iterations(*table, screening(table[1], setting.classification), setting.target)
-        best, failed = search_cell(seed, iterations, table[0], schedule, setting.shape, *counts)
-        return best.take(slice(n_finalists(most) // 2)), failed
+        (k, n_starts), X = (count[None] for count in counts), table[0].table.X
+        cells = Cells.apart(k, table[1]._shares_axes(), n_children(most) * (n_starts > 0))
+        slots = no_candidates(jnp, schedule.n_slots(most), width, X.shape[1], X.dtype)
+        search = (iterations.advance, table[0], schedule, cells, jnp.minimum(n_starts, most), slots)
+        best, failed = search_cells(seed, *search)
+        return best.take(slice(n_finalists(most) // 2)), failed[0]
 
     return jax.vmap(one)(tables, counts)
 

@@ -5,35 +5,45 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._docstrings import PURE, documented
 from .._ecm.arguments import (
     check_integer,
-    checked_active,
-    checked_key,
+    checked_components,
     checked_model,
     checked_rows,
     jitted,
     with_fixed,
 )
-from .._ecm.loop import State, Status
-from .._ecm.rows import Observed
-from .._ecm.solve import SolveInfo, solution, solving, until_converged
+from .._ecm.loop import State
+from .._ecm.solve import (
+    MAX_ITER,
+    Shifted,
+    SolveInfo,
+    failed_unless,
+    shifted,
+    solving,
+    until_converged,
+)
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
-from .._numerics.batching import Target
-from .._runtime.iterations import Iterations, screening
-from .._runtime.population import take
-from .candidates import SEEDING_ROWS
-from .generations import search_cell
-from .schedule import halving
+from .._numerics.lanes import epsilon
+from .._runtime.population import Population, join, starting, take
+from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
+from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
+from .schedule import SAME_FINISHED
 
 # Few generations keep the cost of a call predictable.
 _N_GENERATIONS = 2
 
 
-@jitted("k", "n_starts", "likelihood", "missing")
+def _padded(arguments: dict[str, Any]) -> Padding:
+    count = padded_count(arguments["n_starts"], FEWEST_SLOTS)
+    return Padding({"n_starts": count}, arguments["k"], n_lanes=capacity_of(count), is_search=True)
+
+
+@jitted("k", "n_starts", "likelihood", "missing", "n_best", eager=ready_kernels(_padded))
 @documented(PURE)
 def multistart(
     key: PRNGKeyArray,
@@ -46,13 +56,15 @@ def multistart(
     likelihood: str = "mixture",
     trim: ArrayLike | None = None,
     labels: ArrayLike | None = None,
-    max_iter: ArrayLike = 2000,
+    max_iter: ArrayLike = MAX_ITER,
     tol: ArrayLike | None = None,
     missing: str = "error",
     noise: Any = False,
     fixed: Any = None,
     active: ArrayLike | None = None,
     df: ArrayLike | None = None,
+    init: Mixture | None = None,
+    n_best: int | None = None,
 ) -> tuple[Mixture, SolveInfo]:
     """Search from many random starts, as one pure function.
 
@@ -63,6 +75,11 @@ def multistart(
     Args:
         active: How many of the k components to use; the others get weight zero. It may be traced. A
             value that the model or the labels do not allow gives `Status.COLLAPSED`.
+        init: Further starts: a `Mixture`, or a batch of them. They take part in the search, and
+            each also runs to convergence. With them `n_starts` may be 0.
+        n_best: Return so many distinct optima, best first, along a first axis. The search then
+            keeps more of its starts. If it finds fewer, the rest have `Status.COLLAPSED` and a
+            log-likelihood of -inf. It is static.
 
     Returns:
         What `solve` returns for the best start, with the derivatives of its fixed point.
@@ -70,39 +87,53 @@ def multistart(
     Raises:
         ValueError: If an argument has the wrong shape or type.
     """
-    k, n_starts = check_integer("k", k, 1), check_integer("n_starts", n_starts, 1)
+    k = check_integer("k", k, 1)
+    n_best = None if n_best is None else check_integer("n_best", n_best, 1)
+    effort = effort_of(n_starts, _N_GENERATIONS, n_best, least=int(init is None))
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
-    observed = with_fixed(observed, fixed, k)
-    model = checked_model(model, k, observed.table.X.dtype)
-    if active is not None and observed.likelihood.is_ordered:
-        raise ValueError("fixed means or weights are for all k components; leave active out")
-    n_used, valid = checked_active(active, k)
-    valid &= n_used >= getattr(model, "n_classes", 1)
-    if observed.table.labels is not None:
-        valid &= (jnp.where(observed.table.weights == 0, -1, observed.table.labels) < n_used).all()
-    method, controls = solving(model, likelihood), until_converged(max_iter, tol, observed.table.X)
-    for_rows, for_search = jax.random.split(checked_key(key))
+    problem, X = shifted(with_fixed(observed, fixed, k)), observed.table.X
+    model = checked_model(model, k, X.dtype)
+    models = Models(jnp.zeros(1, jnp.int32), (jax.tree.map(lambda c: c[None], model),))
+    method, controls = solving(model, likelihood), until_converged(max_iter, tol, X)
+    search = search_of(problem.near, models, k, active, method, controls)
+    given = None if init is None else _given(init, problem, model, search)
+    leaders = search.leaders(key, search.cells(effort.n_starts), effort, given)
+    finalists = search.finalists(leaders, effort)
+    states = search.finished(finalists if given is None else join([finalists, given]))
 
-    def run(near: Observed, _: Any) -> State:
-        cheap = screening(model, method.scheme.classification)
-        iterations = Iterations(*lax.stop_gradient((near, model)), method=cheap, target=Target())
-        sample, weights = iterations.observed, iterations.observed.table.weights
-        if (n := len(weights)) > SEEDING_ROWS:
-            rows = jax.random.choice(for_rows, n, (SEEDING_ROWS,), p=weights / weights.sum())
-            sample = sample._replace(table=sample.table.take(rows))
-            sample = sample.weighted(jnp.ones(SEEDING_ROWS, weights.dtype))
-        schedule = halving(n_starts, n_starts, _N_GENERATIONS)
-        sizes = ((n_starts, k), n_used, n_starts)
-        best, _ = search_cell(for_search, iterations, sample, schedule, *sizes)
-        best = best.take(slice(max(schedule.n_leaders // 4, 2)))
-        # If every start collapsed, one of them runs all the same, and reports how it ends.
-        best = best._replace(status=best.status.at[0].set(Status.MAX_ITER.value))
-        states = iterations._replace(method=method).run(best, controls)
-        sound = best.moving & (states.status != Status.COLLAPSED.value)
-        state = take(states, jnp.where(sound, states.objective, -jnp.inf).argmax())
-        return state._replace(
-            status=jnp.where(valid, state.status, Status.COLLAPSED.value),
-            objective=jnp.where(valid, state.objective, -jnp.inf),
+    def result(state: State) -> tuple[Mixture, SolveInfo]:
+        return problem.result(model, state, method, search.n_used)
+
+    if n_best is None:
+        return result(take(states, scores(states).argmax()))
+    return jax.vmap(result)(_distinct(states, n_best, search.near.table.weights.sum()))
+
+
+def _given(init: Mixture, problem: Shifted, model: CovarianceModel, search: Search) -> Population:
+    """One with more components than are active is left out."""
+    if not isinstance(init, Mixture):
+        raise ValueError(
+            f"init must be a Mixture or a batch of them, not a {type(init).__name__}; make one "
+            "with Mixture.from_covariances, or with m_step from Statistics.from_responsibilities"
         )
 
-    return solution(observed, model, method, run)
+    def one(start: Mixture) -> Any:
+        components = checked_components(start, problem.shift, "init")
+        if len(components.weights) != search.k:
+            raise ValueError(f"init must have k = {search.k} components, not {len(start.weights)}")
+        return problem.start(model, components)
+
+    batch = init if jnp.ndim(init.weights) > 1 else Mixture(*(jnp.asarray(a)[None] for a in init))
+    statistics, previous = lax.stop_gradient(jax.vmap(one)(batch))
+    given = starting(jnp.zeros(len(statistics.counts), jnp.int32), statistics, previous)
+    return given.keeping(search.valid & ((statistics.counts > 0).sum(1) <= search.n_used))
+
+
+def _distinct(states: State, count: int, weight: Array) -> State:
+    """The best of each optimum, in order. Places that are left over repeat the best as failed."""
+    order = jnp.argsort(-scores(states))
+    values = scores(states)[order]
+    same = jnp.maximum(SAME_FINISHED * weight, 64 * epsilon(values) * (weight + jnp.abs(values)))
+    heads = (values < jnp.roll(values, 1) - same).at[0].set(True)
+    (places,) = jnp.nonzero(heads, size=count, fill_value=0)
+    return failed_unless(jnp.arange(count) < heads.sum(), take(states, order[places]))

@@ -1,11 +1,12 @@
 """The numbers of a search: how long its stages are, and how many candidates each keeps."""
 
-import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._ecm.loop import STRIDE
+from .._numerics.lanes import namespace
 from .._runtime.iterations import Stage
 
 SCREENING_TOL = 1e-7
@@ -31,6 +32,8 @@ BATCH_BYTES, LARGEST_BATCH = 64 << 20, 4096
 FEWEST_SLOTS, MOST_SLOTS, SLOTS_OF_A_CELL = 64, 8192, 6
 # In short stages a child may need several generations to overtake the leader.
 _FOR_ONE = 4
+# Most of the leading starts end at one and the same optimum.
+_STARTS_FOR_AN_OPTIMUM = 16
 
 
 class Schedule(NamedTuple):
@@ -51,22 +54,44 @@ class Schedule(NamedTuple):
         )
         return self._replace(of_starts=first, of_children=second)
 
+    def n_slots(self, n_starts: int) -> int:
+        """The most candidates that a cell has at one time."""
+        return max(n_starts, self.n_leaders + 1 + n_children(n_starts))
 
-def n_finalists(n_starts: int) -> int:
-    return int(np.clip(math.ceil(n_starts / 32), 3, MOST_LEADERS))
+    def for_optima(self, count: int) -> "Schedule":
+        """Keeping enough candidates to end with so many distinct optima, where there are any."""
+        first, second = (
+            [
+                stage._replace(keep=at_least(stage.keep, times * count), only_promising=False)
+                for stage in stages
+            ]
+            for stages, times in zip(self[:2], (_STARTS_FOR_AN_OPTIMUM, 1))
+        )
+        leaders = at_least(self.n_leaders, 2 * count)
+        return self._replace(of_starts=first, of_children=second, n_leaders=leaders)
 
 
-def n_children(n_starts: int) -> int:
+def at_least(a: Any, b: Any) -> Any:
+    """The larger, of plain integers or of traced ones."""
+    return jnp.maximum(a, b) if namespace(a, b) is jnp else max(a, b)
+
+
+def n_finalists(n_starts: Any) -> Any:
+    count = at_least((n_starts + 31) // 32, 3)
+    return count - at_least(count - MOST_LEADERS, 0)
+
+
+def n_children(n_starts: Any) -> Any:
     """For each generation."""
-    return max(n_starts // 4, 4)
+    return at_least(n_starts // 4, 4)
 
 
-def halving(n_starts: int, effort: int, n_generations: Any, tol: float = SCREENING_TOL) -> Schedule:
+def halving(n_starts: Any, effort: Any, n_generations: Any, tol: float = SCREENING_TOL) -> Schedule:
     """For a CPU: ever fewer candidates run for ever longer. Children are as for `effort` starts."""
-    finalists, survivors = n_finalists(n_starts), max(n_finalists(effort) // 4, 1)
+    finalists, survivors = n_finalists(n_starts), at_least(n_finalists(effort) // 4, 1)
     of_starts = [
-        Stage(4, tol, max(n_starts // 4, 2 * finalists), cold=True),
-        Stage(5, tol, max(n_starts // 16, 2 * finalists)),
+        Stage(4, tol, at_least(n_starts // 4, 2 * finalists), cold=True),
+        Stage(5, tol, at_least(n_starts // 16, 2 * finalists)),
         Stage(12, tol, finalists),
         Stage(72, tol, accelerate=True),
     ]
@@ -78,12 +103,12 @@ def halving(n_starts: int, effort: int, n_generations: Any, tol: float = SCREENI
             Stage(PRELIMINARY_ITERATIONS // 2, tol, accelerate=True),
         ]
     of_children = [
-        Stage(4, SCREENING_TOL, max(n_children(effort) // 3, 2), cold=True),
+        Stage(4, SCREENING_TOL, at_least(n_children(effort) // 3, 2), cold=True),
         Stage(6, SCREENING_TOL, 3 * survivors, only_new=True),
         Stage(9, SCREENING_TOL, survivors, only_new=True, only_promising=True),
         Stage(48, tol, accelerate=True),
     ]
-    return Schedule(of_starts, of_children, n_finalists(max(n_starts, effort)), n_generations)
+    return Schedule(of_starts, of_children, n_finalists(at_least(n_starts, effort)), n_generations)
 
 
 def constant_width(n_generations: int) -> Schedule:

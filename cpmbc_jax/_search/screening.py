@@ -104,7 +104,7 @@ def _cells(runner: Runner, request: Explore, n_children: int) -> Cells:
     # There is room for two children of the neighbours of each kind, and one of the cell's own.
     least = (2 * (counts > 0) * np.arange(1, 4)).max(1) + 1
     wanted = np.isin(everyone, having) * np.maximum(n_children, least * (not seeding))
-    shared = np.array([model.rotation not in "IV" for _, model in runner.cells])
+    shared = np.array([model._shares_axes() for _, model in runner.cells])
     return Cells(runner.ks, shared, wanted, near, counts)
 
 

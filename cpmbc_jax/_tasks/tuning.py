@@ -14,7 +14,6 @@ from .._data.options import check_options
 from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._ecm.densities import log_density
-from .._ecm.solve import solve
 from .._ecm.state import to_mixture
 from .._models.base import CovarianceModel
 from .._policy.fit_steps import fit_problem
@@ -24,6 +23,7 @@ from .._results.fit import Fit
 from .._results.summaries import frame_of
 from .._runtime.compilation import default_options, in_float64
 from .._runtime.devices import chosen_devices, float64_scope, local
+from .._search.own_starts import solve
 from .._warnings import warn
 
 if TYPE_CHECKING:

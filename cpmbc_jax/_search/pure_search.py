@@ -1,0 +1,152 @@
+"""What `multistart` and `solve_grid` share: the search of some cells, and its last runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Int
+
+from .._ecm.arguments import check_integer, checked_active, checked_key
+from .._ecm.loop import Controls, Method, State, Status
+from .._ecm.rows import Observed
+from .._ecm.solve import failed_unless
+from .._models.base import CovarianceModel
+from .._numerics.batching import Target, varying_together
+from .._runtime.iterations import Iterations, Stage, screening
+from .._runtime.population import Population, no_candidates, pick, take
+from .._runtime.ready import Count, capacity_of
+from .candidates import SEEDING_ROWS, Cells
+from .generations import search_cells
+from .schedule import Schedule, at_least, halving, n_children
+
+# Ready kernels have room for at least so many starts, and cells.
+FEWEST_SLOTS = 16
+
+
+class Models(NamedTuple):
+    """The model of each cell. Those of one kind differ only in their constants."""
+
+    kinds: Any  # -1 for a cell that is only padding
+    stacked: tuple[CovarianceModel, ...]  # for each kind, with constants for all the cells
+
+    def each(self, cells: Array, function: Callable[[CovarianceModel, Array], Any]) -> Any:
+        """`function(model, own)` has an entry for each of `cells`; `own` marks its kind's."""
+        found = None
+        for kind, model in enumerate(take(self.stacked, cells)):
+            new = function(model, own := self.kinds[cells] == kind)
+            found = new if found is None else pick(own, new, found)
+        return found
+
+    def of_cells(self, function: Callable[[CovarianceModel], Any]) -> Any:
+        """`function` of each cell's model."""
+        return self.each(jnp.arange(len(self.kinds)), lambda model, _: jax.vmap(function)(model))
+
+
+class Search(NamedTuple):
+    """Nothing in it has a derivative."""
+
+    near: Observed
+    models: Models
+    k: int
+    n_used: Int[Array, ""]  # of the k components
+    valid: Array  # the cells that can be fitted
+    method: Method  # of the last runs
+    controls: Controls  # likewise
+
+    def cells(self, n_starts: Any) -> Cells:
+        k, shared = jnp.full(len(self.valid), self.n_used), self.models.of_cells(_shares_axes)
+        return Cells.apart(k, shared, n_children(n_starts) * self.valid * (n_starts > 0))
+
+    def leaders(
+        self, key: Array, cells: Cells, effort: "Effort", given: Population | None = None
+    ) -> Population:
+        """The best candidates of each cell, ranked, after cheap steps."""
+        (for_rows, for_search), sample = jax.random.split(checked_key(key)), self.near
+        X, weights, *_ = sample.table
+        if len(X) > SEEDING_ROWS:
+            rows = jax.random.choice(for_rows, len(X), (SEEDING_ROWS,), p=weights / weights.sum())
+            sample = sample._replace(table=sample.table.take(rows))
+            sample = sample.weighted(jnp.ones(SEEDING_ROWS, X.dtype))
+
+        def advance(population: Population, stage: Stage) -> Population:
+            def of_kind(model: CovarianceModel, own: Array) -> Population:
+                method = screening(model, self.method.scheme.classification)
+                return self._on(model, method).advance(population.keeping(own), stage)
+
+            return self.models.each(population.cell, of_kind)
+
+        size = len(self.valid) * effort.n_slots + (0 if given is None else given.size)
+        slots = no_candidates(jnp, size, self.k, X.shape[1], X.dtype)
+        slots = varying_together(slots if given is None else slots.joined(given), self.models)
+        n_starts = jnp.where(self.valid, effort.n_starts, 0).astype(jnp.int32)
+        return search_cells(for_search, advance, sample, effort.schedule, cells, n_starts, slots)[0]
+
+    def finalists(self, leaders: Population, effort: "Effort") -> Population:
+        """So many places for each cell in turn. If all its starts collapsed, one runs anyway."""
+        cell, place = jnp.divmod(jnp.arange(len(self.valid) * effort.n_places), effort.n_places)
+        first, count = leaders.span(cell)
+        chosen = leaders.take(jnp.where(place < count, first + place, 0)).offered_to(
+            cell.astype("int32")
+        )
+        return chosen.keeping(self.valid[cell] & (place < jnp.clip(count, 1, effort.n_finishing)))
+
+    def finished(self, candidates: Population) -> State:
+        """Exact steps until they converge. A place that holds no candidate counts as collapsed."""
+
+        def of_kind(model: CovarianceModel, own: Array) -> State:
+            scheme = self.method.scheme._replace(diagonal=model.rotation == "I")
+            iterations = self._on(model, self.method._replace(scheme=scheme))
+            return iterations.run(candidates.keeping(own), self.controls)
+
+        return failed_unless(candidates.moving, self.models.each(candidates.cell, of_kind))
+
+    def _on(self, model: CovarianceModel, method: Method) -> Iterations:
+        return Iterations(self.near, model, method, Target())
+
+
+def _shares_axes(model: CovarianceModel) -> Array:
+    return jnp.asarray(model._shares_axes())
+
+
+def search_of(
+    near: Observed, models: Models, k: int, active: Any, method: Method, controls: Controls
+) -> Search:
+    if active is not None and near.likelihood.is_ordered:
+        raise ValueError("fixed means or weights are for all k components; leave active out")
+    near, models = lax.stop_gradient((near, models))
+    n_used, valid = checked_active(active, k)
+    valid &= models.of_cells(lambda model: jnp.asarray(model._is_valid(n_used)))
+    valid &= (models.kinds >= 0) & jnp.greater(controls.max_iter, 0)
+    return Search(near, models, k, n_used, valid=valid, method=method, controls=controls)
+
+
+class Effort(NamedTuple):
+    """For each cell. The first three are traced if the number of starts is."""
+
+    schedule: Schedule
+    n_starts: ArrayLike
+    n_finishing: ArrayLike
+    n_slots: int  # for the candidates of a generation
+    n_places: int  # for those that finish
+
+
+def effort_of(
+    n_starts: int | Count, n_generations: int, n_best: int | None, least: int = 1
+) -> Effort:
+    def for_so_many(n: Any) -> tuple[Schedule, Any]:
+        schedule = halving(n, n, n_generations)
+        if n_best is None:
+            return schedule, at_least(schedule.n_leaders // 4, 2)
+        schedule = schedule.for_optima(n_best)
+        return schedule, schedule.n_leaders
+
+    most = check_integer("n_starts", capacity_of(n_starts), least)
+    count = n_starts.value if isinstance(n_starts, Count) else most
+    (schedule, n_finishing), (widest, n_places) = for_so_many(count), for_so_many(most)
+    return Effort(schedule, count, n_finishing, n_slots=widest.n_slots(most), n_places=n_places)
+
+
+def scores(states: State) -> Array:
+    return jnp.where(states.status == Status.COLLAPSED.value, -jnp.inf, states.objective)
