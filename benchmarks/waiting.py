@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import five_gaussians, mclust, timed
+from common import ROOT, five_gaussians, mclust, timed
 from sklearn.datasets import load_digits
 from sklearn.mixture import GaussianMixture
 
@@ -25,6 +25,20 @@ import cpmbc_jax as cp
 
 SELECT = "import numpy as np, cpmbc_jax as cp; cp.select(np.loadtxt({path!r}))"
 FIT = "import cpmbc_jax as cp; cp.fit(cp.dataset('iris')[0], 3)"
+PURE = """import jax, numpy as np, cpmbc_jax as cp
+X, key = cp.dataset("iris")[0].to_numpy(np.float32), jax.random.key(0)
+bounds = np.geomspace(2, 256, {n_bounds}, dtype=np.float32)
+def model(c, rotation="V"): return cp.Parsimonious(c, 16, 2, rotation)
+def multistart(c): return cp.multistart(key, X, 3, model(c), 32)[1].{read}
+def solve(c): return jax.vmap(cp.solve, (None, 0, None))(X, starts, model(c))[1].{read}
+def grid(bounds): return cp.solve_grid(key, X, 3, [model(c, r) for c in bounds for r in "IEV"], 32)
+{call}.block_until_ready()"""
+PURE_CALLS = {
+    "`jit(vmap(multistart))`": "jax.jit(jax.vmap(multistart))(bounds)",
+    "`vmap(multistart)`": "jax.vmap(multistart)(bounds)",
+    "`vmap(solve)`": "starts = cp.random_starts(key, X, 3, 32); jax.vmap(solve)(bounds)",
+    "`solve_grid`": "grid(bounds)[1].log_likelihood",
+}
 MCLUST = "suppressMessages(library(mclust)); best <- Mclust(read.table({path!r}), verbose = FALSE)"
 
 
@@ -62,6 +76,47 @@ def processes(files: list[Path]) -> None:
         first, later = (in_new_process(one, f"{folder}/fit") for _turn in range(2))
         row("`fit(X, 3)` on iris", f"{first:.1f} s", f"{later:.1f} s", "", "")
     print("\nThe geometric means are {:.2f} and {:.2f}.".format(*np.exp(np.log(ratios).mean(0))))
+
+
+def cpu_seconds(code: str, checkout: Path, cache: str) -> float:
+    """Of a whole process, or NaN if that checkout cannot run the code."""
+    environment = {n: v for n, v in os.environ.items() if "CACHE" not in n}
+    environment |= {"CPMBC_CACHE_DIR": cache, "PYTHONPATH": str(checkout.resolve())}
+    before = sum(os.times()[2:4])
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    done = subprocess.run(command, env=environment, cwd=cache, stderr=subprocess.DEVNULL)
+    return np.nan if done.returncode else sum(os.times()[2:4]) - before
+
+
+def researcher(_: list[Path], other: Path | None = None) -> None:
+    """A process with an empty cache, and a next one with an edited function and more bounds."""
+    row("CPU seconds", "first", "next", "the other's first", "its next", "over its first")
+    row(*["---"] * 6)
+    checkouts = [ROOT, other] if other else [ROOT]
+    for checkout in checkouts:
+        compileall.compile_dir(checkout / "cpmbc_jax", quiet=1)
+    edits = (
+        {"n_bounds": 8, "read": "log_likelihood"},
+        {"n_bounds": 10, "read": "log_likelihood / 2"},
+    )
+    jobs = {
+        name: [PURE.format(call=call, **edit) for edit in edits]
+        for name, call in PURE_CALLS.items()
+    }
+    for name in ("crabs", "olive"):
+        jobs[f"`select` on {name}"] = [
+            f"import cpmbc_jax as cp; cp.select(cp.dataset({name!r})[0])"
+        ] * 2
+    for name, codes in jobs.items():
+        times = np.full((2, 2), np.nan)
+        for own, checkout in zip(times, checkouts):
+            with tempfile.TemporaryDirectory() as cache:
+                own[:] = [cpu_seconds(code, checkout, cache) for code in codes]
+        row(
+            name,
+            *(f"{t:.1f}" for t in times.ravel()),
+            "{:.2f} and {:.2f}".format(*times[0] / times[1, 0]),
+        )
 
 
 def tables(files: list[Path]) -> dict[str, pd.DataFrame]:
@@ -129,11 +184,13 @@ def million(_: list[Path]) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (processes, fits, selections, million)}
+    parts = {part.__name__: part for part in (processes, researcher, fits, selections, million)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--other", type=Path, help="another checkout, for the part `researcher`")
     arguments = parser.parse_args()
+    parts["researcher"] = functools.partial(researcher, other=arguments.other)
     for name in arguments.parts:
         parts[name](arguments.files)
         print()

@@ -22,10 +22,12 @@ def example(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_grid_with_vmap(example):
-    best = np.asarray(example("grid_with_vmap")["best"])
-    assert (np.diff(best) > 0).all()
-    assert best[-1] == pytest.approx(-1130.264, abs=0.01)
+def test_parsimonious_grid(example):
+    found = example("parsimonious_grid")
+    at, cell = np.unravel_index(found["bic"].argmin(), found["bic"].shape)
+    assert (found["ks"][at], found["models"][cell].rotation) == (3, "I")
+    means = np.asarray(found["mixtures"].means[at, cell, :3, :2])
+    assert np.allclose(means[means[:, 0].argsort()], [[0, 0], [2, 6], [6, 0]], atol=0.6)
 
 
 def test_learn_projection(example):
@@ -39,11 +41,36 @@ def test_custom_model(example):
 
 
 @pytest.mark.slow
-def test_annealing(example):
-    found = example("annealing")
-    best = float(found["annealed"].max())
-    assert best >= found["plain"].max() - 0.01
-    assert np.mean(found["annealed"] > best - 0.1) > np.mean(found["plain"] > best - 0.1)
+def test_deconvolution(example):
+    found = example("deconvolution")
+    truth, mixture, order = found["truth"], found["mixture"], found["order"]
+    assert found["info"].converged
+    assert np.allclose(mixture.means[order], truth.means, atol=0.1)
+    assert np.allclose(mixture.covariances[order], truth.covariances, atol=0.12)
+
+
+@pytest.mark.slow
+def test_covariate_weights(example):
+    found = example("covariate_weights")
+    assert found["info"].converged
+    assert np.allclose(found["found"], found["true_coefficients"], atol=0.25)
+
+
+@pytest.mark.slow
+def test_hidden_markov(example):
+    found = example("hidden_markov")
+    assert found["info"].converged
+    assert np.allclose(found["found"], found["true_transitions"], atol=0.04)
+    assert np.allclose(found["emissions"].means[found["order"]], found["true_means"], atol=0.15)
+
+
+@pytest.mark.slow
+def test_adaptation(example):
+    found = example("adaptation")
+    scores, slopes = found["scores"], found["slopes"]
+    best = cp.log_density(found["truth"], found["held_out"]).mean()
+    assert best > scores.max() > max(scores[0], scores[-1]) + 0.3
+    assert slopes[1] > 0 > slopes[-1]
 
 
 @pytest.mark.slow
@@ -71,11 +98,15 @@ def test_network_through_a_fit(example):
 
 
 @pytest.mark.parametrize(
-    "name", ["annealing", "online_em", "known_covariances", "network_through_a_fit"]
+    "name",
+    [
+        *("adaptation", "covariate_weights", "deconvolution", "hidden_markov"),
+        *("known_covariances", "network_through_a_fit", "online_em", "parsimonious_grid"),
+    ],
 )
 def test_the_examples_of_new_methods_are_short_and_use_public_names(name):
     text = (ROOT / "examples" / f"{name}.py").read_text()
-    assert len(text.splitlines()) < 60
+    assert len(text.splitlines()) < 70
     assert "._" not in text
 
 

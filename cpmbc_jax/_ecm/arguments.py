@@ -103,10 +103,11 @@ def jitted(*static: str, eager: Callable[..., Any] | None = None) -> Callable[[F
 
 def _traceable(argument: Any) -> Any:
     """What the host level takes, and JAX would refuse without naming the remedy."""
-    if isinstance(argument, str | type):
-        raise ValueError(
-            f"the pure level takes arrays and models, and not {argument!r}; {_MODEL_REMEDY}"
-        )
+    for part in argument if isinstance(argument, list | tuple) else [argument]:
+        if isinstance(part, str | type):
+            raise ValueError(
+                f"the pure level takes arrays and models, and not {part!r}; {_MODEL_REMEDY}"
+            )
     if hasattr(type(argument), "mixture"):
         raise ValueError("the pure level takes a Mixture, and not a result; pass fit.mixture")
     argument = np.asarray(argument) if hasattr(type(argument), "to_numpy") else argument

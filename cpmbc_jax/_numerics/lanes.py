@@ -100,12 +100,16 @@ def floating_alike(**arrays: Any) -> list[Any]:
     return [a.astype(np.float32 if max(sizes, default=8) < 8 else float) for a in found]
 
 
+def floating_type(dtype: Any) -> Any:
+    """float32 or float64. Shorter floats have too few digits for a covariance."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return float
+    return dtype if dtype.itemsize >= 4 else jnp.float32
+
+
 def floating(x: ArrayLike) -> Array:
-    """An array of float32 or float64. Shorter floats have too few digits for a covariance."""
     x = jnp.asarray(x)
-    if not jnp.issubdtype(x.dtype, jnp.floating):
-        return x.astype(float)
-    return x if x.dtype.itemsize >= 4 else x.astype(jnp.float32)
+    return x if (dtype := floating_type(x.dtype)) is x.dtype else x.astype(dtype)
 
 
 def epsilon(x: Array) -> float:

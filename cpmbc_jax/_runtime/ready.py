@@ -18,6 +18,7 @@ from jaxtyping import Array
 
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
+from .._numerics.lanes import floating_type
 from .chunks import Padding, run_in_chunks
 from .devices import chosen_devices, local
 
@@ -99,7 +100,7 @@ def _bound(function: Any, pad: Callable, static: dict[str, Any], given: dict[str
     if not (_are_settings_usual() and _is_usual(static, given)):
         raise _NotReady
     traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
-    forms = []
+    forms, dtype = [], jax.dtypes.canonicalize_dtype(floating_type(given["X"].dtype))
 
     def run(operands: Sequence[Any], levels: tuple) -> list:
         arrays, axes = list(leaves), [[None] * len(levels) for _ in leaves]
@@ -107,8 +108,6 @@ def _bound(function: Any, pad: Callable, static: dict[str, Any], given: dict[str
             arrays[i], axes[i] = operands[place], [level[place] for level in levels]
         device, committed = _device_of(arrays)
         try:
-            dtype = jax.dtypes.canonicalize_dtype(given["X"].dtype)
-            dtype = dtype if dtype.kind == "f" else jax.dtypes.canonicalize_dtype(float)
             lifted = [_on_host(a, own, dtype) for a, own in zip(arrays, axes)]
             arguments = jax.tree.unflatten(structure, lifted)
             padding = pad(static | arguments)
@@ -138,14 +137,13 @@ def _are_settings_usual() -> bool:
 def _is_usual(static: dict[str, Any], given: dict[str, Any]) -> bool:
     """Whether the rows can be padded, and all the code is the package's own."""
     X, arrays = given["X"], (jax.Array, np.ndarray)
-    if not isinstance(X, arrays) or X.ndim != 2 or not X.size or X.dtype.kind not in "iuf":
+    if not isinstance(X, arrays) or X.ndim != 2 or not X.size:
         return False
     by_row = [given[name] for name in ("sample_weight", "labels") if given.get(name) is not None]
     models = jax.tree.leaves(given, lambda node: isinstance(node, CovarianceModel))
     counts = [static[name] for name in ("k", "n_starts") if name in static]
     return (
-        (X.dtype.kind != "f" or X.dtype.itemsize >= 4)
-        and all(isinstance(a, arrays) and a.shape == X.shape[:1] for a in by_row)
+        all(isinstance(a, arrays) and a.shape == X.shape[:1] for a in by_row)
         and all(model.is_built_in for model in models if isinstance(model, CovarianceModel))
         and all(isinstance(n, int | np.integer) and n is not True and n > 0 for n in counts)
         and ("start" not in given or _is_one_mixture(given["start"]))
@@ -172,11 +170,11 @@ def _on_host(array: Any, axes: Sequence[int | None], dtype: np.dtype) -> np.ndar
                 raise _NotReady
             array = jax.random.key_data(array)
         array = jax.device_get(array)
-    own = np.result_type(np.asarray(array))
-    if own.kind not in "biuf":
+    own = np.asarray(array).dtype
+    if not (is_float := jnp.issubdtype(own, jnp.floating)) and own.kind not in "biu":
         raise _NotReady
     with np.errstate(over="ignore"):
-        array = np.asarray(array, dtype if own.kind == "f" else jax.dtypes.canonicalize_dtype(own))
+        array = np.asarray(array, dtype if is_float else jax.dtypes.canonicalize_dtype(own))
     for level, axis in enumerate(axes):
         array = (
             np.expand_dims(array, level)

@@ -99,8 +99,21 @@ def log_likelihood(result):
 
 def in_order(result):
     """Many starts reach one optimum, and rounding decides whose order of components is returned."""
-    mixture, info = result
+    mixture, info = jax.tree.map(lambda a: a[0], result)
     return jax.tree.map(lambda a: a[mixture.means[:, 0].argsort()], mixture), info
+
+
+def over_statistics(function, **options):
+    """For a loop over a step of the user's, which is differentiated by what that closes over."""
+
+    def loop(X, model, weights):
+        def step(statistics):
+            return cp.e_step(X, cp.m_step(statistics, model), weights)
+
+        return function(step, **options)
+
+    loop.__name__, loop.covers = function.__name__, (function, {"step", *options})
+    return loop
 
 
 def cases():
@@ -111,6 +124,9 @@ def cases():
     searched = {"key": KEY, "k": 3, "n_starts": 8, "model": RATIO, **LIMITS}
     drawn = {"key": KEY, "X": X, "k": 3, "n_starts": 4}
     stepped = {"mixture": NOISY, "model": RATIO}
+    closure = {"X": X, "model": RATIO, "weights": WEIGHTS}
+    looped, batch = {"accelerate": True, **LIMITS}, jax.tree.map(lambda a: a[None], STATISTICS)
+    grid = {"key": KEY, "k": 3, "n_starts": 8, **LIMITS}
     given = {"variances": VARIANCES, "counts": STATISTICS.counts}
     yield from [
         case(cp.optimal_truncation, "", quick=True, values=VARIANCES, c=4.0, weights=WEIGHTS[:3]),
@@ -123,14 +139,27 @@ def cases():
         case(cp.e_step, "t", mixture=SKEWED, fixed=FIXED, df=4.0, **ROW_OPTIONS),
         case(cp.ecm_step, "t", X=X, df=4.0, **stepped),
         case(cp.solve, "t", X=X, model=RATIO, fixed=FIXED, df=4.0, **solved),
-        case(cp.multistart, "t", log_likelihood, X=X, df=4.0, **searched),
+        case(cp.multistart, "t", log_likelihood, X=X, df=4.0, active=2, **searched),
         case(cp.log_joint, "", quick=True, mixture=SKEWED, X=X, noise=True),
         case(cp.log_joint, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
         case(cp.Mixture.from_covariances, "", quick=True, **TIED),
         case(cp.Statistics.from_responsibilities, "", quick=True, X=X, responsibilities=SHARES),
         case(cp.Statistics.merge, "", quick=True, self=STATISTICS, other=OTHERS, decay=0.7),
         case(cp.solve, "accelerated", X=X, model=RATIO, accelerate=True, **solved),
-        case(cp.multistart, "active", log_likelihood, X=X, active=2, **searched),
+        case(over_statistics(cp.fixed_point, start=STATISTICS, **looped), "", **closure),
+        case(over_statistics(cp.best_fixed_point, starts=batch, **looped), "", **closure),
+        case(
+            cp.solve_grid,
+            "",
+            log_likelihood,
+            models=[DIAGONAL, MODELS["V"]],
+            likelihood="mixture",
+            fixed={"weights": "equal"},
+            active=3,
+            df=4.0,
+            **grid,
+            **ROW_OPTIONS,
+        ),
         case(cp.Mixture.covariances.fget, "", quick=True, self=SKEWED),
         case(cp.log_density, "", quick=True, mixture=SKEWED, X=X, noise=True),
         case(cp.log_density, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
@@ -145,13 +174,16 @@ def cases():
             model=RATIO,
         ),
         case(cp.m_step, "fixed", statistics=STATISTICS, model=RATIO, fixed=FIXED, total=55.0),
+        case(
+            cp.m_step, "once", statistics=STATISTICS, model=RATIO, previous=START, conditional=True
+        ),
         case(cp.ecm_step, "options", fixed=FIXED, **stepped, **ROW_OPTIONS),
         case(cp.ecm_step, "hard", conditional=True, **stepped, **HARD_OPTIONS),
         case(cp.solve, "parameters", X=X, model=RATIO, sample_weight=WEIGHTS, **solved),
         case(cp.solve, "options", model=RATIO, fixed=FIXED, **solved, **ROW_OPTIONS),
         case(cp.solve, "hard", log_likelihood, model=RATIO, **solved, **HARD_OPTIONS),
         case(cp.multistart, "options", log_likelihood, fixed=FIXED, **searched, **ROW_OPTIONS),
-        case(cp.multistart, "hard", in_order, **searched, **HARD_OPTIONS),
+        case(cp.multistart, "hard", in_order, init=START, n_best=1, **searched, **HARD_OPTIONS),
         case(cp.m_step, "subclass", statistics=STATISTICS, model=RidgeOnClasses(2, 1.1, 4)),
     ]
     for name, model in MODELS.items():
@@ -190,8 +222,9 @@ def test_no_function_option_or_family_is_left_out():
     for kind in (cp.Mixture, cp.Statistics):
         members = (getattr(kind, name) for name in vars(kind) if not name.startswith("_"))
         functions += filter(inspect.isroutine, (getattr(m, "fget", m) for m in members))
+    covered = [getattr(case.function, "covers", (case.function, case.arguments)) for case in CASES]
     for function in functions:
-        used = {name for case in CASES if case.function == function for name in case.arguments}
+        used = {name for own, names in covered if own == function for name in names}
         assert used == set(inspect.signature(function).parameters), function.__name__
     families = {f for f in public.values() if inspect.isclass(f) and hasattr(f, "eigenvalues")}
     for function in (cp.m_step, cp.solve):
@@ -232,14 +265,10 @@ def direction(name, value, rng):
     return step
 
 
-def precisions(jaxpr):
-    """Of the matrix products, on any platform. A GPU would compute a default one in TF32."""
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "dot_general":
-            yield equation.params["precision"]
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from precisions(inner)
+def products_in_tf32(traced):
+    """The matrix products that a GPU would compute with a default precision."""
+    lines = traced.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    return [line for line in lines if "dot_general" in line and "[HIGHEST, HIGHEST]" not in line]
 
 
 @pytest.mark.parametrize(
@@ -269,4 +298,4 @@ def test_against_differences(case):
             error = jax.tree.map(operator.sub, curvature[other], bend[other])
             size = dot(bend[other], bend[other]) ** 0.5
             assert dot(error, error) ** 0.5 < 1e-3 * size + 1e-6, (name, other)
-    assert set(precisions(both.trace(point, step).jaxpr)) <= {(jax.lax.Precision.HIGHEST,) * 2}
+    assert products_in_tf32(both.trace(point, step)) == []

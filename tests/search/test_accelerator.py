@@ -21,6 +21,7 @@ import cpmbc_jax as cp
 from cpmbc_jax._data.options import check_options
 from cpmbc_jax._ecm.arguments import checked_rows
 from cpmbc_jax._ecm.expectation import Scheme, expect
+from cpmbc_jax._ecm.loop import STRIDE
 from cpmbc_jax._ecm.rounding_variance import RoundingVariance
 from cpmbc_jax._ecm.rows import as_rows
 from cpmbc_jax._ecm.state import to_components
@@ -156,25 +157,23 @@ def first_call(monkeypatch, action):
     return reached.value.args[0]
 
 
-def loops_within(jaxpr, inside=False):
-    """The loops of unknown length and the conditionals in a stride, at which a GPU would wait."""
-    for equation in jaxpr.eqns:
-        within = inside or "stride" in str(equation.source_info.name_stack)
-        by_platform = equation.params.get("branches_platforms") is not None
-        if within and equation.primitive.name in ("while", "cond") and not by_platform:
-            yield equation.primitive.name
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from loops_within(inner, within)
-
-
 def test_rows_with_gaps_need_no_wait_for_the_device(monkeypatch):
     rows = with_gaps(IRIS, 0.1)
     call = first_call(monkeypatch, lambda: cp.fit(rows, 3, RATIO, missing="marginalize"))
     setting = call.fixed._replace(target=call.fixed.target._replace(accelerator=True))
-    jaxpr = jax.make_jaxpr(functools.partial(run_step, setting))(*call.arguments).jaxpr
-    assert "stride" in jaxpr.pretty_print(name_stack=True)
-    assert list(loops_within(jaxpr)) == []
+    strides = []
+
+    def recorded(lower, upper, body, state, **options):
+        if upper is STRIDE:
+            strides.append(str(jax.make_jaxpr(body)(0, state)))
+        return loop(lower, upper, body, state, **options)
+
+    loop = jax.lax.fori_loop
+    monkeypatch.setattr(jax.lax, "fori_loop", recorded)
+    jax.jit(functools.partial(run_step, setting)).lower(*call.arguments)
+    # A GPU waits at each conditional, and at each turn of a loop of unknown length.
+    assert strides
+    assert [word for word in ("while[", "cond[") if word in "".join(strides)] == []
 
 
 def test_lanes_in_lockstep_give_the_same_e_step_with_gaps(x64):

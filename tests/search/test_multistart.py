@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from oracles import IRIS, assert_feasible, blobs, log_density
+from oracles import IRIS, assert_feasible, blobs, log_density, spheres
 
 import cpmbc_jax as cp
 
@@ -54,3 +54,36 @@ def test_many_rows_and_trimming_in_float32():
 def test_bad_sizes(k, n_starts, message):
     with pytest.raises(ValueError, match=message):
         cp.multistart(jax.random.key(0), IRIS, k, cp.EigenRatio(2), n_starts)
+
+
+@pytest.mark.slow
+def test_the_best_optima_are_distinct_and_a_given_start_is_never_lost():
+    model, key = cp.EigenRatio(128), jax.random.key(0)
+    known = cp.fit(IRIS, 5, model, resolution=None)
+
+    def search(active):
+        return cp.multistart(key, IRIS, 5, model, 4, init=known.mixture, n_best=3, active=active)
+
+    mixtures, info = search(5)
+    assert info.converged.all()
+    assert info.log_likelihood[0] > known.log_likelihood - 1e-6
+    assert (np.diff(info.log_likelihood) < -1e-3).all()
+    for i in range(3):
+        mixture = jax.tree.map(lambda a, i=i: a[i], mixtures)
+        assert info.log_likelihood[i] == pytest.approx(log_density(mixture, IRIS).sum())
+    info = search(1)[1]
+    assert list(info.status) == [cp.Status.CONVERGED, cp.Status.COLLAPSED, cp.Status.COLLAPSED]
+    assert list(info.log_likelihood[1:]) == [-np.inf] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"init": IRIS[:3]}, "init must be a Mixture"),
+        ({"init": spheres(IRIS[:2])}, "k = 3 components"),
+        ({"n_best": 0}, "n_best must"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        cp.multistart(jax.random.key(0), IRIS, 3, cp.EigenRatio(2), 8, **options)
