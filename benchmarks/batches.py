@@ -44,15 +44,18 @@ def per_iteration(name: str) -> None:
 
     fit()
 
-    def show(label: str, one: Callable[[Any, Any, Any], tuple[Any, Any]], repeats: int = 3) -> None:
+    def show(label: str, one: Callable[..., tuple], repeats: int = 3, jit: bool = True) -> None:
         """`one` gives its whole result, so that none is optimized away, and its iterations."""
 
         def cell(X: Any, start: Any, value: Any) -> Any:
             return one(X, start, dataclasses.replace(model, **{constant: value}))
 
-        grid = jax.jit(jax.vmap(jax.vmap(cell, (None, 0, None)), (None, None, 0)))
+        grid = jax.vmap(jax.vmap(cell, (None, 0, None)), (None, None, 0))
         arguments, results = (X, starts, jnp.array(values)), []
-        first, compiled = timed(lambda: grid.lower(*arguments).compile())
+        if jit:
+            first, compiled = timed(lambda: jax.jit(grid).lower(*arguments).compile())
+        else:
+            first, compiled = timed(lambda: grid(*arguments))[0], grid
 
         def call() -> Any:
             results[:] = compiled(*arguments)
@@ -60,10 +63,11 @@ def per_iteration(name: str) -> None:
 
         # The two take turns, since the speed of a shared machine drifts.
         turns = [(cpu_seconds(fit), cpu_seconds(call)) for _ in range(repeats)]
+        cores = turns[-1][1] / timed(lambda: jax.block_until_ready(call()))[0]
         unit, cost = np.median(turns, 0) / [1024 * (ITERATIONS + 1), int(results[1].sum())]
         print(
             f"  {label:<36} {1e6 * cost:5.0f} µs, {cost / unit:.2f} times fit's "
-            f"{1e6 * unit:.0f} µs; compiled in {first:.0f} s",
+            f"{1e6 * unit:.0f} µs, on {cores:.1f} cores; compiled in {first:.0f} s",
             flush=True,
         )
 
@@ -79,6 +83,10 @@ def per_iteration(name: str) -> None:
 
     show("solve, 20 iterations", functools.partial(solved, max_iter=ITERATIONS, tol=0))
     show("solve, to convergence", solved, 1)
+    show(
+        "the first, without a jit", functools.partial(solved, max_iter=ITERATIONS, tol=0), jit=False
+    )
+    show("the second, without a jit", solved, 1, jit=False)
     show(
         "ecm_step, conditional, 20 in a scan",
         functools.partial(stepped, conditional=True, length=20),

@@ -201,8 +201,6 @@ def search_cells(
     It returns the leaders, ranked and ready to run again, and how many starts collapsed.
     """
     tally = cast(Tally.at_first(len(cells.k)), sample.table.X.dtype)
-    # A cell borrows little or nothing from others, so that it waits one generation longer.
-    schedule = schedule._replace(patience=2)
     leaders, tally = run_generations(
         advance, sample, given, cells, schedule, tally, n_starts, source, FOREVER
     )

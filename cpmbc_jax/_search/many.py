@@ -25,7 +25,15 @@ from .candidates import Cells
 from .driver import search
 from .generations import search_cells
 from .requests import Explore, Found, Request, Start
-from .schedule import MAX_GENERATIONS, SAME_FINISHED, exhaustive, halving, n_children, n_finalists
+from .schedule import (
+    MAX_GENERATIONS,
+    PATIENCE_ALONE,
+    SAME_FINISHED,
+    exhaustive,
+    halving,
+    n_children,
+    n_finalists,
+)
 from .solutions import Solution, solution_of
 
 # Tables are padded to one of these lengths. The padding is never read.
@@ -182,11 +190,15 @@ def _screen(
     if setting.exhaustive:
         schedule = exhaustive(limits[0], limits[1], n_finalists(most))
 
+    schedule = schedule._replace(patience=PATIENCE_ALONE)
+
     def one(table: tuple[Observed, CovarianceModel], counts: Any) -> tuple[Population, Array]:
         iterations = Iterations(*table, screening(table[1], setting.classification), setting.target)
         (k, n_starts), X = (count[None] for count in counts), table[0].table.X
         cells = Cells.apart(k, table[1]._shares_axes(), n_children(most) * (n_starts > 0))
-        slots = no_candidates(jnp, schedule.n_slots(most), width, X.shape[1], X.dtype)
+        slots = no_candidates(
+            jnp, schedule.n_slots(most, n_children(most)), width, X.shape[1], X.dtype
+        )
         search = (iterations.advance, table[0], schedule, cells, jnp.minimum(n_starts, most), slots)
         best, failed = search_cells(seed, *search)
         return best.take(slice(n_finalists(most) // 2)), failed[0]

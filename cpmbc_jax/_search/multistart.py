@@ -1,5 +1,6 @@
 """From random starts to the best fit, as one pure function."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,10 +33,18 @@ from .._numerics.lanes import epsilon
 from .._runtime.population import Population, join, starting, take
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
-from .schedule import SAME_FINISHED
+from .schedule import PATIENCE_ALONE, SAME_FINISHED, Schedule, at_least, halving, n_children
 
 # Few generations keep the cost of a call predictable.
 _N_GENERATIONS = 2
+
+
+def _schedule(n_best: int | None, n_starts: Any) -> tuple[Schedule, Any, Any]:
+    schedule = halving(n_starts, n_starts, _N_GENERATIONS)._replace(patience=PATIENCE_ALONE)
+    if n_best is None:
+        return schedule, n_children(n_starts), at_least(schedule.n_leaders // 4, 2)
+    schedule = schedule.for_optima(n_best)
+    return schedule, n_children(n_starts), schedule.n_leaders
 
 
 def _padded(arguments: dict[str, Any]) -> Padding:
@@ -89,7 +98,7 @@ def multistart(
     """
     k = check_integer("k", k, 1)
     n_best = None if n_best is None else check_integer("n_best", n_best, 1)
-    effort = effort_of(n_starts, _N_GENERATIONS, n_best, least=int(init is None))
+    effort = effort_of(n_starts, functools.partial(_schedule, n_best), least=int(init is None))
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     problem, X = shifted(with_fixed(observed, fixed, k)), observed.table.X
     model = checked_model(model, k, X.dtype)
@@ -97,7 +106,7 @@ def multistart(
     method, controls = solving(model, likelihood), until_converged(max_iter, tol, X)
     search = search_of(problem.near, models, k, active, method, controls)
     given = None if init is None else _given(init, problem, model, search)
-    leaders = search.leaders(key, search.cells(effort.n_starts), effort, given)
+    leaders = search.leaders(key, search.cells(effort), effort, given)
     finalists = search.finalists(leaders, effort)
     states = search.finished(finalists if given is None else join([finalists, given]))
 

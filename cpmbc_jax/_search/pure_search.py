@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, Int
 
 from .._ecm.arguments import check_integer, checked_active, checked_key
 from .._ecm.loop import Controls, Method, State, Status
@@ -19,7 +19,7 @@ from .._runtime.population import Population, no_candidates, pick, take
 from .._runtime.ready import Count, capacity_of
 from .candidates import SEEDING_ROWS, Cells
 from .generations import search_cells
-from .schedule import Schedule, at_least, halving, n_children
+from .schedule import Schedule
 
 # Ready kernels have room for at least so many starts, and cells.
 FEWEST_SLOTS = 16
@@ -55,9 +55,9 @@ class Search(NamedTuple):
     method: Method  # of the last runs
     controls: Controls  # likewise
 
-    def cells(self, n_starts: Any) -> Cells:
+    def cells(self, effort: "Effort") -> Cells:
         k, shared = jnp.full(len(self.valid), self.n_used), self.models.of_cells(_shares_axes)
-        return Cells.apart(k, shared, n_children(n_starts) * self.valid * (n_starts > 0))
+        return Cells.apart(k, shared, effort.n_children * self.valid)
 
     def leaders(
         self, key: Array, cells: Cells, effort: "Effort", given: Population | None = None
@@ -123,29 +123,32 @@ def search_of(
 
 
 class Effort(NamedTuple):
-    """For each cell. The first three are traced if the number of starts is."""
+    """For each cell. All but the last two are traced if the number of starts is."""
 
     schedule: Schedule
-    n_starts: ArrayLike
-    n_finishing: ArrayLike
+    n_starts: Any
+    n_children: Any  # in each generation
+    n_finishing: Any
     n_slots: int  # for the candidates of a generation
     n_places: int  # for those that finish
 
 
 def effort_of(
-    n_starts: int | Count, n_generations: int, n_best: int | None, least: int = 1
+    n_starts: int | Count, schedule_for: Callable[[Any], tuple[Schedule, Any, Any]], least: int = 1
 ) -> Effort:
-    def for_so_many(n: Any) -> tuple[Schedule, Any]:
-        schedule = halving(n, n, n_generations)
-        if n_best is None:
-            return schedule, at_least(schedule.n_leaders // 4, 2)
-        schedule = schedule.for_optima(n_best)
-        return schedule, schedule.n_leaders
-
+    """`schedule_for` a number of starts also gives the numbers of children and of last runs."""
     most = check_integer("n_starts", capacity_of(n_starts), least)
     count = n_starts.value if isinstance(n_starts, Count) else most
-    (schedule, n_finishing), (widest, n_places) = for_so_many(count), for_so_many(most)
-    return Effort(schedule, count, n_finishing, n_slots=widest.n_slots(most), n_places=n_places)
+    schedule, n_children, n_finishing = schedule_for(count)
+    widest, most_children, n_places = schedule_for(most)
+    return Effort(
+        schedule,
+        n_starts=count,
+        n_children=n_children * (count > 0),
+        n_finishing=n_finishing,
+        n_slots=widest.n_slots(most, most_children),
+        n_places=n_places,
+    )
 
 
 def scores(states: State) -> Array:

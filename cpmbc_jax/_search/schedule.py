@@ -15,6 +15,8 @@ COARSE_TOL, PRELIMINARY_ITERATIONS = 1e-5, 48
 # Objectives per unit of weight that are closer than these are one optimum.
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 MAX_GENERATIONS, MOST_PATIENCE = 20, 6
+# A cell to which no neighbours lend their leaders waits one generation longer for a gain.
+PATIENCE_ALONE = 2
 N_PARENTS, MOST_LEADERS = 4, 32
 # On a large table so many leaders of a cell go on to more rows, for so many iterations each time.
 # Those drop out that are behind by this log-likelihood, beyond what fitting a sample's noise gains.
@@ -54,9 +56,9 @@ class Schedule(NamedTuple):
         )
         return self._replace(of_starts=first, of_children=second)
 
-    def n_slots(self, n_starts: int) -> int:
+    def n_slots(self, n_starts: int, n_children: int) -> int:
         """The most candidates that a cell has at one time."""
-        return max(n_starts, self.n_leaders + 1 + n_children(n_starts))
+        return max(n_starts, self.n_leaders + 1 + n_children)
 
     def for_optima(self, count: int) -> "Schedule":
         """Keeping enough candidates to end with so many distinct optima, where there are any."""

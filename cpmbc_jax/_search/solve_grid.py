@@ -24,7 +24,18 @@ from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 from .candidates import Cells
 from .grid import N_NEIGHBOURS, coordinates, is_nested
 from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
-from .schedule import MAX_GENERATIONS, MOST_NESTING_PASSES
+from .schedule import MAX_GENERATIONS, MOST_NESTING_PASSES, Schedule, at_least, halving, n_children
+
+# The cells have children as if they had so many more starts, and wait long enough for a gain to
+# have met all their neighbours. With 32 starts, 93% of the hardest cells then reach the optimum of
+# `sweep`, and 85% with the effort of `multistart`.
+_MORE_EFFORT, _PATIENCE = 96, 4
+
+
+def _schedule(n_starts: Any) -> tuple[Schedule, Any, Any]:
+    effort = n_starts + _MORE_EFFORT
+    schedule = halving(n_starts, effort, MAX_GENERATIONS)._replace(patience=_PATIENCE)
+    return schedule, n_children(effort), at_least(schedule.n_leaders // 4, 2)
 
 
 def _padded(arguments: dict[str, Any]) -> Padding:
@@ -78,7 +89,7 @@ def solve_grid(
         >>> models = [cp.Parsimonious(c, c, c, rotation) for c in (2, 16) for rotation in "IEV"]
         >>> mixtures, info = cp.solve_grid(jax.random.key(0), X, 3, models, 32)  # doctest: +SKIP
     """
-    k, effort = check_integer("k", k, 1), effort_of(n_starts, MAX_GENERATIONS, None)
+    k, effort = check_integer("k", k, 1), effort_of(n_starts, _schedule)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     problem, X = shifted(with_fixed(observed, fixed, k)), observed.table.X
     stacked: Any = models  # a ready kernel gets them stacked, and is never differentiated
@@ -90,7 +101,7 @@ def solve_grid(
     method, controls = solving(stacked.stacked[0], likelihood), until_converged(max_iter, tol, X)
     search = search_of(problem.near, stacked, k, active, method, controls)
     bounds = _bounds(search)
-    cells = _with_neighbours(search.cells(effort.n_starts), bounds, search.valid)
+    cells = _with_neighbours(search.cells(effort), bounds, search.valid)
     finalists = search.finalists(search.leaders(key, cells, effort), effort)
     states = _respecting_nesting(search, finalists, is_nested(bounds))
 
