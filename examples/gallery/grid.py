@@ -19,7 +19,7 @@ def bic(c_det: jax.Array, c_shw: jax.Array, start: cp.Mixture) -> jax.Array:
 with jax.enable_x64(True):
     bounds, starts = 2.0 ** jnp.arange(8), cp.random_starts(jax.random.key(0), X, 3, 8)
     over_starts = jax.vmap(bic, (None, None, 0))
-    grid = jax.jit(jax.vmap(jax.vmap(over_starts, (None, 0, None)), (0, None, None)))
+    grid = jax.vmap(jax.vmap(over_starts, (None, 0, None)), (0, None, None))
     best = jax.device_get(grid(bounds, bounds, starts).min(2))
 
 figure, ax = pyplot.subplots(figsize=(7, 5), layout="constrained")
