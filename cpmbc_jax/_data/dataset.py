@@ -132,7 +132,11 @@ class Dataset:
 
     @functools.cached_property
     def total_weight(self) -> float:
-        return float(self.ordered_weights.sum())
+        return self.weight(len(self))
+
+    def weight(self, n_rows: int) -> float:
+        """Of the first ordered rows."""
+        return float(self.ordered_weights[:n_rows].sum())
 
     @property
     def gap_credit(self) -> np.ndarray:
@@ -177,19 +181,20 @@ class Dataset:
 
     def mean_shift(self, n_rows: int) -> float:
         """The sum of the first `shifts`, without regard to which rows are trimmed."""
-        return float((self.ordered_weights[:n_rows] * self.shifts[:n_rows]).sum()) * (1 - self.trim)
+        if (key := ("mean shift", n_rows)) not in self._remembered:
+            terms = self.ordered_weights[:n_rows] * self.shifts[:n_rows]
+            self._remembered[key] = float(terms.sum()) * (1 - self.trim)
+        return self._remembered[key]
 
     def n_parameters(self, k: int, model: CovarianceModel) -> float:
-        if (count := self._n_parameters.get((k, model))) is None:
-            more = self.fixed.more_parameters(k, self.p, self.region is not None)
-            count = self._n_parameters[k, model] = (
-                model.n_parameters(k, self.p) + more + self.n_estimated
-            )
+        if (count := self._remembered.get((k, model))) is None:
+            more = self.fixed.more_parameters(k, self.p, self.region is not None) + self.n_estimated
+            count = self._remembered[k, model] = model.n_parameters(k, self.p) + more
         return count
 
     @functools.cached_property
-    def _n_parameters(self) -> dict[tuple[int, CovarianceModel], float]:
-        """A selection asks for each count many times."""
+    def _remembered(self) -> dict[tuple, float]:
+        """A selection asks for each of these numbers many times."""
         return {}
 
     def as_fitted(self, statistics: Statistics) -> Any:

@@ -74,7 +74,7 @@ class DeviceRunner(Runner):
         self, step: Callable[..., Any], population: Population, *rest: Any, sizes: Any
     ) -> tuple[Population, Any]:
         (dtype, form), placement, models = self._forms[0], Placement(self.devices), self._models[1]
-        methods = tuple(screening(model, self.classification, form) for model in models)
+        methods = tuple(screening(model, self.data.classification, form) for model in models)
         observed = self._observed(placement, dtype, sizes.n_rows)
         whitened = not (self.data.has_gaps or any(method.scheme.diagonal for method in methods))
         if form == "expanded" and whitened:
@@ -122,7 +122,7 @@ class DeviceRunner(Runner):
             self._n_finishing = sharing * math.ceil(size / sharing)
         # Many rows fill a device by themselves, and idle lanes then cost as much as busy ones.
         lanes = min(self._n_finishing // sharing // (8 if large else 1), _WIDEST_FINISH)
-        method = finishing(self.classification, AXIS if placement.by_rows else None)
+        method = finishing(self.data.classification, AXIS if placement.by_rows else None)
         methods = (method,) * len(self._models[1])
         setting = Setting(_one_stage, methods, self._target(placement, lanes), sharing)
         observed = self._observed(placement, "float64", len(self.data))

@@ -131,7 +131,7 @@ class KernelChoice:
         if p > WIDEST_EXPANDED and not (diagonal or pooled):
             form = "centred"
         axis, n_rows = AXIS if placement.by_rows else None, devices.padded_rows(n_rows)
-        method = Method(Scheme(runner.classification, form, diagonal, axis, pooled=pooled), exact)
+        method = Method(Scheme(data.classification, form, diagonal, axis, pooled=pooled), exact)
         manner = (form == "expanded", exact, data.trim > 0, runner.options.memory_budget)
         n_lanes, length = devices.choose_tiling(placement, (n_rows, k, p), *manner, data.has_gaps)
         if self._is_small:

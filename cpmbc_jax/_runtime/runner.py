@@ -42,7 +42,6 @@ class Runner(abc.ABC):
         self.stage, self.competing = "starting", bool(grid)
         self.devices = devices.chosen_devices(options.devices)
         self.is_accelerated = devices.is_accelerated(self.devices)
-        self.classification = data.classification
         self.n_cells = len(cells)  # the length to which arrays over the cells are padded
         self.ks = np.array([cell.k for cell in cells])
         self.grid = [*grid, *cells]  # what the kernels are chosen for
@@ -58,9 +57,6 @@ class Runner(abc.ABC):
     def __exit__(self, *_: Any) -> None:
         return None
 
-    def weight(self, n_rows: int) -> float:
-        return float(self.data.ordered_weights[:n_rows].sum())
-
     @functools.cached_property
     def n_parameters(self) -> np.ndarray:
         return np.array([self.data.n_parameters(*cell) for cell in self.cells])
@@ -69,10 +65,10 @@ class Runner(abc.ABC):
         """Keep the best value so far, which progress shows. From a sample it is an estimate."""
         if not self.options.progress or not (sound := population.sound).any():
             return
-        total = self.weight(len(self.data))
+        total = self.data.total_weight
         kept, cells = total * (1 - self.data.trim), population.cell[sound]
         values = population.objective[sound] + self.data.mean_shift(n_rows)
-        values *= -2 * total / self.weight(n_rows)
+        values *= -2 * total / self.data.weight(n_rows)
         if self.competing:
             values += self.n_parameters[cells] * math.log(kept)
         n_before, best = self.options.best_so_far[self._rivals]

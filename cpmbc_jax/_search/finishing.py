@@ -50,7 +50,7 @@ def grow(runner: Runner, population: Population, culling: bool = False) -> Popul
     # Fitting a sample's noise can put a worse optimum ahead by about its number of parameters.
     margins = SAMPLE_MARGIN + 2 * runner.n_parameters
     while n_rows < len(runner.data):
-        weight = runner.weight(n_rows)
+        weight = runner.data.weight(n_rows)
         behind = population.records(len(runner.cells))[population.cell] - population.objective
         close = behind * n_rows / weight <= margins[population.cell]
         population = population.take(close).distinct(SAME_SCREENED * weight).best(keep)
@@ -68,7 +68,7 @@ def grow(runner: Runner, population: Population, culling: bool = False) -> Popul
 def _culled(runner: Runner, population: Population, weight: float, count: int) -> Population:
     counts = runner.n_parameters
     values = counts * np.log(weight) - 2 * population.records(len(counts))
-    later = projected(values, counts, weight, runner.weight(len(runner.data)))
+    later = projected(values, counts, weight, runner.data.total_weight)
     return population.take(np.isin(population.cell, np.argsort([values, later])[:, :count]))
 
 
@@ -92,7 +92,7 @@ def respect_nesting(
     runner: Runner, population: Population, tol: float, cheap: bool = False
 ) -> Population:
     """Restart each cell that a tighter one beats from that one, which exact steps only improve."""
-    n_cells, weight = len(runner.cells), runner.weight(len(runner.data))
+    n_cells, weight = len(runner.cells), runner.data.total_weight
     inside = grid.nesting(runner.cells, runner.data.p) | np.eye(n_cells, dtype=bool)
     tried = np.full(n_cells, -np.inf)
     for _ in range(MOST_NESTING_PASSES):

@@ -51,7 +51,7 @@ def screen(runner: Runner, request: Explore) -> tuple[Population, np.ndarray]:
 
 def finalists(runner: Runner, request: Explore, leaders: Population) -> Population:
     """The few of each cell that are worth finishing."""
-    leaders, places = leaders.distinct(SAME_SCREENED * runner.weight(runner.sample)).ranked()
+    leaders, places = leaders.distinct(SAME_SCREENED * runner.data.weight(runner.sample)).ranked()
     worthy = places < n_finalists(max(request.n_starts, request.effort)) // 2
     worthy |= leaders.best_converged
     if is_exhaustive(runner.options, request):
