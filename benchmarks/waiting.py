@@ -103,10 +103,9 @@ def researcher(_: list[Path], other: Path | None = None) -> None:
         name: [PURE.format(call=call, **edit) for edit in edits]
         for name, call in PURE_CALLS.items()
     }
-    for name in ("crabs", "olive"):
-        jobs[f"`select` on {name}"] = [
-            f"import cpmbc_jax as cp; cp.select(cp.dataset({name!r})[0])"
-        ] * 2
+    for name in ("iris", "crabs", "olive"):
+        code = f"import cpmbc_jax as cp; cp.select(cp.dataset({name!r})[0])"
+        jobs[f"`select` on {name}"] = [code] * 2
     for name, codes in jobs.items():
         times = np.full((2, 2), np.nan)
         for own, checkout in zip(times, checkouts):

@@ -40,7 +40,7 @@ class Padding(NamedTuple):
     k: int
     n_lanes: int  # of one problem
     n_results: int | None = None  # how much of the results' first axis is not padding
-    is_search: bool = False
+    has_bounded_work: bool = False  # its iterations are few, whatever the data
 
 
 class _Kernel(NamedTuple):
@@ -105,7 +105,7 @@ def run_in_chunks(
     levels = tuple(tuple(axes[axis] for axes in mapped) for axis in used)
     kernel = _Kernel(function, tuple(sorted(chosen.items())), levels, is_plan_forced())
     work = problems.size * padding.n_lanes * n * padding.k * (p * p + 20)
-    level = 0 if padding.is_search and work < _BRIEF_WORK else None
+    level = 0 if padding.has_bounded_work and work < _BRIEF_WORK else None
     precision = "float64" if jax.enable_x64.value else "float32"
 
     def call_for(groups: np.ndarray, members: np.ndarray) -> Call:

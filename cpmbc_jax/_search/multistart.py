@@ -49,7 +49,9 @@ def _schedule(n_best: int | None, n_starts: Any) -> tuple[Schedule, Any, Any]:
 
 def _padded(arguments: dict[str, Any]) -> Padding:
     count = padded_count(arguments["n_starts"], FEWEST_SLOTS)
-    return Padding({"n_starts": count}, arguments["k"], n_lanes=capacity_of(count), is_search=True)
+    return Padding(
+        {"n_starts": count}, arguments["k"], n_lanes=capacity_of(count), has_bounded_work=True
+    )
 
 
 @jitted("k", "n_starts", "likelihood", "missing", "n_best", eager=ready_kernels(_padded))

@@ -44,7 +44,7 @@ def _padded(arguments: dict[str, Any]) -> Padding:
     count, n_cells = padded_count(arguments["n_starts"], FEWEST_SLOTS), len(given)
     models = _stacked(given, capacity_of(padded_count(n_cells, 2 * FEWEST_SLOTS)))
     n_lanes = capacity_of(count) * models.kinds.shape[-1]
-    return Padding({"n_starts": count, "models": models}, k, n_lanes, n_cells, is_search=True)
+    return Padding({"n_starts": count, "models": models}, k, n_lanes, n_cells)
 
 
 @jitted("k", "n_starts", "likelihood", "missing", eager=ready_kernels(_padded))
