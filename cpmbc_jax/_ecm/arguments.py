@@ -323,13 +323,14 @@ def checked_rows(
     return Observed(Table(X, weights, labels), Likelihood(gaps=gaps, df=df, noise=noise, trim=trim))
 
 
-def are_options_valid(observed: Observed, k: ArrayLike) -> Array:
-    """Whether the share to trim is one, and every label that counts is a component or the noise."""
+def are_options_valid(observed: Observed, k: int, n_used: ArrayLike) -> Array:
+    """Whether `trim` is a share, and each label that counts is a used component or the noise."""
     (_, weights, labels), likelihood = observed.table, observed.likelihood
     valid = jnp.array(True) if likelihood.trim is None else ~jnp.isnan(likelihood.trim)
     if labels is None:
         return valid
-    return valid & ((weights == 0) | (labels < k + (likelihood.noise is not None))).all()
+    noisy = (labels == k) & (likelihood.noise is not None)
+    return valid & ((weights == 0) | (labels < n_used) | noisy).all()
 
 
 def nan_unless(valid: Array, tree: Tree) -> Tree:

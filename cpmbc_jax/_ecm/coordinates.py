@@ -31,9 +31,13 @@ def is_float(a: Any) -> bool:
 
 
 def _is_whole(node: Any) -> bool:
-    return isinstance(node, Mixture | Statistics) and all(
-        isinstance(a, jax.Array) and is_float(a) for a in node
-    )
+    """Whether it is a `Mixture` or `Statistics` with the usual arrays, and so is read as one."""
+    if not isinstance(node, Mixture | Statistics):
+        return False
+    if not all(isinstance(a, jax.Array) and is_float(a) for a in node):
+        return False
+    shape = node.means.shape
+    return len(shape) > 1 and (node[0].shape, node[-1].shape) == (shape[:-1], (*shape, shape[-1]))
 
 
 def _parts(state: Any) -> list[Any]:

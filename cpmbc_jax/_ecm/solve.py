@@ -101,10 +101,11 @@ class Shifted(NamedTuple):
         )
 
     def result(
-        self, model: CovarianceModel, state: State, method: Method, k: ArrayLike
+        self, model: CovarianceModel, state: State, method: Method, n_used: ArrayLike
     ) -> tuple[Mixture, SolveInfo]:
-        """That of a finished run with k components, with the derivatives of its fixed point."""
-        state = failed_unless(model._is_valid(k) & are_options_valid(self.near, k), state)
+        """That of a finished run, with the derivatives of its fixed point."""
+        valid = are_options_valid(self.near, len(state.components.weights), n_used)
+        state = failed_unless(valid & model._is_valid(n_used), state)
         found, objective = differentiable(
             as_rows(self.near), model, state, method.scheme.classification
         )

@@ -71,7 +71,7 @@ def _e_step(
         held = fixed_arrays(fixed, k, p, components.means.dtype)
         observed = observed.under(means=held.get("means"))
     found = expectation(by_pattern(observed), components, is_classification(likelihood))
-    return nan_unless(are_options_valid(observed, k), found)
+    return nan_unless(are_options_valid(observed, k, k), found)
 
 
 @jitted("conditional")

@@ -26,8 +26,10 @@ _CPU_LANES, _ACCELERATOR_LANES = (8, 512), (8, 512, 2048, 8192, 65536)
 _LANES_OF_A_THREAD = 64
 # Rows are padded to this number times a power of two, and beyond the second in finer steps.
 _FEWEST_ROWS, _MANY_ROWS = 96, 3072
-# A search of less than this n k (p² + 20) over all its starts takes under a second even without
-# optimization, which would add far more to its compilation.
+# Beyond this work, n k (p² + 20), idle lanes soon cost more than a kernel that has fewer of them.
+_COSTLY_LANE = 1e7
+# A search of less work over all its starts takes under a second even without optimization, which
+# would add far more to its compilation.
 _BRIEF_WORK = 2e7
 # Up to these columns, no kernel calls a LAPACK routine that starts threads of its own.
 _FEW_COLUMNS = 16
@@ -100,11 +102,14 @@ def run_in_chunks(
     own_bytes = sum(a[0].nbytes for a, axes in zip(leaves, mapped) if any(axes))
     problem_bytes = 4 * own_bytes + padding.n_lanes * 16 * itemsize * padding.k * (p + 1) ** 2
     room = max(int(memory_budget(place, None) // problem_bytes), 1)
-    size = _chunk_size(problems.shape, padding.n_lanes, room, is_accelerated([device]))
+    sizes: Any = _ACCELERATOR_LANES if is_accelerated([device]) else _CPU_LANES
+    if (lane_work := n * padding.k * (p * p + 20)) > _COSTLY_LANE:
+        sizes = [1 << power for power in range(sizes[-1].bit_length())]
+    size = _chunk_size(problems.shape, padding.n_lanes, room, sizes)
     used = [axis for axis in range(2) if size[axis] > 1]
     levels = tuple(tuple(axes[axis] for axes in mapped) for axis in used)
     kernel = _Kernel(function, tuple(sorted(chosen.items())), levels, is_plan_forced())
-    work = problems.size * padding.n_lanes * n * padding.k * (p * p + 20)
+    work = problems.size * padding.n_lanes * lane_work
     level = 0 if padding.has_bounded_work and work < _BRIEF_WORK else None
     precision = "float64" if jax.enable_x64.value else "float32"
 
@@ -152,12 +157,15 @@ def _lifted(replacements: dict[str, Any], depth: int) -> dict[str, Any]:
     return jax.tree.map(lambda a: a.reshape((1,) * (depth + 1 - a.ndim) + a.shape), replacements)
 
 
+def padded_length(n: int) -> int:
+    """Of a table with n rows."""
+    size = _FEWEST_ROWS << (math.ceil(n / _FEWEST_ROWS) - 1).bit_length()
+    return size if n <= _MANY_ROWS else size // 16 * math.ceil(n / (size // 16))
+
+
 def _with_padded_rows(arguments: dict[str, Any], depth: int) -> dict[str, Any]:
     X = arguments["X"]
-    n = X.shape[depth]
-    size = _FEWEST_ROWS << (math.ceil(n / _FEWEST_ROWS) - 1).bit_length()
-    if n > _MANY_ROWS:
-        size = size // 16 * math.ceil(n / (size // 16))
+    n, size = X.shape[depth], padded_length(X.shape[depth])
     if arguments.get("sample_weight") is None:
         dtype = X.dtype if X.dtype.kind == "f" else np.float32
         arguments = arguments | {"sample_weight": np.ones((1,) * depth + (n,), dtype)}
@@ -178,11 +186,9 @@ def _entries(own: tuple[int, ...], shape: tuple[int, ...], problems: np.ndarray)
     return found[:, :1] if (found == found[:, :1]).all() else found
 
 
-def _chunk_size(
-    shape: tuple[int, int], n_lanes: int, room: int, accelerator: bool
-) -> tuple[int, int]:
-    """Its groups, and the members of each."""
-    (n_groups, n_members), sizes = shape, _ACCELERATOR_LANES if accelerator else _CPU_LANES
+def _chunk_size(shape: tuple[int, int], n_lanes: int, room: int, sizes: Any) -> tuple[int, int]:
+    """Its groups, and the members of each. It has one of the `sizes` in lanes, if there is room."""
+    n_groups, n_members = shape
     if n_groups * n_members == 1:
         return 1, 1
     lanes = next((size for size in sizes if size >= n_groups * n_members * n_lanes), sizes[-1])

@@ -37,9 +37,9 @@ def capacity_of(count: int | Count) -> int:
     return len(count.used) if isinstance(count, Count) else count
 
 
-def padded_count(count: int, least: int) -> Count:
+def padded_count(count: int, least: float) -> Count:
     """With a power of two as its capacity."""
-    return Count(np.arange(max(1 << (int(count) - 1).bit_length(), least)) < count)
+    return Count(np.arange(1 << (int(max(count, least)) - 1).bit_length()) < count)
 
 
 class _NotReady(Exception):

@@ -22,15 +22,18 @@ from .._ecm.state import Components, Mixture, check_shapes, to_mixture
 from .._models.base import CovarianceModel
 from .._numerics.lanes import epsilon
 from .._numerics.spectrum import Spectrum, decompose
+from .._runtime.chunks import padded_length
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 
-# Drawing so many starts takes next to no time, so that all smaller numbers share a kernel.
-_FEWEST_DRAWN = 256
+# Up to so many starts share a kernel, as long as this much work, a few milliseconds, draws them.
+_MOST_SHARING, _SHARED_WORK = 256, 2e7
 
 
 def _padded_starts(arguments: dict[str, Any]) -> Padding:
-    n_starts = arguments["n_starts"]
-    count = padded_count(n_starts, _FEWEST_DRAWN)
+    n_starts, (*mapped, n, p) = arguments["n_starts"], arguments["X"].shape
+    work = arguments["k"] * p * (padded_length(n) + 10 * p * p)
+    least = 1 if mapped else max(min(_SHARED_WORK // work, _MOST_SHARING), 1)
+    count = padded_count(n_starts, least)
     return Padding({"n_starts": count}, arguments["k"], capacity_of(count), n_results=n_starts)
 
 

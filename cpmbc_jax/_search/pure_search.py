@@ -21,8 +21,8 @@ from .candidates import SEEDING_ROWS, Cells
 from .generations import search_cells
 from .schedule import Schedule
 
-# Ready kernels have room for at least so many starts, and cells.
-FEWEST_SLOTS = 16
+# Ready kernels have room for at least so many starts.
+FEWEST_SLOTS = 8
 
 
 class Models(NamedTuple):

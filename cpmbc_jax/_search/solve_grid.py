@@ -30,6 +30,8 @@ from .schedule import MAX_GENERATIONS, MOST_NESTING_PASSES, Schedule, at_least, 
 # have met all their neighbours. With 32 starts, 93% of the hardest cells then reach the optimum of
 # `sweep`, and 85% with the effort of `multistart`.
 _MORE_EFFORT, _PATIENCE = 96, 4
+# Ready kernels have room for at least so many cells.
+_FEWEST_CELLS = 32
 
 
 def _schedule(n_starts: Any) -> tuple[Schedule, Any, Any]:
@@ -42,7 +44,7 @@ def _padded(arguments: dict[str, Any]) -> Padding:
     given, k = arguments["models"], arguments["k"]
     _check_models(given, k)
     count, n_cells = padded_count(arguments["n_starts"], FEWEST_SLOTS), len(given)
-    models = _stacked(given, capacity_of(padded_count(n_cells, 2 * FEWEST_SLOTS)))
+    models = _stacked(given, capacity_of(padded_count(n_cells, _FEWEST_CELLS)))
     n_lanes = capacity_of(count) * models.kinds.shape[-1]
     return Padding({"n_starts": count, "models": models}, k, n_lanes, n_cells)
 
