@@ -65,6 +65,84 @@ def _run_chunk(kernel: _Kernel, arguments: dict[str, Any]) -> Any:
     return one(*leaves)
 
 
+class _Chunk(NamedTuple):
+    groups: np.ndarray
+    members: np.ndarray  # of each of them
+
+
+class _Batch:
+    """Arguments whose arrays have `depth` leading axes, each of the batch's size or of 1."""
+
+    def __init__(self, arguments: dict[str, Any], depth: int) -> None:
+        paths, self._structure = jax.tree.flatten_with_path(arguments)
+        self.shape = np.broadcast_shapes(*(a.shape[:depth] for _, a in paths))
+        if 0 in self.shape:
+            raise ValueError("the batch is empty")
+        across = [axis for axis in range(depth) if arguments["X"].shape[axis] > 1]
+        numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
+        # The number of each problem, by group and member.
+        self.problems: Any = np.moveaxis(numbers, across, range(len(across))).reshape(
+            math.prod(self.shape[axis] for axis in across), -1
+        )
+        self._arrays = [a.reshape(math.prod(a.shape[:depth]), *a.shape[depth:]) for _, a in paths]
+        self._entries = [self._entries_of(a.shape[:depth]) for _, a in paths]
+        # Whether each array is mapped over the groups, and over the members.
+        self.mapped = [
+            (len(own) > 1, own.shape[1] > 1) if path[0].key in _OF_THE_DATA else (True, True)
+            for (path, _), own in zip(paths, self._entries)
+        ]
+        self.own_bytes = sum(a[0].nbytes for a, axes in zip(self._arrays, self.mapped) if any(axes))
+
+    def _entries_of(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entry of an array each problem has, with size 1 where that does not change."""
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        found = np.broadcast_to(numbers, self.shape).ravel()[self.problems]
+        found = found[:1] if (found == found[:1]).all() else found
+        return found[:, :1] if (found == found[:, :1]).all() else found
+
+    def chunks(self, size: tuple[int, int], least: int) -> list[_Chunk]:
+        """The problems are dealt in turn, which evens out the work."""
+        n_groups, n_members = self.problems.shape
+        n_rows, n_columns = math.ceil(n_groups / size[0]), math.ceil(n_members / size[1])
+        n_rows = min(max(n_rows, math.ceil(least / n_columns)), n_groups)
+        n_columns = min(max(n_columns, math.ceil(least / n_rows)), n_members)
+        return [
+            _Chunk(np.arange(row, n_groups, n_rows), np.arange(column, n_members, n_columns))
+            for row in range(n_rows)
+            for column in range(n_columns)
+        ]
+
+    def padded(self, chunk: _Chunk, size: tuple[int, int]) -> dict[str, Any]:
+        """The arguments of a chunk, without any axis along which `size` is 1."""
+
+        def part(array: np.ndarray, entries: np.ndarray, mapped: tuple[bool, bool]) -> np.ndarray:
+            lengths = [length if own else 1 for length, own in zip(size, mapped)]
+            index = np.ix_(*map(np.resize, chunk, lengths))
+            entries = np.broadcast_to(entries, self.problems.shape)[index].squeeze()
+            return array[entries] if entries.ndim else array[int(entries), ...]
+
+        parts = map(part, self._arrays, self._entries, self.mapped)
+        arguments = jax.tree.unflatten(self._structure, parts)
+        if "max_iter" in arguments:
+            real = np.outer(*(np.arange(length) < len(own) for length, own in zip(size, chunk)))
+            arguments["max_iter"] = np.where(real.squeeze(), arguments["max_iter"], -1)
+        return arguments
+
+    def assembled(self, chunks: list[_Chunk], results: list, size: tuple[int, int]) -> Any:
+        """The results of the chunks without their padding, and with the batch's axes."""
+        n_axes = sum(length > 1 for length in size)
+
+        def whole(*parts: np.ndarray) -> np.ndarray:
+            core = parts[0].shape[n_axes:]
+            found = np.empty((self.problems.size, *core), parts[0].dtype)
+            for chunk, part in zip(chunks, parts):
+                real = part.reshape(size + core)[: len(chunk.groups), : len(chunk.members)]
+                found[self.problems[np.ix_(*chunk)]] = real
+            return found.reshape(self.shape + core)
+
+        return jax.tree.map(whole, *results)
+
+
 def run_in_chunks(
     function: Any,
     static: dict[str, Any],
@@ -73,83 +151,45 @@ def run_in_chunks(
     padding: Padding,
     device: Any,
 ) -> Any:
-    """The results in NumPy. Each array has `depth` leading axes, of the batch's size or of 1."""
-    shape = np.broadcast_shapes(*(a.shape[:depth] for a in jax.tree.leaves(arguments)))
-    if 0 in shape:
-        raise ValueError("the batch is empty")
-    n, p = arguments["X"].shape[depth:]
+    """The results in NumPy, for arguments with `depth` leading axes as in `_Batch`."""
+    (n, p), place = arguments["X"].shape[depth:], Placement((device,))
     arguments = _with_padded_rows(arguments, depth) | _lifted(padding.arguments, depth)
-    arguments = {name: value for name, value in arguments.items() if value is not None}
-    defaults = inspect.signature(function).parameters
-    chosen = {name: value for name, value in static.items() if name not in arguments}
-    chosen = {name: value for name, value in chosen.items() if value != defaults[name].default}
-
-    # The number of each problem, by group and member.
-    across = [axis for axis in range(depth) if arguments["X"].shape[axis] > 1]
-    problems: Any = np.moveaxis(
-        np.arange(math.prod(shape)).reshape(shape), across, range(len(across))
+    batch = _Batch({name: value for name, value in arguments.items() if value is not None}, depth)
+    n_lanes, lane_work = batch.problems.size * padding.n_lanes, n * padding.k * (p * p + 20)
+    size = _chunk_size(batch, padding, p, place, is_costly=lane_work > _COSTLY_LANE)
+    kernel = _Kernel(
+        function=function,
+        static=_chosen(function, {name: static[name] for name in static.keys() - arguments.keys()}),
+        mapped=tuple(own for own, length in zip(zip(*batch.mapped), size) if length > 1),
+        forced_plan=is_plan_forced(),
     )
-    problems = problems.reshape(math.prod(shape[axis] for axis in across), -1)
-    paths, structure = jax.tree.flatten_with_path(arguments)
-    leaves = [a.reshape(math.prod(a.shape[:depth]), *a.shape[depth:]) for _, a in paths]
-    entries = [_entries(a.shape[:depth], shape, problems) for _, a in paths]
-    mapped = [
-        (len(own) > 1, own.shape[1] > 1) if path[0].key in _OF_THE_DATA else (True, True)
-        for (path, _), own in zip(paths, entries)
-    ]
-
-    place, itemsize = Placement((device,)), max(arguments["X"].itemsize, 4)
-    own_bytes = sum(a[0].nbytes for a, axes in zip(leaves, mapped) if any(axes))
-    problem_bytes = 4 * own_bytes + padding.n_lanes * 16 * itemsize * padding.k * (p + 1) ** 2
-    room = max(int(memory_budget(place, None) // problem_bytes), 1)
-    sizes: Any = _ACCELERATOR_LANES if is_accelerated([device]) else _CPU_LANES
-    if (lane_work := n * padding.k * (p * p + 20)) > _COSTLY_LANE:
-        sizes = [1 << power for power in range(sizes[-1].bit_length())]
-    size = _chunk_size(problems.shape, padding.n_lanes, room, sizes)
-    used = [axis for axis in range(2) if size[axis] > 1]
-    levels = tuple(tuple(axes[axis] for axes in mapped) for axis in used)
-    kernel = _Kernel(function, tuple(sorted(chosen.items())), levels, is_plan_forced())
-    work = problems.size * padding.n_lanes * lane_work
-    level = 0 if padding.has_bounded_work and work < _BRIEF_WORK else None
+    level = 0 if padding.has_bounded_work and n_lanes * lane_work < _BRIEF_WORK else None
     precision = "float64" if jax.enable_x64.value else "float32"
 
-    def call_for(groups: np.ndarray, members: np.ndarray) -> Call:
-        index = [np.resize(own, length) for own, length in zip((groups, members), size)]
+    def call(chunk: _Chunk) -> Call:
+        return Call(place, precision, _run_chunk, kernel, (batch.padded(chunk, size),), level=level)
 
-        def part(a: np.ndarray, own: np.ndarray, axes: tuple[bool, bool]) -> np.ndarray:
-            rows, columns = (index[i] if axes[i] else index[i][:1] for i in range(2))
-            own = np.broadcast_to(own, problems.shape)[np.ix_(rows, columns)]
-            own = own.reshape([size[axis] for axis in used if axes[axis]])
-            return a[own] if own.ndim else np.asarray(a[int(own)])
-
-        chunk = jax.tree.unflatten(structure, map(part, leaves, entries, mapped))
-        if "max_iter" in chunk:
-            real = np.outer(np.arange(size[0]) < len(groups), np.arange(size[1]) < len(members))
-            real = real.reshape([size[axis] for axis in used])
-            chunk["max_iter"] = np.where(real, chunk["max_iter"], np.int32(-1))
-        return Call(place, precision, _run_chunk, kernel, (chunk,), level=level)
-
-    def run(chunk: tuple[np.ndarray, np.ndarray]) -> Any:
-        found = jax.device_get(call_for(*chunk).run())
-        kept = (*(slice(len(own)) for own in chunk), slice(padding.n_results))
-
-        def real(a: np.ndarray) -> np.ndarray:
-            a = a.reshape(*size, *a.shape[len(used) :])[kept[: 2 + bool(padding.n_results)]]
-            return a.reshape(-1, *a.shape[2:])
-
-        return jax.tree.map(real, found)
+    def run(chunk: _Chunk) -> Any:
+        return jax.device_get(call(chunk).run())
 
     n_threads = host_threads([device])
-    wanted = min(n_threads, problems.size * padding.n_lanes // _LANES_OF_A_THREAD)
-    chunks = _chunks(problems.shape, size, 1 if is_accelerated([device]) else wanted)
-    if len(chunks) == 1:
-        parts = [run(chunks[0])]
+    least = 1 if is_accelerated([device]) else min(n_threads, n_lanes // _LANES_OF_A_THREAD)
+    if len(chunks := batch.chunks(size, least)) == 1:
+        results = [run(chunks[0])]
     else:
-        first = call_for(*chunks[0])
+        first = call(chunks[0])
         once(first.key, first.compile)  # in this thread, which has the caller's settings
-        parts = _in_threads(run, chunks, n_threads, limit_blas=p > _FEW_COLUMNS)
-    order = np.argsort(np.concatenate([problems[np.ix_(*chunk)].ravel() for chunk in chunks]))
-    return jax.tree.map(lambda *a: np.concatenate(a)[order].reshape(shape + a[0].shape[1:]), *parts)
+        results = _in_threads(run, chunks, n_threads, limit_blas=p > _FEW_COLUMNS)
+    found, real = batch.assembled(chunks, results, size), (slice(None),) * depth
+    if padding.n_results is None:
+        return found
+    return jax.tree.map(lambda a: a[*real, : padding.n_results], found)
+
+
+def _chosen(function: Any, static: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """The static arguments in a form that is the same for all calls that mean the same."""
+    parameters = inspect.signature(function).parameters
+    return tuple(sorted(item for item in static.items() if item[1] != parameters[item[0]].default))
 
 
 def _lifted(replacements: dict[str, Any], depth: int) -> dict[str, Any]:
@@ -179,34 +219,22 @@ def _with_padded_rows(arguments: dict[str, Any], depth: int) -> dict[str, Any]:
     return {name: padded(a) if name in by_row else a for name, a in arguments.items()}
 
 
-def _entries(own: tuple[int, ...], shape: tuple[int, ...], problems: np.ndarray) -> np.ndarray:
-    """Which entry of an array each problem has. An axis along which that is one has size 1."""
-    found = np.broadcast_to(np.arange(math.prod(own)).reshape(own), shape).ravel()[problems]
-    found = found[:1] if (found == found[:1]).all() else found
-    return found[:, :1] if (found == found[:, :1]).all() else found
-
-
-def _chunk_size(shape: tuple[int, int], n_lanes: int, room: int, sizes: Any) -> tuple[int, int]:
-    """Its groups, and the members of each. It has one of the `sizes` in lanes, if there is room."""
-    n_groups, n_members = shape
-    if n_groups * n_members == 1:
+def _chunk_size(
+    batch: _Batch, padding: Padding, p: int, place: Placement, is_costly: bool
+) -> tuple[int, int]:
+    """Its groups, and the members of each."""
+    if batch.problems.size == 1:
         return 1, 1
-    lanes = next((size for size in sizes if size >= n_groups * n_members * n_lanes), sizes[-1])
-    most = 1 << max(min(lanes // n_lanes, room), 1).bit_length() - 1
+    sizes: Any = _ACCELERATOR_LANES if is_accelerated(place.devices) else _CPU_LANES
+    sizes = [1 << power for power in range(sizes[-1].bit_length())] if is_costly else sizes
+    wanted = batch.problems.size * padding.n_lanes
+    n_lanes = next((size for size in sizes if size >= wanted), sizes[-1])
+    # A problem holds a few copies of its arguments, and of its lanes' parameters.
+    n_bytes = 4 * batch.own_bytes + 128 * padding.n_lanes * padding.k * (p + 1) ** 2
+    most = int(max(min(n_lanes // padding.n_lanes, memory_budget(place, None) // n_bytes), 1))
+    most, (n_groups, n_members) = 1 << most.bit_length() - 1, batch.problems.shape
     members = most if n_groups == 1 else min(1 << (n_members - 1).bit_length(), most)
     return most // members, members
-
-
-def _chunks(shape: tuple[int, int], size: tuple[int, int], least: int) -> list[tuple]:
-    """The groups and the members of each. They are dealt in turn, which evens out the work."""
-    n_rows, n_columns = (math.ceil(whole / part) for whole, part in zip(shape, size))
-    n_rows = min(max(n_rows, math.ceil(least / n_columns)), shape[0])
-    n_columns = min(max(n_columns, math.ceil(least / n_rows)), shape[1])
-    return [
-        (np.arange(row, shape[0], n_rows), np.arange(column, shape[1], n_columns))
-        for row in range(n_rows)
-        for column in range(n_columns)
-    ]
 
 
 def _in_threads(run: Any, chunks: list, n_threads: int, limit_blas: bool) -> list:

@@ -44,7 +44,7 @@ def nesting(cells: Sequence[Cell], p: int) -> np.ndarray:
 
 def is_nested(bounds: Any) -> Any:
     """Likewise for one k, from a row of bounds for each cell, in NumPy or JAX."""
-    widened = bounds + 4 * epsilon(bounds) * (1 + bounds)
+    widened = bounds + 256 * epsilon(bounds) * (1 + bounds)
     return functools.reduce(operator.and_, (a <= b[:, None] for a, b in zip(bounds.T, widened.T)))
 
 

@@ -35,13 +35,42 @@ class Models(NamedTuple):
         """`function(model, own)` has an entry for each of `cells`; `own` marks its kind's."""
         found = None
         for kind, model in enumerate(take(self.stacked, cells)):
-            new = function(model, own := self.kinds[cells] == kind)
+            new = function(model, own := jnp.asarray(self.kinds)[cells] == kind)
             found = new if found is None else pick(own, new, found)
         return found
 
     def of_cells(self, function: Callable[[CovarianceModel], Any]) -> Any:
         """`function` of each cell's model."""
         return self.each(jnp.arange(len(self.kinds)), lambda model, _: jax.vmap(function)(model))
+
+
+class Effort(NamedTuple):
+    """For each cell. All but the last two are traced if the number of starts is."""
+
+    schedule: Schedule
+    n_starts: Any
+    n_children: Any  # in each generation
+    n_finishing: Any
+    n_slots: int  # for the candidates of a generation
+    n_places: int  # for those that finish
+
+
+def effort_of(
+    n_starts: int | Count, schedule_for: Callable[[Any], tuple[Schedule, Any, Any]], least: int = 1
+) -> Effort:
+    """`schedule_for` a number of starts also gives the numbers of children and of last runs."""
+    most = check_integer("n_starts", capacity_of(n_starts), least)
+    count = n_starts.value if isinstance(n_starts, Count) else most
+    schedule, n_children, n_finishing = schedule_for(count)
+    widest, most_children, n_places = schedule_for(most)
+    return Effort(
+        schedule,
+        n_starts=count,
+        n_children=n_children * (count > 0),
+        n_finishing=n_finishing,
+        n_slots=widest.n_slots(most, most_children),
+        n_places=n_places,
+    )
 
 
 class Search(NamedTuple):
@@ -55,12 +84,12 @@ class Search(NamedTuple):
     method: Method  # of the last runs
     controls: Controls  # likewise
 
-    def cells(self, effort: "Effort") -> Cells:
+    def cells(self, effort: Effort) -> Cells:
         k, shared = jnp.full(len(self.valid), self.n_used), self.models.of_cells(_shares_axes)
         return Cells.apart(k, shared, effort.n_children * self.valid)
 
     def leaders(
-        self, key: Array, cells: Cells, effort: "Effort", given: Population | None = None
+        self, key: Array, cells: Cells, effort: Effort, given: Population | None = None
     ) -> Population:
         """The best candidates of each cell, ranked, after cheap steps."""
         (for_rows, for_search), sample = jax.random.split(checked_key(key)), self.near
@@ -83,13 +112,12 @@ class Search(NamedTuple):
         n_starts = jnp.where(self.valid, effort.n_starts, 0).astype(jnp.int32)
         return search_cells(for_search, advance, sample, effort.schedule, cells, n_starts, slots)[0]
 
-    def finalists(self, leaders: Population, effort: "Effort") -> Population:
+    def finalists(self, leaders: Population, effort: Effort) -> Population:
         """So many places for each cell in turn. If all its starts collapsed, one runs anyway."""
-        cell, place = jnp.divmod(jnp.arange(len(self.valid) * effort.n_places), effort.n_places)
+        slots = jnp.arange(len(self.valid) * effort.n_places, dtype=jnp.int32)
+        cell, place = jnp.divmod(slots, effort.n_places)
         first, count = leaders.span(cell)
-        chosen = leaders.take(jnp.where(place < count, first + place, 0)).offered_to(
-            cell.astype("int32")
-        )
+        chosen = leaders.take(jnp.where(place < count, first + place, 0)).offered_to(cell)
         return chosen.keeping(self.valid[cell] & (place < jnp.clip(count, 1, effort.n_finishing)))
 
     def finished(self, candidates: Population) -> State:
@@ -120,35 +148,6 @@ def search_of(
     valid &= models.of_cells(lambda model: jnp.asarray(model._is_valid(n_used)))
     valid &= (models.kinds >= 0) & jnp.greater(controls.max_iter, 0)
     return Search(near, models, k, n_used, valid=valid, method=method, controls=controls)
-
-
-class Effort(NamedTuple):
-    """For each cell. All but the last two are traced if the number of starts is."""
-
-    schedule: Schedule
-    n_starts: Any
-    n_children: Any  # in each generation
-    n_finishing: Any
-    n_slots: int  # for the candidates of a generation
-    n_places: int  # for those that finish
-
-
-def effort_of(
-    n_starts: int | Count, schedule_for: Callable[[Any], tuple[Schedule, Any, Any]], least: int = 1
-) -> Effort:
-    """`schedule_for` a number of starts also gives the numbers of children and of last runs."""
-    most = check_integer("n_starts", capacity_of(n_starts), least)
-    count = n_starts.value if isinstance(n_starts, Count) else most
-    schedule, n_children, n_finishing = schedule_for(count)
-    widest, most_children, n_places = schedule_for(most)
-    return Effort(
-        schedule,
-        n_starts=count,
-        n_children=n_children * (count > 0),
-        n_finishing=n_finishing,
-        n_slots=widest.n_slots(most, most_children),
-        n_places=n_places,
-    )
 
 
 def scores(states: State) -> Array:

@@ -1,5 +1,6 @@
 """A list of models searched together, as one pure function."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +19,7 @@ from .._ecm.state import Mixture
 from .._models.base import Bounds, CovarianceModel
 from .._models.parsimonious import with_traced_rotation
 from .._numerics.batching import varying_together
-from .._numerics.lanes import epsilon, lanes_first, lanes_last, namespace
+from .._numerics.lanes import epsilon, namespace
 from .._runtime.population import Population, join, pick, starting, take
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 from .candidates import Cells
@@ -85,11 +86,6 @@ def solve_grid(
 
     Raises:
         ValueError: If an argument has the wrong shape or type.
-
-    Example:
-        >>> X = cp.dataset("iris")[0].to_numpy()
-        >>> models = [cp.Parsimonious(c, c, c, rotation) for c in (2, 16) for rotation in "IEV"]
-        >>> mixtures, info = cp.solve_grid(jax.random.key(0), X, 3, models, 32)  # doctest: +SKIP
     """
     k, effort = check_integer("k", k, 1), effort_of(n_starts, _schedule)
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
@@ -204,8 +200,7 @@ def _respecting_nesting(
         return (carry[0] == 0) | (carry[0] < MOST_NESTING_PASSES) & carry[1].moving.any()
 
     one_each = take(finalists, cells * n_places)
-    like = begin(
-        lanes_last(one_each.statistics), lanes_last(one_each.components.spectrum), search.method
-    )
-    first = (jnp.int32(0), finalists, lanes_first(like), one_each.objective)
+    parameters = (one_each.statistics, one_each.components.spectrum)
+    none_yet = jax.vmap(functools.partial(begin, method=search.method))(*parameters)
+    first = (jnp.int32(0), finalists, none_yet, one_each.objective)
     return lax.while_loop(unfinished, one_pass, varying_together(first, (search.near, nested)))[2]
