@@ -67,7 +67,7 @@ def fixed_point(
 
     Example:
         >>> X = cp.dataset("iris")[0].to_numpy()
-        >>> start = cp.Mixture.from_covariances([0.5, 0.5], X[[0, 100]], np.stack([np.eye(4)] * 2))
+        >>> start = cp.fit(X, 3).mixture
         >>> mixture, info = cp.fixed_point(lambda m: cp.ecm_step(X, m, cp.EigenRatio(16)), start)
         >>> bool(info.converged)
         True

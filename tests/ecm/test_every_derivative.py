@@ -149,10 +149,13 @@ def cases():
         case(over_statistics(cp.fixed_point, start=STATISTICS, **looped), "", **closure),
         case(over_statistics(cp.best_fixed_point, starts=batch, **looped), "", **closure),
         case(
+            cp.solve_grid, "rotations", log_likelihood, X=X, models=[DIAGONAL, MODELS["V"]], **grid
+        ),
+        case(
             cp.solve_grid,
-            "",
+            "options",
             log_likelihood,
-            models=[DIAGONAL, MODELS["V"]],
+            models=[RATIO, cp.EigenRatio(2.0)],
             likelihood="mixture",
             fixed={"weights": "equal"},
             active=3,
