@@ -107,7 +107,7 @@ def best_fixed_point(
             f"shapes are {[a.shape for a in jax.tree.leaves(starts)]}; stack the starts, or use "
             "fixed_point for one"
         )
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), starts)
+    one = jax.tree.map(lambda a: a[0], starts)
     return _solved(_from_many, traced_step(step, one), starts, max_iter, tol, accelerate)
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .._numerics.batching import varying_together
 from .._numerics.derivatives import constant_unless, sparse_jvp, with_derivative
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import epsilon
@@ -35,10 +36,11 @@ class Step(NamedTuple):
     objective: Any  # likewise
 
     def __call__(self, state: Any) -> tuple[Any, Array]:
-        return self.function(self.closure, state)
+        return self.function(self.closure, varying_together(state, self.closure))
 
-    def cast(self, state: Any) -> Any:
-        return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), state, self.state)
+
+def _cast(state: Any, like: Any) -> Any:
+    return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), state, like)
 
 
 def traced_step(step: Callable[[Any], tuple[Any, Array]], start: Any) -> Step:
@@ -47,15 +49,16 @@ def traced_step(step: Callable[[Any], tuple[Any, Array]], start: Any) -> Step:
         raise ValueError(
             f"step must come first, and be a function of the state, not a {type(step).__name__}"
         )
-    state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start)
+    state = _cast(start, start)
     for _ in range(3):
         closed, result = jax.make_jaxpr(step, return_shape=True)(state)
         _check_result(state, result)
-        pairs = zip(*map(jax.tree.leaves, (state, result[0])))
-        if all(old.dtype == new.dtype for old, new in pairs):
+        given, state = state, varying_together(_cast(state, result[0]), closed.consts)
+        if all(
+            jax.typeof(a) == jax.typeof(b) for a, b in zip(*map(jax.tree.leaves, (given, state)))
+        ):
             function = functools.partial(_evaluate, closed.jaxpr, jax.tree.structure(result))
             return Step(function, list(closed.consts), *result)
-        state = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), result[0])
     raise ValueError("step changes the types of the state in every call; cast its result")
 
 
@@ -118,7 +121,7 @@ class Run(NamedTuple):
 
 
 def begin(step: Step, start: Any, controls: Controls) -> Run:
-    start = step.cast(start)
+    start = _cast(start, step.state)
     vector, lowest = as_vector(start), jnp.array(-jnp.inf, step.objective.dtype)
     zero = jnp.zeros((), vector.dtype)
     return Run(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._docstrings import PURE, documented
 from .._ecm.arguments import (
@@ -29,7 +29,6 @@ from .._ecm.solve import (
 )
 from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
-from .._numerics.lanes import epsilon
 from .._runtime.population import Population, join, starting, take
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
@@ -117,7 +116,7 @@ def multistart(
 
     if n_best is None:
         return result(take(states, scores(states).argmax()))
-    return jax.vmap(result)(_distinct(states, n_best, search.near.table.weights.sum()))
+    return jax.vmap(result)(_distinct(states, n_best, search))
 
 
 def _given(init: Mixture, problem: Shifted, model: CovarianceModel, search: Search) -> Population:
@@ -140,11 +139,11 @@ def _given(init: Mixture, problem: Shifted, model: CovarianceModel, search: Sear
     return given.keeping(search.valid & ((statistics.counts > 0).sum(1) <= search.n_used))
 
 
-def _distinct(states: State, count: int, weight: Array) -> State:
+def _distinct(states: State, count: int, search: Search) -> State:
     """The best of each optimum, in order. Places that are left over repeat the best as failed."""
     order = jnp.argsort(-scores(states))
     values = scores(states)[order]
-    same = jnp.maximum(SAME_FINISHED * weight, 64 * epsilon(values) * (weight + jnp.abs(values)))
+    same = jnp.maximum(SAME_FINISHED * search.near.table.weights.sum(), search.rounding(values))
     heads = (values < jnp.roll(values, 1) - same).at[0].set(True)
     (places,) = jnp.nonzero(heads, size=count, fill_value=0)
     return failed_unless(jnp.arange(count) < heads.sum(), take(states, order[places]))

@@ -14,6 +14,7 @@ from .._ecm.rows import Observed
 from .._ecm.solve import failed_unless
 from .._models.base import CovarianceModel
 from .._numerics.batching import Target, varying_together
+from .._numerics.lanes import epsilon
 from .._runtime.iterations import Iterations, Stage, screening
 from .._runtime.population import Population, no_candidates, pick, take
 from .._runtime.ready import Count, capacity_of
@@ -23,6 +24,8 @@ from .schedule import Schedule
 
 # Ready kernels have room for at least so many starts.
 FEWEST_SLOTS = 8
+# In float32, runs to one optimum of iris end up to 1e-5 of its objective apart.
+_ROUNDING = 0.65
 
 
 class Models(NamedTuple):
@@ -129,6 +132,11 @@ class Search(NamedTuple):
             return iterations.run(candidates.keeping(own), self.controls)
 
         return failed_unless(candidates.moving, self.models.each(candidates.cell, of_kind))
+
+    def rounding(self, objectives: Array) -> Array:
+        """How far apart runs to one optimum may end, for the rounding errors of the E-step."""
+        size = self.near.table.weights.sum() + jnp.abs(objectives)
+        return epsilon(objectives) ** _ROUNDING * jnp.where(jnp.isfinite(size), size, 0)
 
     def _on(self, model: CovarianceModel, method: Method) -> Iterations:
         return Iterations(self.near, model, method, Target())

@@ -180,7 +180,7 @@ def _respecting_nesting(
     search: Search, finalists: Population, nested: Bool[Array, "cells cells"]
 ) -> State:
     """The best run of each cell. One that a tighter cell beats starts again from that one."""
-    n_cells, weight = len(nested), search.near.table.weights.sum()
+    n_cells = len(nested)
     cells, n_places = jnp.arange(n_cells), finalists.size // n_cells
 
     def one_pass(carry: tuple) -> tuple:
@@ -190,8 +190,12 @@ def _respecting_nesting(
         best = pick((count == 0) | (scores(states) > scores(best)), states, best)
         offers = jnp.where(nested, scores(best), -jnp.inf)
         offer, source = offers.max(1), take(best, offers.argmax(1)[finalists.cell])
-        margin = jnp.maximum(1e-10, 4 * epsilon(weight)) * weight
+        margin = jnp.maximum(1e-10, 4 * epsilon(offer)) * search.near.table.weights.sum()
         beaten = search.valid & (offer > jnp.maximum(scores(best) + margin, tried))
+        # A run from the offer cannot have ended below it, except by rounding.
+        level = ~beaten & (offer < scores(best) + search.rounding(offer))
+        objective = jnp.where(level, jnp.maximum(offer, best.objective), best.objective)
+        best = best._replace(objective=objective)
         seeds = starting(finalists.cell, source.statistics, source.components.spectrum)
         seeds = seeds.keeping(beaten[seeds.cell] & (jnp.arange(seeds.size) % n_places == 0))
         return count + 1, seeds, best, jnp.where(beaten, offer, tried)

@@ -53,6 +53,21 @@ def test_a_step_that_lowers_its_objective_or_gives_nan_fails_alone(accelerate):
     np.testing.assert_allclose(slopes, [1, 0, 0])
 
 
+def test_within_shard_map_the_closure_may_vary_and_the_start_need_not():
+    def both(target):
+        step = towards(target)
+        return cp.fixed_point(step, 0.0, accelerate=True)[0], cp.best_fixed_point(step, np.ones(5))[
+            0
+        ]
+
+    mesh, spec = (
+        jax.sharding.Mesh(np.array(jax.devices()[:1]), "d"),
+        jax.sharding.PartitionSpec("d"),
+    )
+    sharded = jax.shard_map(jax.vmap(both), mesh=mesh, in_specs=spec, out_specs=spec)
+    np.testing.assert_allclose(jax.jit(sharded)(np.array([2.0, 3])), [[2, 3]] * 2, rtol=1e-7)
+
+
 def test_a_state_may_hold_labels_and_infinite_logarithms():
     x = jnp.array([0.0, 1, 2, 6, 7])
 

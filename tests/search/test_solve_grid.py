@@ -28,7 +28,7 @@ def test_mapped_over_tables_and_k_no_cell_is_below_a_nested_one_or_far_below_swe
     numbers = np.array([[*cell[:3], "IEV".index(cell[3])] for cell in CELLS])
     nested = (numbers <= numbers[:, None]).all(2)
     for values in np.asarray(info.log_likelihood[:, :2]).reshape(4, -1):
-        assert (values[:, None] > values - 1e-7)[nested].all()
+        assert (values[:, None] >= values)[nested].all()
     for i, model in enumerate(MODELS):
         mixture = jax.tree.map(lambda a, i=i: a[0, 1, i], mixtures)
         assert_feasible(mixture, model)
