@@ -1,4 +1,4 @@
-"""Adapting a fitted mixture to a small sample, through a prior (Gauvain and Lee, 1994).
+"""Adapting a fitted mixture to a small sample, through a prior.
 
 The prior counts as so many rows drawn from the earlier mixture, whose statistics are merged with
 those of the sample. The derivative of the fit then says whether that number should be larger.

@@ -1,7 +1,7 @@
 """Mixing weights that depend on covariates, through a multinomial logistic regression.
 
 The state has the regression's coefficients beside the mixture, whose own weights go unused. Each
-step moves them by Böhning's (1992) bound on the curvature, which cannot lower the likelihood.
+step moves them by a Newton step with a bound for the curvature, which cannot lower the likelihood.
 """
 
 import jax

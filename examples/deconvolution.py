@@ -1,4 +1,4 @@
-"""Extreme deconvolution (Bovy, Hogg and Roweis, 2011), written as a changed E-step.
+"""Extreme deconvolution, written as a changed E-step.
 
 Each row is observed with an error whose covariance is known, and differs from row to row. The fit
 is the mixture of the true values, whereas a plain fit takes the errors for part of the groups.
