@@ -20,9 +20,8 @@ def extrapolate(
     step = jax.tree.map(jnp.subtract, second, first)
     bend = jax.tree.map(lambda a, b, c: a - 2 * b + c, first, second, third)
     stride = jnp.clip(jnp.nan_to_num(jnp.sqrt(size(step) / size(bend)), nan=1), 1, reach)
-    return jax.tree.map(
-        lambda a, r, v: a + stride * (2 * r + stride * v), first, step, bend
-    ), stride
+    leap = jax.tree.map(lambda a, r, v: a + stride * (2 * r + stride * v), first, step, bend)
+    return leap, stride
 
 
 def next_reach(reach: Array, stride: Array, accepted: Array) -> Array:

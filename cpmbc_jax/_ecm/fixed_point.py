@@ -16,7 +16,7 @@ from .._forks import check_not_forked
 from .._numerics.batching import FOREVER, varying_together
 from .._numerics.lanes import broadcasting
 from .coordinates import as_vector
-from .loop import Controls
+from .loop import Controls, scores
 from .own_step import Run, Step, advance, begin, differentiable, traced_step
 from .solve import MAX_ITER, SolveInfo, info_of, until_converged
 
@@ -171,7 +171,7 @@ def _from_many(step: Step, starts: Any, controls: Controls) -> Run:
             )
 
         runs = lax.fori_loop(jnp.int32(0), jnp.asarray(n_batches)[stage], batch, runs)
-        order = jnp.argsort(-runs.score)
+        order = jnp.argsort(-scores(runs))
         return carry[0] + 1, jax.tree.map(lambda a: a[order], runs)
 
     def unfinished(carry: tuple[Array, Run]) -> Array:

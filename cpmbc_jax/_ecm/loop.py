@@ -95,6 +95,11 @@ def begin(statistics: Statistics, previous: Spectrum, method: Method) -> State:
     )
 
 
+def scores(runs: Any) -> Array:
+    """The objectives by which runs are ranked, with -inf for those that have collapsed."""
+    return jnp.where(runs.status == Status.COLLAPSED.value, -jnp.inf, runs.objective)
+
+
 def pending(state: State, controls: Controls, count: ArrayLike) -> Array:
     """The lanes that will take iteration number `count`."""
     return (state.status == Status.MAX_ITER.value) & jnp.less(count, controls.max_iter)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._numerics.batching import varying_together
 from .._numerics.derivatives import constant_unless, sparse_jvp, with_derivative
 from .._numerics.krylov import solve_linear
-from .._numerics.lanes import epsilon
+from .._numerics.lanes import choose, epsilon
 from .convergence import COARSEST_SEPARATE, NEGLIGIBLE_STEP, Window, first_window, review
 from .coordinates import Vector, as_change, as_vector, from_vector, is_float, least_scale, units
 from .extrapolation import FIRST_REACH, extrapolate, next_reach
@@ -112,10 +112,6 @@ class Run(NamedTuple):
     window: Window
     leap: Leap | None
 
-    @property
-    def score(self) -> Array:
-        return jnp.where(self.status == Status.COLLAPSED.value, -jnp.inf, self.objective)
-
     def is_pending(self, controls: Controls) -> Array:
         return (self.status == Status.MAX_ITER.value) & (self.n_calls < controls.max_iter)
 
@@ -138,10 +134,6 @@ def begin(step: Step, start: Any, controls: Controls) -> Run:
     )
 
 
-def _choose(mask: ArrayLike, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: lax.select(mask, a, b), new, old)
-
-
 def iteration(step: Step, controls: Controls, run: Run) -> Run:
     """One call of the step. With leaps, three calls are a plain step, a leap, and its test."""
     given, count, leap = run.ahead, run.n_calls, run.leap
@@ -151,7 +143,7 @@ def iteration(step: Step, controls: Controls, run: Run) -> Run:
         unit, before = units(run.ahead, run.least), as_vector(run.point)
         path = (leap.earlier, before, as_vector(given))
         target, stride = extrapolate(*path, lambda v: jnp.square(v * unit).sum(), leap.reach)
-        given = _choose(leaping, from_vector(target, given), _choose(testing, leap.landing, given))
+        given = choose(leaping, from_vector(target, given), choose(testing, leap.landing, given))
     following, objective = step(given)
     here, there, unit = as_vector(given), as_vector(following), units(following, run.least)
     change = (jnp.abs(there - here) * unit).max()
@@ -182,7 +174,7 @@ def iteration(step: Step, controls: Controls, run: Run) -> Run:
             stride=jnp.where(leaping, stride, leap.stride),
             reach=jnp.where(testing, next_reach(leap.reach, leap.stride, accepted), leap.reach),
         )
-    point, ahead, objective = _choose(accepted, (given, following, objective), run[:3])
+    point, ahead, objective = choose(accepted, (given, following, objective), run[:3])
     return Run(
         point=point,
         ahead=ahead,
@@ -192,7 +184,7 @@ def iteration(step: Step, controls: Controls, run: Run) -> Run:
         least=run.least,
         n_calls=count + 1,
         status=jnp.where(accepted, status, refused),
-        window=_choose(due, window, run.window),
+        window=choose(due, window, run.window),
         leap=leap,
     )
 

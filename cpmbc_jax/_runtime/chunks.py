@@ -5,7 +5,7 @@ has a negative `max_iter`, and so takes no iteration. Padded rows have weight ze
 """
 
 import contextlib
-import inspect
+import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 from .._numerics.platforms import is_plan_forced
 from .compilation import Call, once
 from .devices import Placement, host_threads, is_accelerated, memory_budget
-from .threads import single_threaded_blas
+from .threads import COLUMNS_FOR_ONE_THREAD, single_threaded_blas
 
 # These belong to the rows. Sharing them saves work, and so a kernel knows whether they are mapped.
 _OF_THE_DATA = ("X", "sample_weight", "labels", "trim", "noise", "fixed", "df")
@@ -31,8 +31,6 @@ _COSTLY_LANE = 1e7
 # A search of less work over all its starts takes under a second even without optimization, which
 # would add far more to its compilation.
 _BRIEF_WORK = 2e7
-# Up to these columns, no kernel calls a LAPACK routine that starts threads of its own.
-_FEW_COLUMNS = 16
 
 
 class Padding(NamedTuple):
@@ -85,7 +83,8 @@ class _Batch:
             math.prod(self.shape[axis] for axis in across), -1
         )
         self._arrays = [a.reshape(math.prod(a.shape[:depth]), *a.shape[depth:]) for _, a in paths]
-        self._entries = [self._entries_of(a.shape[:depth]) for _, a in paths]
+        entries_of = functools.cache(self._entries_of)  # most arrays are mapped alike
+        self._entries = [entries_of(a.shape[:depth]) for _, a in paths]
         # Whether each array is mapped over the groups, and over the members.
         self.mapped = [
             (len(own) > 1, own.shape[1] > 1) if path[0].key in _OF_THE_DATA else (True, True)
@@ -179,7 +178,7 @@ def run_in_chunks(
     else:
         first = call(chunks[0])
         once(first.key, first.compile)  # in this thread, which has the caller's settings
-        results = _in_threads(run, chunks, n_threads, limit_blas=p > _FEW_COLUMNS)
+        results = _in_threads(run, chunks, n_threads, limit_blas=p in COLUMNS_FOR_ONE_THREAD)
     found, real = batch.assembled(chunks, results, size), (slice(None),) * depth
     if padding.n_results is None:
         return found
@@ -188,8 +187,8 @@ def run_in_chunks(
 
 def _chosen(function: Any, static: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
     """The static arguments in a form that is the same for all calls that mean the same."""
-    parameters = inspect.signature(function).parameters
-    return tuple(sorted(item for item in static.items() if item[1] != parameters[item[0]].default))
+    defaults = function.__kwdefaults__.items()
+    return tuple(sorted(item for item in static.items() if item not in defaults))
 
 
 def _lifted(replacements: dict[str, Any], depth: int) -> dict[str, Any]:

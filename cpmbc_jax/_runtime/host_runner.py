@@ -22,13 +22,11 @@ from .iterations import Stage
 from .kernel_choice import KernelChoice, mean_work
 from .population import Population
 from .runner import Runner
-from .threads import single_threaded_blas
+from .threads import COLUMNS_FOR_ONE_THREAD, single_threaded_blas
 from .tile_kernel import TileKernel
 
 # A call does about this much for a lane, so that progress and the clock are looked at often.
 _CALL_WORK = 2e10
-# With fewer columns LAPACK is hardly used, and with more its threads earn their keep.
-_THREADED_BY_LAPACK = range(17, 512)
 
 
 class HostRunner(Runner):
@@ -44,7 +42,7 @@ class HostRunner(Runner):
         self._held = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
-        if self.data.p in _THREADED_BY_LAPACK and self.ks.max() > 1:
+        if self.data.p in COLUMNS_FOR_ONE_THREAD and self.ks.max() > 1:
             self._held.enter_context(single_threaded_blas())
         return self
 

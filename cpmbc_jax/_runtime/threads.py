@@ -4,6 +4,9 @@ import contextlib
 import threading
 from collections.abc import Iterator
 
+# With fewer columns LAPACK is hardly used, and with more its threads earn their keep.
+COLUMNS_FOR_ONE_THREAD = range(17, 512)
+
 _lock = threading.Lock()
 _limits = contextlib.ExitStack()
 _n_users = 0

@@ -17,7 +17,7 @@ from .._ecm.arguments import (
     jitted,
     with_fixed,
 )
-from .._ecm.loop import State
+from .._ecm.loop import State, scores
 from .._ecm.solve import (
     MAX_ITER,
     Shifted,
@@ -31,7 +31,7 @@ from .._ecm.state import Mixture
 from .._models.base import CovarianceModel
 from .._runtime.population import Population, join, starting, take
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
-from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
+from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, search_of
 from .schedule import PATIENCE_ALONE, SAME_FINISHED, Schedule, at_least, halving, n_children
 
 # Few generations keep the cost of a call predictable.

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._ecm.arguments import check_integer, checked_active, checked_key
-from .._ecm.loop import Controls, Method, State, Status
+from .._ecm.loop import Controls, Method, State
 from .._ecm.rows import Observed
 from .._ecm.solve import failed_unless
 from .._models.base import CovarianceModel
@@ -156,7 +156,3 @@ def search_of(
     valid &= models.of_cells(lambda model: jnp.asarray(model._is_valid(n_used)))
     valid &= (models.kinds >= 0) & jnp.greater(controls.max_iter, 0)
     return Search(near, models, k, n_used, valid=valid, method=method, controls=controls)
-
-
-def scores(states: State) -> Array:
-    return jnp.where(states.status == Status.COLLAPSED.value, -jnp.inf, states.objective)

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._docstrings import PURE, documented
 from .._ecm.arguments import cast, check_integer, checked_model, checked_rows, jitted, with_fixed
-from .._ecm.loop import State, begin
+from .._ecm.loop import State, begin, scores
 from .._ecm.solve import MAX_ITER, SolveInfo, shifted, solving, until_converged
 from .._ecm.state import Mixture
 from .._models.base import Bounds, CovarianceModel
@@ -24,7 +24,7 @@ from .._runtime.population import Population, join, pick, starting, take
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 from .candidates import Cells
 from .grid import N_NEIGHBOURS, coordinates, is_nested
-from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, scores, search_of
+from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, search_of
 from .schedule import MAX_GENERATIONS, MOST_NESTING_PASSES, Schedule, at_least, halving, n_children
 
 # The cells have children as if they had so many more starts, and wait long enough for a gain to
