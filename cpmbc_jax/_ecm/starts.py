@@ -17,6 +17,9 @@ from .._numerics.lanes import divisor, epsilon, inverse_of_lower, search_sorted
 from .state import Statistics
 
 _KINDS = 4
+# Among so many groups, the rows of those that have a seed outweigh those of the last few that have
+# none. Every other start then draws by the eighth power of the distance, and not by its square.
+_MANY = 16
 
 
 def draw_starts(
@@ -86,12 +89,19 @@ def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -
     left = xp.concatenate([-2 * points, norms, xp.ones_like(norms)], -1)
     right = xp.swapaxes(xp.concatenate([points, xp.ones_like(norms), norms], -1), -1, -2)
 
+    keen = np.arange(uniforms.shape[-2])[:, None] % 2 == 0
+
     def pick(state: tuple[Any, Any], uniform: Any) -> tuple:
         chances, nearest = state
         seed = _drawn(xp, chances, uniform)
         nearest = xp.minimum(xp.abs(xp.take_along_axis(left, seed[..., None], -2) @ right), nearest)
-        chances = weights * (nearest if trim is None else trimmed(xp, nearest, weights, trim))
-        return (chances, nearest), (seed, chances.sum(-1) / points.shape[-1])
+        far = nearest if trim is None else trimmed(xp, nearest, weights, trim)
+        chances = weights * far
+        variance = chances.sum(-1) / points.shape[-1]
+        if uniforms.shape[-1] >= _MANY:
+            far = xp.where(keen, far / divisor(far.max(-1, keepdims=True)), 1)
+            chances *= far * far * far
+        return (chances, nearest), (seed, variance)
 
     chances = xp.broadcast_to(weights, (*uniforms.shape[:-1], len(weights)))
     state, turns = (chances, xp.full_like(chances, np.inf)), xp.moveaxis(uniforms, -1, 0)

@@ -66,7 +66,8 @@ class Fit(Fitted):
         n_iter: The number of iterations of the best start.
         optima: The distinct local optima that were found, best first. Each has its
             `log_likelihood`, and in `n_finalists` the number of the search's best starts that ended
-            there.
+            there, independently of one another. Runs that began from other runs' results do not
+            count, except that the best optimum of a search was reached at least once.
         n_collapsed: The number of starts that were discarded for a singular covariance.
         entropy: The relative entropy. It is 1 if every row is certain of its component, and 0 if no
             row has a preference. It is None in a model saved in format version 1.

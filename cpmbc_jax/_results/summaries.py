@@ -82,9 +82,12 @@ def describe_search(fit: Any) -> str:
         return "no random starts; it began from a given or a related fit"
     tried = f"{fit.n_starts} tried; " if fit.n_starts else ""
     distinct = f", one of {len(fit.optima)} found" if len(fit.optima) > 1 else ""
+    if n_best > 1 or fit.k == 1:
+        return f"{tried}{n_best} of the {n_all} best runs ended at this optimum{distinct}"
+    how = "was reached only once" if n_best else "came from a related fit, and no start reached it"
     return (
-        f"{tried}{n_best} of the {n_all} best runs ended at this optimum{distinct}"
-        + "; it came from a related fit" * (not n_best)
+        f"{tried}this optimum{distinct}{',' * bool(distinct)} {how}; another seed may do better, "
+        "so raise n_starts (--starts)"
     )
 
 

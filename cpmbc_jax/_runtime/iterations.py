@@ -25,8 +25,7 @@ class Stage(NamedTuple):
     keep: Any = FOREVER  # the best of each cell
     cold: Any = False  # the axes do not yet belong to the statistics; None never asks
     accelerate: Any = False
-    only_new: Any = False  # drop those that return to the optimum of a leader
-    only_promising: Any = False  # and those that are too far behind to become a parent
+    by_gain: Any = False  # the best are those likely to gain most on their own parents
     on_half: Any = False  # of the rows of a sample
 
     def controls(self, like: Any) -> Controls:

@@ -38,7 +38,8 @@ class Population(NamedTuple):
     change: Any  # of the objective in the last iteration, per unit of weight
     status: Any
     n_iter: Any
-    hits: Any  # how many finalists this one stands for
+    hits: Any  # how many independent runs this one stands for; none for a child or a copy
+    baseline: Any  # of a child, the objective that it has to beat
 
     @property
     def size(self) -> int:
@@ -91,16 +92,17 @@ class Population(NamedTuple):
 
     def offered_to(self, cell: Any) -> "Population":
         """The same parameters as starts for other cells."""
-        return Population(cell, self.statistics, self.components, **_not_run(self.objective))
+        copies = Population(cell, self.statistics, self.components, **_not_run(self.objective))
+        return copies._replace(hits=0 * self.hits)
 
     def ranked(self) -> tuple["Population", Any]:
         """The sound candidates by cell, best first, and the place of each within its cell."""
         order, places = self._order()
         return self.take(order), places
 
-    def best(self, count: Any) -> "Population":
+    def best(self, count: Any, by: Any = None) -> "Population":
         """The best `count` of each cell; it may be an array, with an entry for each candidate."""
-        order, places = self._order()
+        order, places = (self if by is None else self._replace(objective=by))._order()
         return self._keep(order, places < (count[order] if np.ndim(count) else count))
 
     def distinct(self, tolerance: Any) -> "Population":
@@ -133,9 +135,9 @@ class Population(NamedTuple):
         return everyone.take(jnp.argsort(~everyone.sound)[: self.size])
 
     def sizes(self, which: Any, n_cells: int) -> Any:
-        """How many of `which` each cell has."""
+        """How many of `which` each cell has, or the sum of those whole numbers."""
         if namespace(self.objective) is np:
-            return np.bincount(self.cell[which], minlength=n_cells)
+            return np.bincount(self.cell, which, n_cells).astype(np.int32)
         return jnp.zeros(n_cells, jnp.int32).at[self.cell].add(which.astype(jnp.int32))
 
     def span(self, cells: Any) -> tuple[Any, Any]:
@@ -144,11 +146,11 @@ class Population(NamedTuple):
         first = search_sorted(groups, 2 * cells + 1)
         return first, search_sorted(groups, 2 * cells + 2) - first
 
-    def objectives(self, cells: Any, count: int) -> Any:
-        """The first `count` of each of `cells` in a ranked population, padded with -inf."""
+    def objective_at(self, cells: Any, place: Any) -> Any:
+        """In a ranked population: at that place in each of `cells`, or -inf beyond its last."""
         (first, size), xp = self.span(cells), namespace(self.objective)
-        places = xp.where(xp.arange(count) < size[:, None], first[:, None] + xp.arange(count), -1)
-        return xp.pad(self.objective, (0, 1), constant_values=-xp.inf)[places]
+        values = xp.pad(self.objective, (0, 1), constant_values=-xp.inf)
+        return values[xp.where(place < size, first + place, -1)]
 
     def records(self, n_cells: int) -> np.ndarray:
         """The best objective of each cell, or -inf."""
@@ -203,6 +205,7 @@ def _not_run(like: Any) -> dict[str, Any]:
         "status": xp.full(size, Status.MAX_ITER.value, np.int32),
         "n_iter": xp.zeros(size, np.int32),
         "hits": xp.ones(size, np.int32),
+        "baseline": xp.zeros(size, like.dtype),
     }
 
 

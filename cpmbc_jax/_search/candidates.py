@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike
 from .._ecm.likelihood import Likelihood
 from .._ecm.noise import FIRST_NOISE
 from .._ecm.rows import Observed
-from .._ecm.starts import draw_starts, flat_uniforms, mean_filled
+from .._ecm.starts import draw_starts, mean_filled
 from .._ecm.state import Statistics
 from .._numerics.lanes import namespace, search_sorted
 from .._runtime.population import Population, padded, starting, take
-from .schedule import LARGEST_BATCH, N_PARENTS
-from .split_merge import Targets, make_children, n_uniforms
+from .moves import Targets, make_children, n_uniforms
+from .schedule import LARGEST_BATCH
+from .uniforms import uniforms
 
 # Starts are drawn from so many rows, or ten for each mean's parameter, to bound their memory.
 SEEDING_ROWS = 3072
@@ -43,13 +44,6 @@ class Cells(NamedTuple):
         )
 
 
-def uniforms(source: Any, number: Any, shape: tuple[int, ...], dtype: Any) -> Any:
-    """The `number`th batch of random numbers from NumPy's generator, or from a key of JAX."""
-    if isinstance(source, np.random.Generator):
-        return source.random(shape)
-    return flat_uniforms(jax.random.fold_in(source, number), shape, dtype)
-
-
 def _slots(counts: Any, like: Population) -> tuple[Any, Any, Any]:
     """The cell of each new candidate, its number within that cell, and whether it is wanted."""
     xp = namespace(like.objective)
@@ -60,7 +54,7 @@ def _slots(counts: Any, like: Population) -> tuple[Any, Any, Any]:
 
 
 def random_starts(
-    observed: Observed, cells: Cells, counts: Any, like: Population, source: Any, number: Any
+    observed: Observed, cells: Cells, counts: Any, like: Population, seed: Any, number: Any
 ) -> Population:
     """`counts` starts for each cell."""
     (cell, _, wanted), (_, width, p) = _slots(counts, like), like.statistics.means.shape
@@ -68,7 +62,7 @@ def random_starts(
         return like.take(cell)
     xp, rows = namespace(cell), slice(max(SEEDING_ROWS, 10 * width * (p + 1)))
     largest, trim = cells.k.max() if xp is np else width, observed.likelihood.seeding_trim
-    numbers = uniforms(source, number, (len(cell), largest, p + 1), observed.table.X.dtype)
+    numbers = uniforms(xp, seed, number, (len(cell), largest, p + 1), observed.table.X.dtype)
 
     def draw(numbers: Any, used: Any) -> Statistics:
         return draw_starts(xp, *observed.table.take(rows)[:2], numbers, trim, used)
@@ -89,11 +83,12 @@ def children(
     cells: Cells,
     counts: Any,
     ranked: Population,
-    source: Any,
+    n_parents: Any,
+    seed: Any,
     number: Any,
     turn: Any,
 ) -> Population:
-    """`counts` children for each cell, of the `ranked` leaders.
+    """`counts` children for each cell, of the first `n_parents` of its `ranked` leaders.
 
     A fifth of them have a parent in the neighbours of each kind. Each `turn` takes the next ones.
     """
@@ -101,26 +96,30 @@ def children(
     if not (len(cell) and ranked.size):
         return ranked.take(cell[:0])
     xp, size = namespace(cell), len(cell)
-    numbers = uniforms(source, number, (size, 2 + n_uniforms(width, p)), ranked.objective.dtype)
+    numbers = uniforms(xp, seed, number, (size, 2 + n_uniforms(width, p)), ranked.objective.dtype)
     fifth = xp.maximum(counts[cell] // 5, 2)
     kind, place = xp.minimum(place // fifth, 3), place % fifth
     n_near = (kind < 3) * cells.n_neighbours[cell, kind % 3]
     near = cells.neighbours[cell, kind % 3, (place + turn * fifth) % xp.maximum(n_near, 1)]
     borrowed = (n_near > 0) & (ranked.span(near)[1] > 0)
     first, count = ranked.span(xp.where(borrowed, near, cell))
-    # Each leader is half as likely to be the parent as the one before it.
-    rank = (-xp.log2(1 - numbers[:, 0])).astype("int32") % xp.clip(count, 1, N_PARENTS)
-    parents = xp.minimum(first + rank * ~borrowed, ranked.size - 1)
+    rank = (numbers[:, 0] * xp.minimum(count, n_parents[cell])).astype("int32") * ~borrowed
+    parents = xp.minimum(first + rank, ranked.size - 1)
     donors = parents[(numbers[:, 1] * counts.sum()).astype("int32")]
     # The leader of a neighbour with the same k is offered once as it is.
     unchanged = borrowed & (kind == 0) & (place < n_near)
     targets = Targets(cell, cells.k[cell], unchanged, cells.shared[cell])
-    # Rows without weight come last, and are never drawn.
-    X, weights, *_ = observed.table
-    order, n_rows = xp.argsort(weights == 0, stable=True), (weights != 0).sum()
-    rows, chosen = mean_filled(xp, X, weights)[order], ranked.take(parents)
+    (rows, n_rows), chosen = plain_rows(observed), ranked.take(parents)
     young = make_children(chosen, ranked.take(donors), targets, rows, n_rows, numbers[:, 2:])
-    return adjusted(young, observed.likelihood, chosen).keeping(wanted & (count > 0))
+    young, baseline = adjusted(young, observed.likelihood, chosen), ranked.objective_at(cell, rank)
+    young = young._replace(hits=0 * young.hits, baseline=xp.where(baseline > -xp.inf, baseline, 0))
+    return young.keeping(wanted & (count > 0))
+
+
+def plain_rows(observed: Observed) -> tuple[Any, Any]:
+    """The rows without gaps, and how many have weight. Those come first."""
+    xp, (X, weights, *_) = namespace(observed.table.X), observed.table
+    return mean_filled(xp, X, weights)[xp.argsort(weights == 0, stable=True)], (weights != 0).sum()
 
 
 def adjusted(

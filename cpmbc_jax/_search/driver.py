@@ -78,7 +78,8 @@ def _candidates(runner: Runner, request: Request) -> tuple[Population, np.ndarra
     population = finalists(runner, request, population)
     if request.known and goes_on and (isinstance(request, Extend) or runner.is_accelerated):
         # Cheap steps may lose a little of what exact ones had gained.
-        population = join([population, runner.adopt(unchanged(runner, request.known))])
+        copies = runner.adopt(unchanged(runner, request.known))
+        population = join([population, copies._replace(hits=0 * copies.hits)])
     return population, collapsed
 
 

@@ -88,7 +88,7 @@ def _on_devices(runner: Runner, request: Explore) -> Effort:
         steps = schedule.exhaustive(options.max_iter, options.tol, n_leaders, cold=None)
         batch = size // n_cells - n_leaders - 2
         return Effort(steps, len(runner.data), request.n_starts, batch=batch, n_slots=size)
-    steps = schedule.constant_width(request.generations - 1 if request.effort else 0)
+    steps = schedule.constant_width(request.generations if request.effort else 0, request.effort)
     stretch = 12 if options.time_limit is None else 4
     effort = Effort(
         steps, runner.sample, request.n_starts, n_children=size // n_cells, n_slots=size
@@ -126,7 +126,7 @@ def n_running(request: Explore, options: Options) -> int:
     data, cells, n_starts = request.data, request.cells, min(request.n_starts, 10**30)
     if devices.is_accelerated(devices.chosen_devices(options.devices)):
         size = _n_slots(request, cells, options)
-        return n_starts + size // len(cells) * (1 + schedule.constant_width(0).patience)
+        return n_starts + size // len(cells) * (1 + schedule.constant_width(0, 0).patience)
     return _affordable(n_starts, _share(cells, sample_size(data, max(c.k for c in cells)), data))
 
 

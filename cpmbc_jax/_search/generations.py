@@ -20,17 +20,19 @@ from .._numerics.batching import FOREVER, varying_together
 from .._numerics.lanes import namespace
 from .._runtime.compilation import cast
 from .._runtime.iterations import Advance, Stage
-from .._runtime.population import Population
-from .candidates import Cells, children, random_starts
-from .schedule import MOST_LEADERS, MOST_PATIENCE, N_PARENTS, SAME_SCREENED, Schedule
+from .._runtime.population import Population, take
+from .candidates import Cells, children, plain_rows, random_starts
+from .crowding import crowded, signatures
+from .schedule import ITERATIONS_AHEAD, SAME_SCREENED, Schedule
 
 
 class Tally(NamedTuple):
-    """The state of a search, beside its population. The first four are for each cell."""
+    """The state of a search, beside its population. The first five are for each cell."""
 
     best: Any  # objective
     n_without_gain: Any  # generations
     n_children: Any  # for the next generation; none once the cell has stopped
+    n_parents: Any  # likewise
     n_collapsed: Any  # starts
     n_generations: Any
     n_of_children: Any  # generations
@@ -40,7 +42,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def at_first(cls, n_cells: int) -> "Tally":
-        return cls(np.full(n_cells, -np.inf), *np.zeros((3, n_cells), "i4"), *np.zeros(5, "i4"))
+        return cls(np.full(n_cells, -np.inf), *np.zeros((4, n_cells), "i4"), *np.zeros(5, "i4"))
 
 
 def run_generations(
@@ -51,28 +53,25 @@ def run_generations(
     schedule: Schedule,
     tally: Tally,
     n_starts: Any,
-    source: Any,
+    seed: Any,
     last: Any,
 ) -> tuple[Population, Tally]:
     """Add `n_starts` to each cell, and go on until no cell gains or the `last` generation is done.
 
-    Starts and children are made from the rows of `observed`. `source` is a generator of NumPy, or
-    a key or a seed for JAX.
+    Starts and children are made from the rows of `observed`.
     """
     xp = namespace(population.objective)
-    if xp is not np and not jax.dtypes.issubdtype(source.dtype, jax.dtypes.prng_key):
-        source = jax.random.wrap_key_data(source) if source.ndim else jax.random.key(source)
 
     def unfinished(state: tuple[Population, Tally]) -> Any:
         population, tally = state
         return (population.waiting.any() | tally.n_children.any()) & (tally.n_generations < last)
 
     def step(state: tuple[Population, Tally]) -> tuple[Population, Tally]:
-        return generation(advance, observed, cells, schedule, source, *state)
+        return generation(advance, observed, cells, schedule, seed, *state)
 
     with jax.default_matmul_precision("highest"):
         number = 2 * tally.n_generations + 1
-        starts = random_starts(observed, cells, n_starts, population, source, number)
+        starts = random_starts(observed, cells, n_starts, population, seed, number)
         state = population.joined(starts), tally
         if xp is not np:
             return lax.while_loop(unfinished, step, varying_together(state, observed))
@@ -86,7 +85,7 @@ def generation(
     observed: Observed,
     cells: Cells,
     schedule: Schedule,
-    source: Any,
+    seed: Any,
     population: Population,
     tally: Tally,
 ) -> tuple[Population, Tally]:
@@ -97,10 +96,13 @@ def generation(
     counts, n_free = tally.n_children * ~of_starts, population.size - leaders.sound.sum()
     counts = xp.where(schedule.fills_slots, in_proportion(counts, n_free), counts)
     turn = schedule.turn + tally.n_of_children
-    young = children(observed, cells, counts, leaders, source, 2 * tally.n_generations, turn)
+    number = 2 * tally.n_generations
+    young = children(observed, cells, counts, leaders, tally.n_parents, seed, number, turn)
     # With slots to spare, the leaders that still move run again among the young.
     again = schedule.fills_slots & leaders.moving
     young = young.joined(population.keeping(population.waiting), leaders.keeping(again))
+    tally = tally._replace(n_of_children=tally.n_of_children + ~of_starts)
+    n_parents, radii = schedule.parents(young.sizes(young.sound, len(counts)), tally.n_of_children)
 
     def halve(state: tuple[Population, Tally], stage: Stage) -> tuple[Population, Tally]:
         before, tally = state[0].restarted(), state[1]
@@ -113,23 +115,37 @@ def generation(
             n_iter=tally.n_iter + (after.n_iter - before.n_iter).sum(dtype="int32"),
             n_failed=tally.n_failed + failed.sum(dtype="int32"),
         )
-        return after.arranged(lambda scores: _selected(scores, leaders, stage, weight)), tally
+        return after.arranged(lambda scores: _selected(scores, stage, weight)), tally
 
     young, tally = _fold(halve, (young, tally), of_starts, schedule.of_starts, schedule.of_children)
     everyone = leaders.keeping(~again).joined(young)
-    leaders = everyone.arranged(lambda scores: _leaders(scores, schedule, len(counts), same))
+    quotas = xp.maximum(n_parents, schedule.n_leaders)
+    leaders = _leaders(everyone, observed, quotas, radii, same)
+    tally = tally._replace(n_parents=n_parents)
     return leaders, _counted(tally, leaders, cells, schedule, of_starts, same)
 
 
-def _leaders(population: Population, schedule: Schedule, n_cells: int, same: Any) -> Population:
-    """The best few distinct candidates of each cell, ranked."""
+def _leaders(
+    population: Population, observed: Observed, quotas: Any, radii: Any, same: Any
+) -> Population:
+    """The best few of each cell, ranked. Those near a better one get only what room is left."""
     xp = namespace(population.objective)
-    quotas = population.sizes(population.sound, n_cells).astype("float32") * schedule.leading_share
-    population, places = population.distinct(same).ranked()
-    quotas = xp.where(
-        population.stalled, 1, xp.maximum(quotas, schedule.n_leaders)[population.cell]
+    vectors = (
+        None if xp is np and not radii.any() else signatures(population, *plain_rows(observed))
     )
-    return population.keeping((places < quotas) | population.best_converged).ranked()[0]
+
+    def choose(scores: Population) -> Population:
+        ranked, places = scores.distinct(same).ranked()
+        if vectors is not None:
+            near = crowded(vectors[ranked.statistics], places, radii[ranked.cell])
+            before = xp.cumsum(near) - near
+            before -= before[xp.arange(ranked.size) - places]
+            n_apart = ranked.sizes(ranked.sound & ~near, len(quotas))[ranked.cell]
+            places = xp.where(near, n_apart + before, places - before)
+        kept = places < xp.where(ranked.stalled, 1, quotas[ranked.cell])
+        return ranked.keeping(kept | ranked.best_converged).ranked()[0]
+
+    return population.arranged(choose)
 
 
 def in_proportion(counts: Any, total: Any) -> Any:
@@ -146,48 +162,42 @@ def _fold(step: Callable[..., Any], state: Any, choice: Any, first: Any, second:
         for stage in first if choice else second:
             state = step(state, stage)
         return state
-    stages = jax.tree.map(lambda *two: xp.where(choice, *two), first, second)
-    table = jax.tree.map(lambda *column: xp.stack(column), *stages)
-    return lax.scan(lambda *both: (step(*both), None), state, table)[0]
+    table = jax.tree.map(lambda *column: xp.stack(column), *first, *second)
+    low, high = (xp.where(choice, 0, len(first)), len(first) + ~choice * len(second))
+    return lax.fori_loop(low, high, lambda i, state: step(state, take(table, i)), state)
 
 
-def _selected(young: Population, leaders: Population, stage: Stage, weight: Any) -> Population:
-    """The young that go on after a stage."""
-    xp, same = namespace(young.objective), SAME_SCREENED * weight
-    young = young.distinct(xp.where(stage.only_new, 5 * same, -1))
-    gaps = leaders.objectives(young.cell, MOST_LEADERS) - young.objective[:, None]
-    known = ((gaps < 5 * same) & (gaps > -same)).any(1)
-    hopeless = gaps[:, N_PARENTS - 1] >= 50 * young.change * weight + same
-    young = young._replace(hits=xp.where(stage.only_new, 1, young.hits))
-    return young.keeping(~(stage.only_new & known | stage.only_promising & hopeless)).best(
-        stage.keep
-    )
+def _selected(young: Population, stage: Stage, weight: Any) -> Population:
+    """The young that go on after a stage. Those that are back at their parent's optimum do not."""
+    xp, gains = namespace(young.objective), young.objective - young.baseline
+    hoped = gains + ITERATIONS_AHEAD * weight * xp.minimum(young.change, 1)
+    back = stage.by_gain & (xp.abs(gains) < SAME_SCREENED * weight)
+    return young.marking(back).best(stage.keep, xp.where(stage.by_gain, hoped, young.objective))
 
 
 def _counted(
     tally: Tally, leaders: Population, cells: Cells, schedule: Schedule, of_starts: Any, same: Any
 ) -> Tally:
-    """A cell stops after some generations without a gain: more where its leaders disagree."""
+    """A cell stops after some generations without a gain: fewer if many starts reached its best."""
     xp, n_cells = namespace(leaders.objective), len(cells.k)
-    best = leaders.objectives(xp.arange(n_cells), 1)[:, 0]
+    best = leaders.objective_at(xp.arange(n_cells), 0)
     n_without_gain = xp.where(
         of_starts | (best > tally.best + 10 * same), 0, tally.n_without_gain + 1
     )
-    patience = xp.clip(leaders.sizes(leaders.sound, n_cells) // 4, schedule.patience, MOST_PATIENCE)
-    n_of_children = tally.n_of_children + ~of_starts
-    going = (n_without_gain < patience) & (n_of_children < schedule.n_generations)
-    going &= of_starts | (tally.n_children > 0)
+    hits = leaders.hits * (leaders.objective > best[leaders.cell] - 10 * same)
+    patience = schedule.most_patience // xp.maximum(leaders.sizes(hits, n_cells), 1)
+    going = n_without_gain < xp.maximum(patience, schedule.patience)
+    going &= (tally.n_of_children < schedule.n_generations) & (of_starts | (tally.n_children > 0))
     return tally._replace(
         best=best,
         n_without_gain=n_without_gain,
         n_children=(cells.n_children * going).astype("int32"),
         n_generations=tally.n_generations + 1,
-        n_of_children=n_of_children,
     )
 
 
 def search_cells(
-    source: Array,
+    seed: Array,
     advance: Advance,
     sample: Observed,
     schedule: Schedule,
@@ -202,6 +212,6 @@ def search_cells(
     """
     tally = cast(Tally.at_first(len(cells.k)), sample.table.X.dtype)
     leaders, tally = run_generations(
-        advance, sample, given, cells, schedule, tally, n_starts, source, FOREVER
+        advance, sample, given, cells, schedule, tally, n_starts, seed, FOREVER
     )
     return leaders.ranked()[0].restarted(), tally.n_collapsed

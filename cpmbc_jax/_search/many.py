@@ -35,6 +35,7 @@ from .schedule import (
     n_finalists,
 )
 from .solutions import Solution, solution_of
+from .uniforms import seed_of
 
 # Tables are padded to one of these lengths. The padding is never read.
 _CAPACITIES = (SAMPLE // 16, SAMPLE // 4, SAMPLE)
@@ -161,7 +162,7 @@ def _run(
     if init is None:
         usual = "float32" if devices.is_accelerated(place.devices) else "float64"
         limits = min(options.max_iter, FOREVER - 1), float(options.tol)
-        seed = np.random.default_rng([options.seed, 1]).integers(2**31)
+        seed = seed_of(options.seed, 0)
         n_generations = 0 if options.clock.ends_search() else MAX_GENERATIONS
         counts = np.array([entry.cells[0].k for entry in filled]), n_starts * real
         arguments = (n_generations, seed, limits, tables, counts)

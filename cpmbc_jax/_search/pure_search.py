@@ -113,7 +113,8 @@ class Search(NamedTuple):
         slots = no_candidates(jnp, size, self.k, X.shape[1], X.dtype)
         slots = varying_together(slots if given is None else slots.joined(given), self.models)
         n_starts = jnp.where(self.valid, effort.n_starts, 0).astype(jnp.int32)
-        return search_cells(for_search, advance, sample, effort.schedule, cells, n_starts, slots)[0]
+        seed = jax.random.bits(for_search, (2,), jnp.uint32)
+        return search_cells(seed, advance, sample, effort.schedule, cells, n_starts, slots)[0]
 
     def finalists(self, leaders: Population, effort: Effort) -> Population:
         """So many places for each cell in turn. If all its starts collapsed, one runs anyway."""

@@ -14,10 +14,16 @@ SCREENING_TOL = 1e-7
 COARSE_TOL, PRELIMINARY_ITERATIONS = 1e-5, 48
 # Objectives per unit of weight that are closer than these are one optimum.
 SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
-MAX_GENERATIONS, MOST_PATIENCE = 20, 6
+# The default search has so many starts, and at most so many generations of children.
+USUAL_STARTS, MAX_GENERATIONS = 1000, 25
+# At first there is a parent for so many children, and none may be this near a better one. The
+# number of parents and that distance fall with the generations that are left.
+_CHILDREN_OF_A_PARENT, _CROWDING, FEWEST_PARENTS = 4, 0.3, 3
+# A child is judged as if its last gain went on for so many iterations.
+ITERATIONS_AHEAD = 4
 # A cell to which no neighbours lend their leaders waits one generation longer for a gain.
 PATIENCE_ALONE = 2
-N_PARENTS, MOST_LEADERS = 4, 32
+MOST_LEADERS = 32
 # On a large table so many leaders of a cell go on to more rows, for so many iterations each time.
 # Those drop out that are behind by this log-likelihood, beyond what fitting a sample's noise gains.
 N_GROWN, GROWING_ITERATIONS, SAMPLE_MARGIN = 8, 36, 20
@@ -39,13 +45,13 @@ _STARTS_FOR_AN_OPTIMUM = 16
 
 
 class Schedule(NamedTuple):
-    of_starts: list[Stage]  # inside JAX the two lists have one length
+    of_starts: list[Stage]
     of_children: list[Stage]
     n_leaders: Any  # of each cell, which outlive a generation
     n_generations: Any  # of children, at most
     patience: Any = 1  # the fewest generations without a gain that end a cell's search
+    most_patience: Any = 0  # this many, divided by the starts that reached the best optimum
     turn: Any = 0  # where the cells begin among their neighbours
-    leading_share: Any = 0.0  # this share of a cell's candidates are leaders, if that is more
     fills_slots: Any = np.False_  # the cells that still gain divide all free slots among them
 
     def within(self, max_iter: Any, minimum: Any = min) -> "Schedule":
@@ -58,15 +64,24 @@ class Schedule(NamedTuple):
 
     def n_slots(self, n_starts: int, n_children: int) -> int:
         """The most candidates that a cell has at one time."""
-        return max(n_starts, self.n_leaders + 1 + n_children)
+        n_leaders = max(self.n_leaders, n_children // _CHILDREN_OF_A_PARENT)
+        return max(n_starts, n_leaders + 1 + n_children)
+
+    def parents(self, n_young: Any, n_done: Any) -> tuple[Any, Any]:
+        """How many each cell has after `n_done` generations, and how far apart they are to be.
+
+        A long search thus begins with many different ones, and every search ends with the best few.
+        """
+        xp, left = namespace(n_young), self.n_generations - n_done
+        length = xp.maximum(self.n_generations, MAX_GENERATIONS)
+        counts = n_young * left // (_CHILDREN_OF_A_PARENT * length)
+        radii = xp.where(counts > FEWEST_PARENTS, _CROWDING * left / length, 0)
+        return xp.maximum(counts, FEWEST_PARENTS).astype("int32"), radii
 
     def for_optima(self, count: int) -> "Schedule":
         """Keeping enough candidates to end with so many distinct optima, where there are any."""
         first, second = (
-            [
-                stage._replace(keep=at_least(stage.keep, times * count), only_promising=False)
-                for stage in stages
-            ]
+            [stage._replace(keep=at_least(stage.keep, times * count)) for stage in stages]
             for stages, times in zip(self[:2], (_STARTS_FOR_AN_OPTIMUM, 1))
         )
         leaders = at_least(self.n_leaders, 2 * count)
@@ -83,18 +98,27 @@ def n_finalists(n_starts: Any) -> Any:
     return count - at_least(count - MOST_LEADERS, 0)
 
 
+def lengthening(effort: Any) -> Any:
+    """Eight times the usual starts buy twice the generations, each with four times the children."""
+    return at_least(effort / USUAL_STARTS, 1) ** (1 / 3)
+
+
+def _whole(x: Any) -> Any:
+    return (x + 1e-3).astype("int32") if hasattr(x, "astype") else int(x + 1e-3)
+
+
 def n_children(n_starts: Any) -> Any:
     """For each generation."""
-    return at_least(n_starts // 4, 4)
+    return at_least(_whole(n_starts / 5 / lengthening(n_starts)), 4)
 
 
 def halving(n_starts: Any, effort: Any, n_generations: Any, tol: float = SCREENING_TOL) -> Schedule:
     """For a CPU: ever fewer candidates run for ever longer. Children are as for `effort` starts."""
-    finalists, survivors = n_finalists(n_starts), at_least(n_finalists(effort) // 4, 1)
+    finalists, young, longer = n_finalists(n_starts), n_children(effort), lengthening(effort)
     of_starts = [
         Stage(4, tol, at_least(n_starts // 4, 2 * finalists), cold=True),
         Stage(5, tol, at_least(n_starts // 16, 2 * finalists)),
-        Stage(12, tol, finalists),
+        Stage(12, tol, at_least(finalists, n_children(n_starts) // 6)),
         Stage(72, tol, accelerate=True),
     ]
     if tol >= COARSE_TOL:  # a cell then needs only one fair solution
@@ -105,24 +129,29 @@ def halving(n_starts: Any, effort: Any, n_generations: Any, tol: float = SCREENI
             Stage(PRELIMINARY_ITERATIONS // 2, tol, accelerate=True),
         ]
     of_children = [
-        Stage(4, SCREENING_TOL, at_least(n_children(effort) // 3, 2), cold=True),
-        Stage(6, SCREENING_TOL, 3 * survivors, only_new=True),
-        Stage(9, SCREENING_TOL, survivors, only_new=True, only_promising=True),
-        Stage(48, tol, accelerate=True),
+        Stage(4, SCREENING_TOL, at_least(2 * young // 5, 2), cold=True, by_gain=True),
+        Stage(12, SCREENING_TOL, accelerate=True),
     ]
-    return Schedule(of_starts, of_children, n_finalists(at_least(n_starts, effort)), n_generations)
-
-
-def constant_width(n_generations: int) -> Schedule:
-    """For an accelerator, where few candidates cost as much as many: one short stage for all."""
-    stages = [Stage(2 * STRIDE, SCREENING_TOL, cold=None, accelerate=True)]
+    leaders = n_finalists(at_least(n_starts, effort))
     return Schedule(
-        of_starts=stages,
-        of_children=stages,
+        of_starts,
+        of_children,
+        n_leaders=leaders,
+        n_generations=_whole(n_generations * longer),
+        most_patience=_whole(leaders * longer / 3),
+    )
+
+
+def constant_width(n_generations: int, effort: int) -> Schedule:
+    """For an accelerator, where few candidates cost as much as many: one short stage for all."""
+    stage, longer = Stage(STRIDE, SCREENING_TOL, cold=None, accelerate=True), lengthening(effort)
+    return Schedule(
+        of_starts=[stage._replace(n_iter=3 * STRIDE)],
+        of_children=[stage],
         n_leaders=3,
-        n_generations=_FOR_ONE * min(n_generations + 1, MOST_PATIENCE) - 1,
-        patience=_FOR_ONE,
-        leading_share=1 / 8,
+        n_generations=_whole(_FOR_ONE * min(n_generations, 7) * longer),
+        patience=PATIENCE_ALONE,
+        most_patience=_whole(2 * _FOR_ONE * longer),
         fills_slots=np.True_,
     )
 

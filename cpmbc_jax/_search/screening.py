@@ -17,16 +17,16 @@ from .kmeans_starts import sifted_starts
 from .requests import Explore, Extend
 from .schedule import SAME_SCREENED, n_finalists
 from .solutions import Solution
+from .uniforms import seed_of
 
 
 def screen(runner: Runner, request: Explore) -> tuple[Population, np.ndarray]:
     """The leaders of each cell, and how many of its starts collapsed."""
     effort, n_cells = effort_of(runner, request), len(runner.cells)
-    rng = np.random.default_rng([runner.options.seed, 1] + [request.turn] * (request.turn > 0))
-    source = rng.integers(2**31) if runner.is_accelerated else rng
+    seed = seed_of(runner.options.seed, request.turn)
     if request.n_starts:
         runner.compile_ahead(effort.n_rows)
-    population = runner.adopt(_given(runner, request, effort, rng))
+    population = runner.adopt(_given(runner, request, effort, np.random.default_rng(seed)))
     left = np.where(runner.data.has_optima(runner.ks), effort.n_starts, min(effort.n_starts, 1))
     cells, left = jax.tree.map(
         lambda a: np.pad(a, [(0, runner.n_cells - n_cells)] + [(0, 0)] * (a.ndim - 1)),
@@ -40,7 +40,7 @@ def screen(runner: Runner, request: Explore) -> tuple[Population, np.ndarray]:
         runner.stage = _stage(runner, request, left.any(), tally)
         left = np.maximum(left - n_starts, 0)
         last = tally.n_generations + (1 if left.any() else effort.stretch)
-        rest = (cells, effort.schedule, tally, n_starts, source, last)
+        rest = (cells, effort.schedule, tally, n_starts, seed, last)
         population, tally = runner.screen(run_generations, population, *rest, sizes=effort)
         served = left.any() or np.isfinite(tally.best[:n_cells]).all()
         if runner.raises_precision(tally.n_failed / max(tally.n_run, 1) if served else 1):

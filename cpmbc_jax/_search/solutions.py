@@ -15,7 +15,7 @@ from .schedule import SCREENING_TOL
 
 
 class Optimum(NamedTuple):
-    """A local optimum that the search found, and how many finalists ended there."""
+    """A local optimum that the search found, and how many independent runs ended there."""
 
     log_likelihood: float
     n_finalists: int
@@ -64,7 +64,7 @@ def solution_of(
     statistics, components = jax.tree.map(lambda a: a[: cell.k].copy(), parameters)
     values = candidates.objective + to_user_units(data, components, n_rows)
     optima = tuple(
-        Optimum(float(values[i]), int(candidates.hits[i]))
+        Optimum(float(values[i]), max(int(candidates.hits[i]), int(i == 0)))
         for i in range(candidates.size)
         if i == 0 or candidates.change[i] < max(SCREENING_TOL, tol)
     )

@@ -13,6 +13,7 @@ from cpmbc_jax._runtime.host_runner import HostRunner
 from cpmbc_jax._runtime.population import namespace, no_candidates
 from cpmbc_jax._search import candidates, generations
 from cpmbc_jax._search.schedule import halving
+from cpmbc_jax._search.uniforms import seed_of
 
 
 class Reached(Exception):
@@ -39,13 +40,8 @@ def test_every_entry_point_runs_the_one_generation(call, monkeypatch):
         call(IRIS)
 
 
-def test_numpy_and_jax_run_the_same_search(monkeypatch, x64):
-    """Both get the same random numbers, and a score in place of the iterations."""
-    table = np.random.default_rng(0).random((12, 64, 200))
-
-    def uniforms(source, number, shape, dtype):
-        xp = np if source is None else jnp
-        return xp.asarray(table)[number, : shape[0], : np.prod(shape[1:])].reshape(shape)
+def test_numpy_and_jax_run_the_same_search(x64):
+    """Both get a score in place of the iterations."""
 
     def advance(population, stage):
         xp = namespace(population.objective)
@@ -58,7 +54,6 @@ def test_numpy_and_jax_run_the_same_search(monkeypatch, x64):
             status=xp.where(moving, 0, population.status),
         )
 
-    monkeypatch.setattr(candidates, "uniforms", uniforms)
     near, counts = np.array([[[1]] * 3, [[0]] * 3]), np.array([[0, 0, 1], [0, 1, 0]])
     cells = candidates.Cells(np.array([2, 3]), np.zeros(2, bool), np.full(2, 10), near, counts)
     rest = (cells, halving(20, 40, 4), generations.Tally.at_first(2), np.full(2, 20))
@@ -68,8 +63,8 @@ def test_numpy_and_jax_run_the_same_search(monkeypatch, x64):
         return generations.run_generations(advance, observed, population, *rest, source, 99)
 
     observed = Observed(Table(IRIS, np.ones(150)))
-    ours, tally = run(np, None, observed, *rest)
-    theirs, other = jax.jit(lambda *a: run(jnp, jax.random.key(0), *a))(observed, *rest)
+    ours, tally = run(np, seed_of(0), observed, *rest)
+    theirs, other = jax.jit(lambda *a: run(jnp, seed_of(0), *a))(observed, *rest)
     assert tally.n_of_children > 0
     jax.tree.map(np.testing.assert_allclose, tally, other)
     np.testing.assert_allclose(

@@ -1,0 +1,271 @@
+"""New starts made from good ones: some components give way to new ones, and all are perturbed.
+
+EM cannot move a component across a valley of the likelihood, and these moves do. A new component
+is half of one that is split, a small one at a row, or a copy from a second solution, the donor. As
+many old ones are merged into their neighbours. The perturbation lets rows change sides that a
+component holds only because it was fitted to them.
+
+Each move is a pure function of uniform numbers, on NumPy or JAX arrays with one child to a row.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._ecm.state import Statistics
+from .._numerics.lanes import divisor, namespace
+from .._numerics.spectrum import Spectrum
+from .._runtime.population import Population, cold_axes, pick, starting, take
+
+# These numbers are from factorial trials on ten hard problems; `docs/method.md` has the findings.
+# The shares of the children that are only perturbed and, of the others, that copy and that add at a
+# row. The rest split.
+_ONLY_PERTURBED, _COPYING, _AT_A_ROW = 0.15, 0.6, 0.15
+# The others choose their components blindly, which on real tables gains as often.
+_INFORMED, _SHARPNESS = 0.3, 4
+# The shares of its components that a child may copy, or split if it is informed.
+_MOST_COPIED, _MOST_SPLIT = 0.4, 0.12
+# The size of a perturbation in standard errors, alone and after a move.
+_ALONE, _AFTER_A_MOVE = 2.7, 1.0
+# The shares of the children whose covariances lean to the pooled one, and whose axes start cold.
+_POOLING, _REGROUPED = 0.4, 0.25
+# Below this Kullback-Leibler divergence, a component of the donor is one that the parent has too.
+_ALIKE = 0.05
+_N_CHOICES, _N_ROWS_TRIED = 8, 16
+
+
+class Targets(NamedTuple):
+    """What each child is to be."""
+
+    cell: Any
+    k: Any  # its parent may have one more component, or any fewer
+    unchanged: Any  # a copy of its parent, on offer to another cell
+    shared: Any  # its model has shared axes or classes
+
+
+class _Parts(NamedTuple):
+    """The components of each child, or one of them."""
+
+    counts: Any
+    means: Any
+    scatters: Any
+    values: Any
+    rotations: Any
+
+    @classmethod
+    def of(cls, population: Population) -> "_Parts":
+        return cls(*population.statistics, *population.components.spectrum)
+
+
+class _Uniforms(NamedTuple):
+    """Each is uniform on (0, 1). The first have one entry for each child."""
+
+    moving: Any
+    way: Any
+    count: Any
+    informed: Any
+    size: Any
+    regrouped: Any
+    lean: Any
+    pooling: Any
+    rows: Any
+    adding: Any  # these have one for each component
+    removing: Any
+    partners: Any
+    order: Any
+    cuts: Any  # (k, p)
+    errors: Any  # (k, p, p + 1)
+
+    @classmethod
+    def of(cls, uniforms: Any, width: int, p: int) -> "_Uniforms":
+        """Those of each component stand together, so that empty components change no other's."""
+        first, rows = uniforms[:, :_N_CHOICES], uniforms[:, _N_CHOICES : n_uniforms(0, p)]
+        each = uniforms[:, n_uniforms(0, p) :].reshape(len(uniforms), width, -1)
+        errors = each[..., 4 + p :].reshape(-1, width, p, p + 1)
+        return cls._make(
+            [*first.T, rows, *each.transpose(2, 0, 1)[:4], each[..., 4 : 4 + p], errors]
+        )
+
+
+def n_uniforms(width: int, p: int) -> int:
+    """How many uniform numbers a child needs."""
+    return _N_CHOICES + _N_ROWS_TRIED + width * (4 + p * (p + 2))
+
+
+def make_children(
+    parents: Population, donors: Population, targets: Targets, rows: Any, n_rows: Any, uniforms: Any
+) -> Population:
+    """A child of each parent. Of `rows`, only the first `n_rows` are data."""
+    xp, (_, width, p) = namespace(uniforms), parents.statistics.means.shape
+    parts, random = _Parts.of(parents), _Uniforms.of(uniforms, width, p)
+    lacking = xp.where(targets.unchanged, 0, targets.k - (parts.counts > 0).sum(1))
+    free = ~targets.unchanged & (lacking == 0)
+    moving = free & (random.moving > _ONLY_PERTURBED)
+    tried = rows[xp.minimum((random.rows * n_rows).astype("int32"), n_rows - 1)]
+    both = _moved(parts, _Parts.of(donors), tried, lacking, moving, random)
+
+    # Shared axes and classes have optima of their own, which a new order and cold axes can find.
+    regrouped = targets.shared & ~targets.unchanged & (random.regrouped < _REGROUPED)
+    keys = xp.where(both.counts > 0, regrouped[:, None] * xp.tile(random.order, 2), 2)
+    parts = _at(both, xp.argsort(keys, 1, stable=True)[:, :width])
+    size = 4 ** (random.size - 0.5) * xp.where(moving, _AFTER_A_MOVE, _ALONE).astype(rows.dtype)
+    perturbed = _perturbed(parts, n_rows, size, random)
+    statistics = pick(free & ~regrouped, perturbed, Statistics(*parts[:3]))
+    previous = pick(regrouped, cold_axes(parts.means), Spectrum(*parts[3:]))
+    return starting(targets.cell, statistics, previous)
+
+
+def _moved(
+    parts: _Parts, donors: _Parts, rows: Any, lacking: Any, moving: Any, random: _Uniforms
+) -> _Parts:
+    """The old components and then as many places for new ones. Those not in use have count zero."""
+    xp, used = namespace(lacking), parts.counts > 0
+    n_used = used.sum(1)
+    entropies, to_own, to_donor = _divergences(parts, donors)
+    sizes = _log(parts.counts)
+
+    # The donor gives those of its components that are new, and nearest to one that it lacks.
+    new = (donors.counts > 0) & (to_donor.min(1) > _ALIKE)
+    lacked = sizes / 2 + _log(to_donor.min(2)) / 2 + _gumbel(random.adding)
+    near = _at(to_donor, xp.where(used, lacked, -xp.inf).argmax(1))
+    copying = (random.way < _COPYING) & (new.sum(1) >= xp.maximum(lacking, 1))
+    at_a_row = (random.way > 1 - _AT_A_ROW) & (lacking <= 1)
+    splitting = ~copying & ~at_a_row
+    # An informed child splits wide components and merges close ones, and can risk several of each.
+    informed = random.informed < _INFORMED
+    sharpness = xp.where(informed, _SHARPNESS, 0).astype(sizes.dtype)[:, None]
+    most = n_used * xp.where(copying, _MOST_COPIED, _MOST_SPLIT * (splitting & informed))
+    count = xp.minimum((xp.maximum(most, 1) + 1) ** random.count, n_used // 2).astype("int32")
+    count = xp.where(moving, count, lacking)
+    wide = sizes + sharpness * (sizes + entropies) + _gumbel(random.adding)
+    keys = xp.where(splitting[:, None], wide, -near)
+    added = _first(keys, xp.where(copying[:, None], new, used), count)
+
+    split = added & splitting[:, None]
+    covered = xp.where((added & copying[:, None])[:, None], to_donor, xp.inf).min(2)
+    nearest = to_own.min(2)
+    costs = xp.where(
+        copying[:, None],
+        sizes + 4 * _log(xp.minimum(2 * nearest, covered)),
+        sizes / 2 + sharpness * (sizes + _log(nearest)),
+    )
+    removed = _first(_gumbel(random.removing) - costs, used & ~split, added.sum(1) - lacking)
+    apart = 2 * _log(to_own) - _gumbel(random.partners)[:, None]
+    partners = xp.where((used & ~removed)[:, None], apart, xp.inf).argmin(2)
+    small = _at_a_row(parts, rows, informed)
+    parts = _merged(parts, removed & (nearest < covered), partners)
+    parts = parts._replace(counts=xp.where(removed, 0, parts.counts))
+    parts, halves = _split(parts, split, random)
+    others = pick(copying, donors, pick(splitting, halves, small))
+    others = others._replace(counts=xp.where(added, others.counts, 0))
+    return _Parts(*(xp.concatenate(pair, 1) for pair in zip(parts, others)))
+
+
+def _log(x: Any) -> Any:
+    """Finite for zero and infinity too."""
+    xp = namespace(x)
+    return xp.log(xp.clip(x, 1e-30, 1e30))
+
+
+def _gumbel(uniform: Any) -> Any:
+    """With this added to log-chances, the largest are a draw without replacement."""
+    return -_log(-_log(uniform))
+
+
+def _first(keys: Any, allowed: Any, count: Any) -> Any:
+    """Marks the `count` allowed components with the largest keys, of equals the first."""
+    xp, places = namespace(keys), np.arange(keys.shape[1])
+    own, other = xp.nan_to_num(keys)[:, :, None], xp.nan_to_num(keys)[:, None]
+    ahead = (other > own) | (other == own) & (places < places[:, None])
+    return allowed & ((ahead & allowed[:, None]).sum(2) < count[:, None])
+
+
+def _at(parts: Any, index: Any) -> Any:
+    """One component of each child, or several."""
+    each = namespace(index).arange(len(index))
+    return take(parts, (each if index.ndim == 1 else each[:, None], index))
+
+
+def _outer(vectors: Any) -> Any:
+    return vectors[..., None] * vectors[..., None, :]
+
+
+def _divergences(parts: _Parts, donors: _Parts) -> tuple[Any, Any, Any]:
+    """The cross-entropy of each component's rows under itself, and how much larger it is under
+    each other component, and under each of the donor's. An empty one is infinitely far."""
+    xp, (size, width, _) = namespace(parts.means), parts.means.shape
+    both = _Parts(*(xp.concatenate(pair, 1) for pair in zip(parts, donors)))
+    values = divisor(both.values)
+    precisions = (both.rotations / values[:, :, None]) @ xp.swapaxes(both.rotations, 2, 3)
+    slopes = (precisions * both.means[:, :, None]).sum(3)
+    moments = (parts.scatters + _outer(parts.means)).reshape(size, width, -1)
+    twice = moments @ xp.swapaxes(precisions.reshape(size, 2 * width, -1), 1, 2)
+    twice -= 2 * parts.means @ xp.swapaxes(slopes, 1, 2)
+    twice += (slopes * both.means + _log(values)).sum(2)[:, None]
+    entropies = xp.diagonal(twice, 0, 1, 2) / 2
+    compared = (parts.counts[:, :, None] > 0) & (both.counts[:, None] > 0)
+    compared &= ~np.eye(width, 2 * width, dtype=bool)
+    found = xp.where(compared, xp.maximum(twice / 2 - entropies[..., None], 1e-4), xp.inf)
+    return entropies, found[..., :width], found[..., width:]
+
+
+def _merged(parts: _Parts, giving: Any, partners: Any) -> _Parts:
+    """The partner of each component that is `giving` also has that one's rows."""
+    xp, (size, width, p) = namespace(partners), parts.means.shape
+    given = (partners[:, None] == xp.arange(width)[:, None]) * (giving * parts.counts)[:, None]
+    counts = parts.counts + given.sum(2)
+    shares, partner = given / divisor(counts)[..., None], _at(parts, partners)
+    gaps = parts.means - partner.means
+    shift, extra = shares @ gaps, parts.scatters - partner.scatters + _outer(gaps)
+    extra = (shares @ extra.reshape(size, width, p * p)).reshape(extra.shape) - _outer(shift)
+    return parts._replace(counts=counts, means=parts.means + shift, scatters=parts.scatters + extra)
+
+
+def _split(parts: _Parts, which: Any, random: _Uniforms) -> tuple[_Parts, _Parts]:
+    """The components with one half of each that is split, and the other halves."""
+    xp, values = namespace(which), divisor(parts.values)
+    # The cut leans towards the long axes to a random degree.
+    lean = 2 * random.lean[:, None, None] ** 2
+    normal = (random.cuts - 0.5) * (values / values.max(2, keepdims=True)) ** lean / values**0.5
+    normal = (parts.rotations * normal[:, :, None]).sum(3)
+    shift = (parts.scatters * normal[:, :, None]).sum(3)
+    shift *= (which * 0.8 / xp.sqrt(xp.maximum((shift * normal).sum(2), 1e-12)))[..., None]
+    counts = xp.where(which, parts.counts / 2, parts.counts)
+    half = parts._replace(counts=counts, scatters=parts.scatters - _outer(shift))
+    return half._replace(means=parts.means + shift), half._replace(means=parts.means - shift)
+
+
+def squared_distances(means: Any, spectrum: Any, points: Any) -> Any:
+    """Of each candidate's points under each of its components."""
+    (values, rotations), (size, width, p) = spectrum, means.shape
+    roots = namespace(means).swapaxes(rotations / divisor(values)[:, :, None] ** 0.5, 2, 3)
+    offsets = (roots.reshape(size, width * p, p) @ points.mT).reshape(size, width, p, -1)
+    offsets -= roots @ means[..., None]
+    return namespace(means).einsum("skpi,skpi->ski", offsets, offsets)
+
+
+def _at_a_row(parts: _Parts, rows: Any, informed: Any) -> _Parts:
+    """A light component at one of the rows: for an informed child, the one fitted worst."""
+    xp = namespace(rows)
+    far = squared_distances(parts.means, parts[3:], rows)
+    far = xp.where(parts.counts[..., None] > 0, far, xp.inf)
+    row = xp.where(informed, far.min(1).argmax(1), 0)
+    nearest = _at(parts, _at(far.argmin(1), row))
+    new = nearest._replace(counts=nearest.counts / 8, means=_at(rows, row))
+    return _Parts(*(a[:, None] for a in new))
+
+
+def _perturbed(parts: _Parts, n_rows: Any, size: Any, random: _Uniforms) -> Statistics:
+    """The means and covariances with errors, of `size` times those that sampling makes."""
+    xp, p = namespace(size), parts.means.shape[2]
+    n_own = (n_rows * parts.counts).astype(size.dtype)[..., None, None] + p
+    roots = parts.rotations * xp.sqrt(parts.values)[:, :, None]
+    errors = roots @ ((random.errors - 0.5) * size[:, None, None, None] * xp.sqrt(12 / n_own))
+    roots += errors[..., 1:] / math.sqrt(2)
+    scatters = roots @ roots.mT
+    # As up to p more rows would make it, which frees a component that has closed in on a few.
+    pooled = xp.einsum("sk,skab->sab", parts.counts, scatters)[:, None]
+    pooling = xp.maximum(1 - random.pooling / _POOLING, 0)[:, None, None, None]
+    scatters += pooling * p / n_own * (pooled - scatters)
+    return Statistics(parts.counts, parts.means + errors[..., 0], scatters)
