@@ -1,8 +1,13 @@
-"""How often the default search reaches the best known optima, and in what time."""
+"""How often the default search reaches the best known optima, and in what time.
+
+For the part `hard`, `--tables` is a folder with the CSV files that `hard_problems.py` names.
+"""
 
 import argparse
 import functools
+from pathlib import Path
 
+import hard_optima
 import jax
 import numpy as np
 import pandas as pd
@@ -83,7 +88,12 @@ def selections() -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (olive, multistart, mclust_grid, selections)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    for part in [parts[only]] if only else parts.values():
+    parser.add_argument("--only", choices=[*parts, "hard"])
+    parser.add_argument("--tables", type=Path, help="without it, only the simulated problems run")
+    parser.add_argument("--other", type=Path, help="another checkout, to run beside this one")
+    parser.add_argument("--runs", nargs="+", choices=hard_optima.RUNS, default=["default"])
+    parser.add_argument("--seeds", type=int, default=8)
+    given = parser.parse_args()
+    parts["hard"] = lambda: hard_optima.compare(given.tables, given.other, given.runs, given.seeds)
+    for part in [parts[given.only]] if given.only else parts.values():
         part()

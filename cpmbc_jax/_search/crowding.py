@@ -21,7 +21,7 @@ def signatures(population: Population, rows: Any, n_rows: Any) -> Any:
     for equal densities, and about zero for unrelated ones.
     """
     xp, (weights, means, spectrum) = namespace(rows), population.components
-    points = rows[(2 * xp.arange(_N_ROWS) + 1) * (n_rows // 2) // _N_ROWS]
+    points = rows[(2 * np.arange(_N_ROWS, dtype=np.int32) + 1) * (n_rows // 2) // _N_ROWS]
     heights = xp.log(divisor(weights)) - xp.log(divisor(spectrum.eigenvalues)).sum(2) / 2
     logs = heights[..., None] - squared_distances(means, spectrum, points[None]) / 2
     logs = xp.maximum(xp.where(weights[..., None] > 0, logs, -xp.inf).max(1), -1e6) / _SCALE

@@ -23,7 +23,7 @@ from .._runtime.iterations import Advance, Stage
 from .._runtime.population import Population, take
 from .candidates import Cells, children, plain_rows, random_starts
 from .crowding import crowded, signatures
-from .schedule import ITERATIONS_AHEAD, SAME_SCREENED, Schedule
+from .schedule import ITERATIONS_AHEAD, MANY_HITS, SAME_SCREENED, Schedule
 
 
 class Tally(NamedTuple):
@@ -184,14 +184,15 @@ def _counted(
     n_without_gain = xp.where(
         of_starts | (best > tally.best + 10 * same), 0, tally.n_without_gain + 1
     )
-    hits = leaders.hits * (leaders.objective > best[leaders.cell] - 10 * same)
-    patience = schedule.most_patience // xp.maximum(leaders.sizes(hits, n_cells), 1)
+    at_best = leaders.objective > best[leaders.cell] - 10 * same
+    hits = leaders.sizes(leaders.hits * at_best, n_cells)
+    patience = schedule.most_patience // xp.maximum(hits, 1)
     going = n_without_gain < xp.maximum(patience, schedule.patience)
     going &= (tally.n_of_children < schedule.n_generations) & (of_starts | (tally.n_children > 0))
     return tally._replace(
         best=best,
         n_without_gain=n_without_gain,
-        n_children=(cells.n_children * going).astype("int32"),
+        n_children=(cells.n_children // (1 + (hits >= MANY_HITS)) * going).astype("int32"),
         n_generations=tally.n_generations + 1,
     )
 

@@ -26,8 +26,8 @@ _ONLY_PERTURBED, _COPYING, _AT_A_ROW = 0.15, 0.6, 0.15
 _INFORMED, _SHARPNESS = 0.3, 4
 # The shares of its components that a child may copy, or split if it is informed.
 _MOST_COPIED, _MOST_SPLIT = 0.4, 0.12
-# The size of a perturbation in standard errors, alone and after a move.
-_ALONE, _AFTER_A_MOVE = 2.7, 1.0
+# The size of a perturbation in standard errors, and the share of that which follows a move.
+_ALONE, _AFTER_A_MOVE = 2.7, 0.37
 # The shares of the children whose covariances lean to the pooled one, and whose axes start cold.
 _POOLING, _REGROUPED = 0.4, 0.25
 # Below this Kullback-Leibler divergence, a component of the donor is one that the parent has too.
@@ -109,8 +109,8 @@ def make_children(
     regrouped = targets.shared & ~targets.unchanged & (random.regrouped < _REGROUPED)
     keys = xp.where(both.counts > 0, regrouped[:, None] * xp.tile(random.order, 2), 2)
     parts = _at(both, xp.argsort(keys, 1, stable=True)[:, :width])
-    size = 4 ** (random.size - 0.5) * xp.where(moving, _AFTER_A_MOVE, _ALONE).astype(rows.dtype)
-    perturbed = _perturbed(parts, n_rows, size, random)
+    size = 4 ** (random.size - 0.5) * _ALONE
+    perturbed = _perturbed(parts, n_rows, xp.where(moving, _AFTER_A_MOVE * size, size), random)
     statistics = pick(free & ~regrouped, perturbed, Statistics(*parts[:3]))
     previous = pick(regrouped, cold_axes(parts.means), Spectrum(*parts[3:]))
     return starting(targets.cell, statistics, previous)
@@ -134,8 +134,9 @@ def _moved(
     splitting = ~copying & ~at_a_row
     # An informed child splits wide components and merges close ones, and can risk several of each.
     informed = random.informed < _INFORMED
-    sharpness = xp.where(informed, _SHARPNESS, 0).astype(sizes.dtype)[:, None]
-    most = n_used * xp.where(copying, _MOST_COPIED, _MOST_SPLIT * (splitting & informed))
+    sharpness = _SHARPNESS * informed.astype(sizes.dtype)[:, None]
+    most = n_used.astype(sizes.dtype)
+    most = xp.where(copying, _MOST_COPIED * most, _MOST_SPLIT * most * (splitting & informed))
     count = xp.minimum((xp.maximum(most, 1) + 1) ** random.count, n_used // 2).astype("int32")
     count = xp.where(moving, count, lacking)
     wide = sizes + sharpness * (sizes + entropies) + _gumbel(random.adding)
@@ -230,7 +231,9 @@ def _split(parts: _Parts, which: Any, random: _Uniforms) -> tuple[_Parts, _Parts
     normal = (random.cuts - 0.5) * (values / values.max(2, keepdims=True)) ** lean / values**0.5
     normal = (parts.rotations * normal[:, :, None]).sum(3)
     shift = (parts.scatters * normal[:, :, None]).sum(3)
-    shift *= (which * 0.8 / xp.sqrt(xp.maximum((shift * normal).sum(2), 1e-12)))[..., None]
+    shift *= (
+        0.8 * which.astype(shift.dtype) / xp.sqrt(xp.maximum((shift * normal).sum(2), 1e-12))
+    )[..., None]
     counts = xp.where(which, parts.counts / 2, parts.counts)
     half = parts._replace(counts=counts, scatters=parts.scatters - _outer(shift))
     return half._replace(means=parts.means + shift), half._replace(means=parts.means - shift)
@@ -240,7 +243,9 @@ def squared_distances(means: Any, spectrum: Any, points: Any) -> Any:
     """Of each candidate's points under each of its components."""
     (values, rotations), (size, width, p) = spectrum, means.shape
     roots = namespace(means).swapaxes(rotations / divisor(values)[:, :, None] ** 0.5, 2, 3)
-    offsets = (roots.reshape(size, width * p, p) @ points.mT).reshape(size, width, p, -1)
+    offsets = (roots.reshape(size, width * p, p) @ points.mT).reshape(
+        size, width, p, points.shape[1]
+    )
     offsets -= roots @ means[..., None]
     return namespace(means).einsum("skpi,skpi->ski", offsets, offsets)
 

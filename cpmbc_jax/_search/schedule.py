@@ -19,6 +19,8 @@ USUAL_STARTS, MAX_GENERATIONS = 1000, 25
 # At first there is a parent for so many children, and none may be this near a better one. The
 # number of parents and that distance fall with the generations that are left.
 _CHILDREN_OF_A_PARENT, _CROWDING, FEWEST_PARENTS = 4, 0.3, 3
+# Where so many starts reached the best optimum, half as many children look for a better one.
+MANY_HITS = 12
 # A child is judged as if its last gain went on for so many iterations.
 ITERATIONS_AHEAD = 4
 # A cell to which no neighbours lend their leaders waits one generation longer for a gain.
@@ -75,7 +77,9 @@ class Schedule(NamedTuple):
         xp, left = namespace(n_young), self.n_generations - n_done
         length = xp.maximum(self.n_generations, MAX_GENERATIONS)
         counts = n_young * left // (_CHILDREN_OF_A_PARENT * length)
-        radii = xp.where(counts > FEWEST_PARENTS, _CROWDING * left / length, 0)
+        radii = xp.where(
+            counts > FEWEST_PARENTS, _CROWDING * xp.asarray(left, "float32") / length, 0
+        )
         return xp.maximum(counts, FEWEST_PARENTS).astype("int32"), radii
 
     def for_optima(self, count: int) -> "Schedule":
@@ -138,7 +142,7 @@ def halving(n_starts: Any, effort: Any, n_generations: Any, tol: float = SCREENI
         of_children,
         n_leaders=leaders,
         n_generations=_whole(n_generations * longer),
-        most_patience=_whole(leaders * longer / 3),
+        most_patience=_whole((leaders - 3) * longer / 3),
     )
 
 

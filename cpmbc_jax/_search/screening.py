@@ -15,7 +15,7 @@ from .generations import Tally, in_proportion, run_generations
 from .grid import places_of
 from .kmeans_starts import sifted_starts
 from .requests import Explore, Extend
-from .schedule import SAME_SCREENED, n_finalists
+from .schedule import MANY_HITS, SAME_SCREENED, n_finalists
 from .solutions import Solution
 from .uniforms import seed_of
 
@@ -53,6 +53,8 @@ def finalists(runner: Runner, request: Explore, leaders: Population) -> Populati
     """The few of each cell that are worth finishing."""
     leaders, places = leaders.distinct(SAME_SCREENED * runner.data.weight(runner.sample)).ranked()
     worthy = places < n_finalists(max(request.n_starts, request.effort)) // 2
+    # Where many starts agree on the best, the children that did not beat it are of no interest.
+    worthy &= (leaders.hits > 0) | (leaders.hits[np.arange(leaders.size) - places] < MANY_HITS)
     worthy |= leaders.best_converged
     if is_exhaustive(runner.options, request):
         worthy &= (places == 0) | (leaders.status == Status.CONVERGED)
