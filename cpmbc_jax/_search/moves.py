@@ -22,7 +22,7 @@ from .._runtime.population import Population, cold_axes, pick, starting, take
 # The shares of the children that are only perturbed and, of the others, that copy and that add at a
 # row. The rest split.
 _ONLY_PERTURBED, _COPYING, _AT_A_ROW = 0.15, 0.6, 0.15
-# The others choose their components blindly, which on real tables gains as often.
+# The children that are not informed choose almost blindly, which on real tables gains as often.
 _INFORMED, _SHARPNESS = 0.3, 4
 # The shares of its components that a child may copy, or split if it is informed.
 _MOST_COPIED, _MOST_SPLIT = 0.4, 0.12
@@ -120,47 +120,45 @@ def _moved(
     parts: _Parts, donors: _Parts, rows: Any, lacking: Any, moving: Any, random: _Uniforms
 ) -> _Parts:
     """The old components and then as many places for new ones. Those not in use have count zero."""
-    xp, used = namespace(lacking), parts.counts > 0
-    n_used = used.sum(1)
+    xp, used, sizes = namespace(lacking), parts.counts > 0, _log(parts.counts)
     entropies, to_own, to_donor = _divergences(parts, donors)
-    sizes = _log(parts.counts)
-
-    # The donor gives those of its components that are new, and nearest to one that it lacks.
     new = (donors.counts > 0) & (to_donor.min(1) > _ALIKE)
-    lacked = sizes / 2 + _log(to_donor.min(2)) / 2 + _gumbel(random.adding)
-    near = _at(to_donor, xp.where(used, lacked, -xp.inf).argmax(1))
     copying = (random.way < _COPYING) & (new.sum(1) >= xp.maximum(lacking, 1))
-    at_a_row = (random.way > 1 - _AT_A_ROW) & (lacking <= 1)
-    splitting = ~copying & ~at_a_row
+    splitting = ~copying & ((random.way < 1 - _AT_A_ROW) | (lacking > 1))
     # An informed child splits wide components and merges close ones, and can risk several of each.
     informed = random.informed < _INFORMED
     sharpness = _SHARPNESS * informed.astype(sizes.dtype)[:, None]
-    most = n_used.astype(sizes.dtype)
-    most = xp.where(copying, _MOST_COPIED * most, _MOST_SPLIT * most * (splitting & informed))
+    n_used = used.sum(1).astype(sizes.dtype)
+    most = xp.where(copying, _MOST_COPIED * n_used, _MOST_SPLIT * n_used * (splitting & informed))
     count = xp.minimum((xp.maximum(most, 1) + 1) ** random.count, n_used // 2).astype("int32")
-    count = xp.where(moving, count, lacking)
-    wide = sizes + sharpness * (sizes + entropies) + _gumbel(random.adding)
-    keys = xp.where(splitting[:, None], wide, -near)
-    added = _first(keys, xp.where(copying[:, None], new, used), count)
 
-    split = added & splitting[:, None]
-    covered = xp.where((added & copying[:, None])[:, None], to_donor, xp.inf).min(2)
-    nearest = to_own.min(2)
-    costs = xp.where(
-        copying[:, None],
-        sizes + 4 * _log(xp.minimum(2 * nearest, covered)),
-        sizes / 2 + sharpness * (sizes + _log(nearest)),
+    # The donor gives its new components that are nearest to one of the parent's which it lacks.
+    lacked = (sizes + _log(to_donor.min(2))) / 2 + _gumbel(random.adding)
+    apart = _at(to_donor, xp.where(used, lacked, -xp.inf).argmax(1))
+    wide = sizes + sharpness * (sizes + entropies) + _gumbel(random.adding)
+    keys, allowed = pick(splitting, wide, -apart), pick(copying, new, used)
+    added = _first(keys, allowed, xp.where(moving, count, lacking))
+    split, copied = added & splitting[:, None], added & copying[:, None]
+
+    # Light components give way, above all those whose rows another can take.
+    to_nearest, to_copy = to_own.min(2), xp.where(copied[:, None], to_donor, xp.inf).min(2)
+    costs = pick(
+        copying,
+        sizes + _SHARPNESS * _log(xp.minimum(2 * to_nearest, to_copy)),
+        sizes / 2 + sharpness * (sizes + _log(to_nearest)),
     )
     removed = _first(_gumbel(random.removing) - costs, used & ~split, added.sum(1) - lacking)
     apart = 2 * _log(to_own) - _gumbel(random.partners)[:, None]
     partners = xp.where((used & ~removed)[:, None], apart, xp.inf).argmin(2)
-    small = _at_a_row(parts, rows, informed)
-    parts = _merged(parts, removed & (nearest < covered), partners)
-    parts = parts._replace(counts=xp.where(removed, 0, parts.counts))
-    parts, halves = _split(parts, split, random)
-    others = pick(copying, donors, pick(splitting, halves, small))
-    others = others._replace(counts=xp.where(added, others.counts, 0))
-    return _Parts(*(xp.concatenate(pair, 1) for pair in zip(parts, others)))
+    merged = _merged(parts, removed & (to_nearest < to_copy), partners)
+
+    kept, halves = _split(merged._replace(counts=merged.counts * ~removed), split, random)
+    others = pick(copying, donors, pick(splitting, halves, _at_a_row(parts, rows, informed)))
+    return _beside(kept, others._replace(counts=others.counts * added))
+
+
+def _beside(first: _Parts, second: _Parts) -> _Parts:
+    return _Parts(*(namespace(a).concatenate([a, b], 1) for a, b in zip(first, second)))
 
 
 def _log(x: Any) -> Any:
@@ -193,10 +191,13 @@ def _outer(vectors: Any) -> Any:
 
 
 def _divergences(parts: _Parts, donors: _Parts) -> tuple[Any, Any, Any]:
-    """The cross-entropy of each component's rows under itself, and how much larger it is under
-    each other component, and under each of the donor's. An empty one is infinitely far."""
+    """The cross-entropy of each component's rows under itself, and two tables of its increase.
+
+    The first is under each other component, and the second under each of the donor's. An empty
+    component is infinitely far from all.
+    """
     xp, (size, width, _) = namespace(parts.means), parts.means.shape
-    both = _Parts(*(xp.concatenate(pair, 1) for pair in zip(parts, donors)))
+    both = _beside(parts, donors)
     values = divisor(both.values)
     precisions = (both.rotations / values[:, :, None]) @ xp.swapaxes(both.rotations, 2, 3)
     slopes = (precisions * both.means[:, :, None]).sum(3)

@@ -18,7 +18,7 @@ SAME_SCREENED, SAME_FINISHED = 2e-5, 1e-6
 USUAL_STARTS, MAX_GENERATIONS = 1000, 25
 # At first there is a parent for so many children, and none may be this near a better one. The
 # number of parents and that distance fall with the generations that are left.
-_CHILDREN_OF_A_PARENT, _CROWDING, FEWEST_PARENTS = 4, 0.3, 3
+_CHILDREN_OF_A_PARENT, _CROWDING, _FEWEST_PARENTS = 4, 0.3, 3
 # Where so many starts reached the best optimum, half as many children look for a better one.
 MANY_HITS = 12
 # A child is judged as if its last gain went on for so many iterations.
@@ -41,7 +41,9 @@ BATCH_BYTES, LARGEST_BATCH = 64 << 20, 4096
 # The candidates on each device. A cell needs room for its leaders and a few children.
 FEWEST_SLOTS, MOST_SLOTS, SLOTS_OF_A_CELL = 64, 8192, 6
 # In short stages a child may need several generations to overtake the leader.
-_FOR_ONE = 4
+_FOR_ONE, _MOST_SHORT_GENERATIONS = 4, 28
+# Beyond this, which only a time limit can end, the counts of a search would overflow.
+_MOST_EFFORT = 10**9
 # Most of the leading starts end at one and the same optimum.
 _STARTS_FOR_AN_OPTIMUM = 16
 
@@ -52,7 +54,7 @@ class Schedule(NamedTuple):
     n_leaders: Any  # of each cell, which outlive a generation
     n_generations: Any  # of children, at most
     patience: Any = 1  # the fewest generations without a gain that end a cell's search
-    most_patience: Any = 0  # this many, divided by the starts that reached the best optimum
+    most_patience: Any = 0  # or this many over the starts that reached the best optimum, if more
     turn: Any = 0  # where the cells begin among their neighbours
     fills_slots: Any = np.False_  # the cells that still gain divide all free slots among them
 
@@ -77,10 +79,10 @@ class Schedule(NamedTuple):
         xp, left = namespace(n_young), self.n_generations - n_done
         length = xp.maximum(self.n_generations, MAX_GENERATIONS)
         counts = n_young * left // (_CHILDREN_OF_A_PARENT * length)
-        radii = xp.where(
-            counts > FEWEST_PARENTS, _CROWDING * xp.asarray(left, "float32") / length, 0
+        radius = _CROWDING * xp.asarray(left, "float32") / length
+        return xp.maximum(counts, _FEWEST_PARENTS).astype("int32"), radius * (
+            counts > _FEWEST_PARENTS
         )
-        return xp.maximum(counts, FEWEST_PARENTS).astype("int32"), radii
 
     def for_optima(self, count: int) -> "Schedule":
         """Keeping enough candidates to end with so many distinct optima, where there are any."""
@@ -97,23 +99,27 @@ def at_least(a: Any, b: Any) -> Any:
     return jnp.maximum(a, b) if namespace(a, b) is jnp else max(a, b)
 
 
+def _at_most(a: Any, b: Any) -> Any:
+    return -at_least(-a, -b)
+
+
 def n_finalists(n_starts: Any) -> Any:
-    count = at_least((n_starts + 31) // 32, 3)
-    return count - at_least(count - MOST_LEADERS, 0)
+    return _at_most(at_least((n_starts + 31) // 32, 3), MOST_LEADERS)
 
 
 def lengthening(effort: Any) -> Any:
     """Eight times the usual starts buy twice the generations, each with four times the children."""
-    return at_least(effort / USUAL_STARTS, 1) ** (1 / 3)
+    return at_least(_at_most(effort, _MOST_EFFORT) / USUAL_STARTS, 1) ** (1 / 3)
 
 
 def _whole(x: Any) -> Any:
+    """Rounded down, unless it is just short of a whole number, as a root may be."""
     return (x + 1e-3).astype("int32") if hasattr(x, "astype") else int(x + 1e-3)
 
 
 def n_children(n_starts: Any) -> Any:
     """For each generation."""
-    return at_least(_whole(n_starts / 5 / lengthening(n_starts)), 4)
+    return at_least(_whole(_at_most(n_starts, _MOST_EFFORT) / 5 / lengthening(n_starts)), 4)
 
 
 def halving(n_starts: Any, effort: Any, n_generations: Any, tol: float = SCREENING_TOL) -> Schedule:
@@ -153,7 +159,7 @@ def constant_width(n_generations: int, effort: int) -> Schedule:
         of_starts=[stage._replace(n_iter=3 * STRIDE)],
         of_children=[stage],
         n_leaders=3,
-        n_generations=_whole(_FOR_ONE * min(n_generations, 7) * longer),
+        n_generations=_whole(min(_FOR_ONE * n_generations, _MOST_SHORT_GENERATIONS) * longer),
         patience=PATIENCE_ALONE,
         most_patience=_whole(2 * _FOR_ONE * longer),
         fills_slots=np.True_,

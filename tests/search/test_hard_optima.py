@@ -59,3 +59,10 @@ def test_fit_many_tries_the_candidates_of_fit():
     many = cp.fit_many(tables, 4, model, n_starts=16)
     each = [cp.fit(table, 4, model, n_starts=16) for table in tables]
     assert sum(a.log_likelihood < b.log_likelihood - 1e-3 for a, b in zip(many, each)) <= 2
+
+
+def test_any_number_of_starts_has_a_schedule_that_fits_32_bits():
+    steps = schedule.halving(4096, 10**30, schedule.MAX_GENERATIONS)
+    counts, _ = steps.parents(np.array([8192], np.int32), np.int32(0))
+    assert counts == 2048
+    assert max(steps.n_generations, steps.of_children[0].keep) < 2**31
