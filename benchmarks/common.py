@@ -41,6 +41,14 @@ def five_gaussians(n: int) -> np.ndarray:
     return X
 
 
+def alike(n: int, p: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussians of unequal weight with one covariance: the rows and their groups."""
+    rng = np.random.default_rng(0)
+    root = np.eye(p) + rng.normal(size=(p, p)) / 10
+    labels = rng.choice(k, n, p=rng.dirichlet([4] * k))
+    return 1.2 * rng.normal(size=(k, p))[labels] + rng.normal(size=(n, p)) @ root, labels
+
+
 def workload(name: str) -> tuple[np.ndarray, int, int]:
     """The data, k and the number of starts."""
     if name == "small":

@@ -11,7 +11,8 @@ import hard_optima
 import jax
 import numpy as np
 import pandas as pd
-from common import OLIVE, ROOT, standardized, timed
+from common import OLIVE, ROOT, alike, standardized, timed
+from hard_problems import Simulated
 
 import cpmbc_jax as cp
 
@@ -55,6 +56,26 @@ def multistart() -> None:
             )
 
 
+def separated() -> None:
+    """Many well-separated groups, against a start from the true ones."""
+    for (X, labels), model in (
+        (Simulated(2000, 5, 20, 8, "V").draw(), cp.EigenRatio(32)),
+        (alike(100_000, 20, 20), cp.Parsimonious.named("EEE", 1e4)),
+        (Simulated(3000, 2, 100, 8, "I").draw(), cp.Parsimonious(16, 16, 16, "I")),
+        (Simulated(3000, 3, 100, 8, "V").draw(), cp.EigenRatio(32)),
+    ):
+        call = functools.partial(cp.fit, X, labels.max() + 1, model)
+        truth = call(init=labels).log_likelihood
+        times, fits = zip(*(timed(functools.partial(call, seed=seed)) for seed in range(10)))
+        gaps = truth - np.array([fit.log_likelihood for fit in fits])
+        print(
+            f"{len(X):,} × {X.shape[1]}, k = {fits[0].k}, rotation {model.rotation}: "
+            f"{np.sum(gaps < 0.1)} of 10 seeds reach the true groups' log-likelihood; "
+            f"the largest gap is {gaps.max():.1f}; {np.median(times):.1f} s a fit",
+            flush=True,
+        )
+
+
 def mclust_grid() -> None:
     """The 14 models with c = 1e10, against mclust's log-likelihood in every cell."""
     reference = pd.read_csv(ROOT / "tests" / "reference" / "mclust_grid.csv")
@@ -86,7 +107,8 @@ def selections() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (olive, multistart, mclust_grid, selections)}
+    functions = (olive, multistart, separated, mclust_grid, selections)
+    parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=[*parts, "hard"])
     parser.add_argument("--tables", type=Path, help="without it, only the simulated problems run")

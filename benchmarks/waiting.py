@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import ROOT, five_gaussians, mclust, timed
+from common import ROOT, alike, five_gaussians, mclust, timed
 from sklearn.datasets import load_digits
 from sklearn.mixture import GaussianMixture
 
@@ -131,23 +131,13 @@ def unlike(n: int, p: int, k: int) -> np.ndarray:
     return means[labels] + np.einsum("nab,nb->na", roots[labels], rng.normal(size=(n, p)))
 
 
-def alike(n: int, p: int, k: int) -> np.ndarray:
-    """Gaussians of unequal weight with one covariance."""
-    rng = np.random.default_rng(0)
-    root, labels = (
-        np.eye(p) + rng.normal(size=(p, p)) / 10,
-        rng.choice(k, n, p=rng.dirichlet([4] * k)),
-    )
-    return 1.2 * rng.normal(size=(k, p))[labels] + rng.normal(size=(n, p)) @ root
-
-
 def fits(_: list[Path]) -> None:
     row("warm `fit`", "time", "scikit-learn", "ratio", "log-likelihood less its", "first call")
     row(*["---"] * 6)
     for name, X, k, model, options in [
         ("digits", load_digits().data, 10, None, {"n_init": 20}),
         ("unlike covariances", unlike(6000, 36, 6), 6, None, {"n_init": 20}),
-        ("EEE", alike(100_000, 20, 20), 20, "EEE", {"covariance_type": "tied"}),
+        ("EEE", alike(100_000, 20, 20)[0], 20, "EEE", {"covariance_type": "tied"}),
     ]:
         call, peer = functools.partial(cp.fit, X, k, model), GaussianMixture(k, **options)
         first, (warm, fit) = timed(call)[0], timed(call)
