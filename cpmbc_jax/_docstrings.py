@@ -58,6 +58,9 @@ HOST = FIT_OPTIONS | {
     "k": "The number of components.",
     "model": 'The covariance model, or a name such as "VEV" or "2-CPC". The default is "VVV", or '
     '"VVI" if there are at most k·p rows. For a name the bounds are chosen from the data.',
+    "subspace": "Lets the groups differ in only a few directions, and share one Gaussian for the "
+    'rest of each row: a number of principal components, "columns" to choose among the columns, or '
+    '"auto" for ten components if there are more than 20 columns. None uses all the columns.',
     "max_components": "Try every k from 1 to this number, or the values in a list.",
     "family": 'The models to compare. "parsimonious" has the 14 classical models, and then refines '
     'the bounds of the best. "eigenratio" has `EigenRatio` with every power of two. "grouped" '
@@ -81,6 +84,8 @@ PURE = {name: FIT_OPTIONS[name] for name in ("likelihood", "missing", "fixed")} 
     "df": "The degrees of freedom of Student t components, whose scale matrices are then the "
     "mixture's covariances. It may be traced. None gives Gaussian components.",
     "active": "How many of the k components to use; the others get weight zero. It may be traced.",
+    "diagonal": "Whether the mixtures have `rotations=None`, so that no p × p matrix is built. The "
+    'model must then have `rotation="I"`. It is static.',
     "max_iter": "The most iterations.",
     "tol": "How near to a fixed point the parameters must be, in units of a component's spread. "
     "The default is about 1e-9 in float64 and 1e-4 in float32.",

@@ -68,6 +68,14 @@ _transform = functools.partial(
 )
 
 
+def _subspace(text: str) -> Any:
+    if text.lower() in ("auto", "columns", "none"):
+        return None if text.lower() == "none" else text.lower()
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a number, columns, auto or none, not {text!r}")
+    return int(text)
+
+
 def _volume(text: str) -> float:
     try:
         return float(text)
@@ -157,6 +165,17 @@ def _add_kind(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_subspace(add: Any, default: str) -> None:
+    add(
+        "--subspace",
+        type=_subspace,
+        default=argparse.SUPPRESS,
+        metavar="D",
+        help="let the groups differ in only D principal components, or in chosen columns: a "
+        f"number, columns, none, or auto for 10 components of more than 20 columns ({default})",
+    )
+
+
 def _add_max_components(add: Any, default: int) -> None:
     add(
         "-k",
@@ -213,6 +232,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     cluster = command("cluster", "find the groups of a table, and choose everything else")
     _add_max_components(_add_input(cluster), 12)
+    _add_subspace(cluster.add_argument, "auto")
     _add_search(cluster)
 
     select = command("select", "choose the number of clusters and the model")
@@ -222,6 +242,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--criterion", choices=("bic", "icl", "cla"), default="bic")
     add("--c-max", type=float, metavar="C", help="the largest bound (chosen from the data)")
     add("--c-shw-max", type=float, metavar="C", help="the largest bound on shapes (likewise)")
+    _add_subspace(add, "none")
     _add_search(select)
 
     fit = command("fit", "fit one model with K clusters")
@@ -230,6 +251,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--by", metavar="COLUMN", help="fit the rows of each value of this column on their own")
     add("--likelihood", choices=("mixture", "classification"), default="mixture")
     add("--standard-errors", action="store_true", help="report them for weights and means")
+    _add_subspace(add, "none")
     _add_search(fit)
     _add_model(fit, "VVV by default")
 

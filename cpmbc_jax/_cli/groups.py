@@ -21,6 +21,8 @@ from .rows import files_of
 
 def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> None:
     assert chosen.groups is not None
+    if vars(arguments).pop("subspace", None) is not None:
+        raise ValueError("--subspace cannot be combined with --by; leave out one of the two")
     members = defaultdict(list)
     for row, name in enumerate(chosen.groups):
         members[name].append(row)

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._tables.columns import Chosen
 from .._tables.table import Table
-from .._text import printable
+from .._text import listed, printable
 from .arguments import CONSTANTS
 
+_MOST_NAMED = 100
 _PASSED_ON = (
     "seed",
     "trim",
@@ -31,7 +32,7 @@ def frame(X: np.ndarray, chosen: Chosen) -> Any:
 
 
 def describe_input(table: Table, chosen: Chosen) -> str:
-    lines = [f"Columns used: {', '.join(chosen.names)}"]
+    lines = [f"Columns used: {listed(chosen.names, _MOST_NAMED)}"]
     if chosen.left_out:
         lines.append("Left out: " + ", ".join(f"{n} ({why})" for n, why in chosen.left_out.items()))
     if dropped := len(table.lines) - len(chosen.rows):
@@ -57,7 +58,8 @@ def model_of(arguments: Namespace) -> Any:
 
 
 def kind_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("df", "transform") if name in arguments}
+    names = ("df", "transform", "subspace")
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
 def search_options(arguments: Namespace, weights: Any) -> dict[str, Any]:

@@ -22,7 +22,17 @@ _OF_SOME = (
     "entropy",
     "n_starts",
 )
-_ARRAYS = ("weights", "means", "covariances", "classes", "covariance_classes", "resolution")
+_ARRAYS: tuple[str, ...] = (
+    "weights",
+    "means",
+    "covariances",
+    "classes",
+    "covariance_classes",
+    "resolution",
+)
+_ARRAYS += ("subspace", "importance")
+# Beyond this many columns, the variances are printed in place of the covariances.
+_WIDEST_MATRICES = 2000
 
 
 def of_input(table: Table, chosen: Chosen) -> dict[str, Any]:
@@ -57,7 +67,10 @@ def _of_kind(fitted: Any) -> dict[str, Any]:
 def of_fitted(fitted: Any) -> dict[str, Any]:
     record: dict[str, Any] = {"model": _of_model(fitted.model)}
     record |= {n: getattr(fitted, n) for n in (*_OF_EVERY, *_OF_SOME) if hasattr(fitted, n)}
-    arrays = {name: getattr(fitted, name, None) for name in _ARRAYS}
+    names = [name for name in _ARRAYS if name != "covariances" or fitted.p <= _WIDEST_MATRICES]
+    arrays = {name: getattr(fitted, name, None) for name in names}
+    if "covariances" not in names:
+        arrays["variances"] = fitted._variances
     record |= {name: array.tolist() for name, array in arrays.items() if array is not None}
     record |= _of_kind(fitted)
     if fitted.powers is not None:

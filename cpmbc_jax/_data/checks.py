@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.moments import variances_of
 from .._text import listed
 
 # Correlation matrices with an eigenvalue below this are singular up to rounding.
@@ -40,9 +41,12 @@ def correlation_spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def condition_number(covariance: np.ndarray) -> float:
     """The largest variance over the smallest, apart from directions that do not vary at all."""
-    rank = int(np.sum(correlation_spectrum(covariance)[1] >= RANK_TOLERANCE))
-    values = np.linalg.eigvalsh(covariance)[::-1][:rank]
-    return float(values[0] / max(values[-1], values[0] * 1e-16)) if rank else 1.0
+    if covariance.ndim == 1:
+        values = np.sort(covariance[covariance > 0])[::-1]
+    else:
+        rank = int(np.sum(correlation_spectrum(covariance)[1] >= RANK_TOLERANCE))
+        values = np.linalg.eigvalsh(covariance)[::-1][:rank]
+    return float(values[0] / max(values[-1], values[0] * 1e-16)) if len(values) else 1.0
 
 
 def degeneracies(
@@ -54,24 +58,23 @@ def degeneracies(
 ) -> Iterator[str]:
     """Each in the words of a warning. `rows` are the distinct rows, or a sample of them.
 
-    `diagonal` covariances need no rows to span the columns.
+    `diagonal` covariances need no rows to span the columns, and `covariance` may then be only its
+    diagonal.
     """
     p = len(covariance)
     held = "the constraints and not the data then set some variances, and with them the likelihood"
-    varying, values, vectors = correlation_spectrum(covariance)
+    varying = np.flatnonzero(variances_of(covariance, rows[0]) > 0)
     if len(varying) < p:
         names = column_names(columns, np.setdiff1d(np.arange(p), varying))
         yield (f"constant columns ({names}): {held}. Consider dropping them.")
-    if len(rows) <= len(varying):
-        if not diagonal:
-            yield (
-                f"{len(rows)} distinct rows cannot span {p} columns: {held}. Use fewer "
-                "columns, or the model VVI."
-            )
-    elif (values < RANK_TOLERANCE).any():
-        involved = np.abs(vectors[:, values < RANK_TOLERANCE]).max(1) > 1e-4
+    if not diagonal and len(rows) <= len(varying):
         yield (
-            f"duplicated or linearly dependent columns ({column_names(columns, varying[involved])})"
+            f"{len(rows)} distinct rows cannot span {p} columns: {held}. Use fewer "
+            "columns, or the model VVI."
+        )
+    elif not diagonal and (involved := _dependent_columns(covariance)).size:
+        yield (
+            f"duplicated or linearly dependent columns ({column_names(columns, involved)})"
             f": {held}. Consider dropping one of them."
         )
     share = weights.max() / weights.sum()
@@ -85,6 +88,11 @@ def degeneracies(
             f"identical rows carry {share:.0%} of the data, and a component may shrink on to "
             "them. If they are placeholders, drop them."
         )
+
+
+def _dependent_columns(covariance: np.ndarray) -> np.ndarray:
+    varying, values, vectors = correlation_spectrum(covariance)
+    return varying[np.abs(vectors[:, values < RANK_TOLERANCE]).max(1, initial=0) > 1e-4]
 
 
 def coarse_columns(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from .._ecm.state import Statistics
 from .._ecm.student import LARGEST_DF
 from .._ecm.table import Table
 from .._models.base import CovarianceModel
+from .._numerics.moments import outer
 from . import gaps
 from .checksum import Checksum
 from .extent import Extent
@@ -28,6 +29,17 @@ from .units import Units, chunks, moments
 SAMPLE = 6144
 # The factorizations for a pattern of gaps cost about as much as this many rows.
 _PATTERN_ROWS = 48
+
+
+def row_weight_of(weights: np.ndarray) -> float:
+    """The weight that counts as one row: 1, unless the weights are on another scale."""
+    weights = weights[weights > 0]
+    return float(min(max(weights.min(), 1), weights.mean()))
+
+
+def n_rows_of(weights: np.ndarray) -> float:
+    """The number of rows that the weights stand for."""
+    return float(weights.sum()) / row_weight_of(weights)
 
 
 class Scaling(NamedTuple):
@@ -45,7 +57,7 @@ class Dataset:
     table: Table  # as the user gave it, perhaps memory-mapped
     units: Units
     extent: Extent
-    covariance: np.ndarray  # of the rows that are not wild, in working units
+    covariance: np.ndarray  # of the rows that are not wild, in working units; see `diagonal`
     trim: float  # the share of the weight to leave out, in whole rows where weights are whole
     order: np.ndarray  # the rows that the search reads; every prefix is a random sample
     ordered_weights: np.ndarray
@@ -80,6 +92,25 @@ class Dataset:
         return len(self.order)
 
     @property
+    def diagonal(self) -> bool:
+        """Whether all covariances and scatters are only their diagonals, since all models are."""
+        return self.covariance.ndim == 1
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance if self.diagonal else np.diag(self.covariance)
+
+    @property
+    def n_moments(self) -> int:
+        """The size of a component's statistics, by which memory is reckoned."""
+        return self.covariance.size + 2 * self.p + 1
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether each pattern of gaps needs a factorization."""
+        return self.has_gaps and not self.diagonal
+
+    @property
     def has_gaps(self) -> bool:
         return self.mean is not None
 
@@ -97,7 +128,9 @@ class Dataset:
 
     def read(self, part: slice) -> Table:
         """As `take`, for the kernels: the gaps stay, and rows with the same ones are together."""
-        return self.ordered(self._by_pattern[part] if self.has_gaps else part).in_units(self.units)
+        return self.ordered(self._by_pattern[part] if self.has_patterns else part).in_units(
+            self.units
+        )
 
     @functools.cached_property
     def _by_pattern(self) -> np.ndarray:
@@ -113,7 +146,7 @@ class Dataset:
     @functools.cached_property
     def slowdown(self) -> float:
         """About how many times as much an iteration costs for the gaps."""
-        if not self.has_gaps:
+        if not self.has_patterns:
             return 1.0
         keys, length = (
             pattern_keys(np.isnan(self.read(slice(SAMPLE))[0])),
@@ -144,7 +177,7 @@ class Dataset:
 
         It is a typical value's. Without it the units would decide whether gaps get a row trimmed.
         """
-        variances = np.diag(self.covariance)
+        variances = self.variances
         return (
             -np.log(2 * np.pi * np.e * np.where(variances > 0, variances, 1)) / 2 * (self.trim > 0)
         )
@@ -204,7 +237,7 @@ class Dataset:
             counts = counts * self.total_weight * (1 - self.trim)
         if self.likelihood.means is not None:
             offsets: Any = np.nan_to_num(means - self.likelihood.means)
-            means, scatters = means - offsets, scatters + offsets[:, None] * offsets[:, :, None]
+            means, scatters = means - offsets, scatters + outer(offsets, scatters)
         return Statistics(counts, means, scatters)
 
     def part(self, part: slice) -> "Dataset":
@@ -224,9 +257,7 @@ class Dataset:
 
     @functools.cached_property
     def row_weight(self) -> float:
-        """The weight that counts as one row: 1, unless the weights are on another scale."""
-        weights = self.weights[self.weights > 0]
-        return float(min(max(weights.min(), 1), weights.mean()))
+        return row_weight_of(self.weights)
 
     @functools.cached_property
     def apparent_rounding(self) -> Rounding:
@@ -247,7 +278,7 @@ class Dataset:
         if (apparent := self.apparent_variance) is None:
             return False
         steps = np.sqrt(12 * apparent.of(self.take(slice(SAMPLE))[0].T).mean(1))
-        return bool(np.any(4 * steps > np.sqrt(np.diag(self.covariance))))
+        return bool(np.any(4 * steps > np.sqrt(self.variances)))
 
     def rounded(self) -> "Dataset":
         """The same data, counted as rounded as they appear to be."""
@@ -266,14 +297,17 @@ class Dataset:
     def group_statistics(self, labels: np.ndarray, k: int) -> Statistics:
         """The statistics of groups 0 to k - 1. Rows labelled -1 are left out."""
         counts, means = np.zeros(k), np.zeros((k, self.p))
-        scatters = np.zeros((k, self.p, self.p))
+        scatters = np.zeros((k, *self.covariance.shape))
         for j in range(k):
             members = np.flatnonzero((labels == j) & (self.weights > 0))
             counts[j] = self.weights[members].sum()
             if len(members) and self.mean is None:
-                means[j], scatters[j] = moments(self.X, self.weights, members, self.units)
+                found = moments(self.X, self.weights, members, self.units, self.diagonal)
+                means[j], scatters[j] = found
             elif len(members) and self.mean is not None:
                 some = members[:: -(-len(members) // SAMPLE)]
                 rows, start = self.units.convert(self.X[some]), (self.mean, self.covariance)
-                means[j], scatters[j] = gaps.one_gaussian(rows, self.weights[some], start)
+                means[j], scatters[j] = gaps.one_gaussian(
+                    rows, self.weights[some], self.diagonal, start
+                )
         return Statistics(counts, means, scatters)  # type: ignore[arg-type]

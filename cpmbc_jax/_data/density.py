@@ -68,7 +68,9 @@ class Density(NamedTuple):
 
     @property
     def whitening(self) -> np.ndarray:
-        return Centred(self.components).whitening
+        """Of shape (k, p, p), even for diagonal covariances."""
+        spectrum = self.components.spectrum.in_form(diagonal=False)
+        return Centred(self.components._replace(spectrum=spectrum)).whitening
 
     def likelihood(self, has_gaps: bool) -> Likelihood:
         """The options that belong to the density itself."""
@@ -87,7 +89,7 @@ class Density(NamedTuple):
         """
         table, (k, p) = _as_table(rows), self.components.means.shape
         for chunk in map(table.take, chunks(len(table.X), k * p)):
-            width = k * p * (p if np.isnan(chunk.X).any() else 1)
+            width = k * (self.components.spectrum.n_entries if np.isnan(chunk.X).any() else p)
             for some in map(chunk.take, chunks(len(chunk.X), width)):
                 joint = self.terms(some.in_units(self.units)).joint
                 joint[:k][self.components.weights == 0] = -np.inf

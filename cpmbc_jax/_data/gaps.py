@@ -30,6 +30,8 @@ def _completions(X: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> Ite
 
 def filled(X: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The rows with their conditional means under one Gaussian."""
+    if covariance.ndim == 1:
+        return np.where(np.isnan(X), mean, X)
     found = X.copy()
     for part, deviations, _ in _completions(X, mean, covariance):
         found[part] = np.where(np.isnan(X[part]), mean + deviations, X[part])
@@ -45,10 +47,16 @@ def observed_moments(X: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
 
 
 def one_gaussian(
-    X: np.ndarray, weights: np.ndarray, start: tuple[np.ndarray, np.ndarray] | None = None
+    X: np.ndarray,
+    weights: np.ndarray,
+    diagonal: bool,
+    start: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mean and a covariance by some iterations of EM, for starts and automatic choices."""
     mean, variances = observed_moments(X, weights)
+    if diagonal:
+        unseen, (middle, spread) = np.isnan(X).all(0), start or (mean, variances)
+        return np.where(unseen, middle, mean), np.where(unseen, spread, variances)
     mean, covariance = start or (mean, np.diag(variances))
     varying, shares = np.diag(covariance) > 0, weights / weights.sum()
     for _ in range(_N_ITERATIONS):

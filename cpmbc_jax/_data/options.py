@@ -129,6 +129,12 @@ class Options:
     def estimates_powers(self) -> bool:
         return isinstance(self.transform, str) and self.transform == "auto"
 
+    def changed(self, **changes: Any) -> "Options":
+        """For another part of the same call, and so with the same clock."""
+        options = dataclasses.replace(self, **changes)
+        vars(options)["clock"] = self.clock
+        return options
+
     def table_of(self, X: np.ndarray) -> Table:
         """The rows, with the options that have an entry for each."""
         return Table(X, as_weights(self.sample_weight, len(X)))

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._ecm.table import Table
+from .._numerics.moments import variances_of
 from . import gaps
 from .checks import column_names, condition_number
 from .checksum import copied_or_checked
 from .dataset import SAMPLE, Dataset, Scaling
 from .extent import marked, measure
 from .fixed import checked_fixed
+from .memory import check_search
 from .options import Options
 from .powers import OutsideDomain, Powers
 from .region import region_of
@@ -35,11 +37,14 @@ def prepare(
     rescale: bool,
     may_trim: bool,
     may_standardize: bool = False,
+    diagonal: bool = False,
 ) -> Dataset:
     """`rescale` allows one scale for all columns, and `may_trim` leaving out absurd values.
 
-    `may_standardize` allows a scale for each column, if their units are too unlike for one.
+    `may_standardize` allows a scale for each column, if their units are too unlike for one. With
+    `diagonal`, no p × p matrix is built, here or in any search of the result.
     """
+    check_search(1, X.shape[1], diagonal)
     X, checksum = copied_or_checked(X)
     table = options.table_of(X)
     weights, p = table.weights, X.shape[1]
@@ -74,7 +79,7 @@ def prepare(
         table=table,
         units=Units(np.zeros(p), np.ones(p)),
         extent=extent,
-        covariance=np.eye(p),
+        covariance=np.ones(p) if diagonal else np.eye(p),
         trim=whole_rows(trim, weights),
         order=order,
         ordered_weights=ordered_weights,
@@ -106,10 +111,12 @@ def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
     tame = rows[extent.tame(X, rows, unscaled.transformed)]
     if has_gaps:
         some = _spaced(X, tame, True)
-        mean, covariance = gaps.one_gaussian(unscaled.convert(X[some]), weights[some])
+        mean, covariance = gaps.one_gaussian(
+            unscaled.convert(X[some]), weights[some], data.diagonal
+        )
     else:
-        mean, covariance = moments(X, weights, tame, unscaled)
-    spreads = np.sqrt(np.diag(covariance))
+        mean, covariance = moments(X, weights, tame, unscaled, data.diagonal)
+    spreads = np.sqrt(variances_of(covariance, mean))
     if not spreads.any() and not has_gaps and count_distinct(X, weights, 1) > 1:
         raise ValueError("the values of X differ by too little to be squared; rescale the data")
     scale = np.full_like(spreads, spreads.max() if scaling.common and spreads.any() else 1.0)
@@ -121,7 +128,7 @@ def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
         if has_gaps:
             plain = np.sqrt(gaps.observed_moments(sample - unscaled.centre, weights[spaced])[1])
         elif len(tame) < len(rows):
-            plain = np.sqrt(np.diag(moments(X, weights, rows, unscaled)[1]))
+            plain = np.sqrt(moments(X, weights, rows, unscaled, diagonal=True)[1])
         swamped = (plain > 3 * spreads) & (spreads > 0) & scaling.robust
         scale = np.where(swamped, spreads, np.where(plain > 0, plain, 1.0))
 
@@ -140,7 +147,7 @@ def with_powers(data: Dataset, powers: Powers | None) -> Dataset:
     return dataclasses.replace(
         data,
         units=units,
-        covariance=covariance / scale / scale[:, None],
+        covariance=covariance / scale / (scale if data.diagonal else scale[:, None]),
         mean=mean / scale if has_gaps else None,
         region=region,
         standardized=standardized,
@@ -163,11 +170,12 @@ def _has_unlike_units(sample: np.ndarray, covariance: np.ndarray) -> bool:
     if condition_number(covariance) <= _WORST_CONDITION:
         return False
     levels = [np.unique(column[~np.isnan(column)]) for column in sample.T]
-    varying = [j for j, own in enumerate(levels) if len(own) > 1 and covariance[j, j] > 0]
+    variances = variances_of(covariance, sample[0])
+    varying = [j for j, own in enumerate(levels) if len(own) > 1 and variances[j] > 0]
     # The usual distance between near quantiles stands for the spread within a cluster.
     places = np.linspace(0, 1, 33)
     within = np.log([np.median(np.diff(np.quantile(levels[j], places))) or 1e-300 for j in varying])
-    relative = within - np.log(np.diag(covariance)[varying]) / 2
+    relative = within - np.log(variances[varying]) / 2
     return len(varying) > 1 and bool(np.ptp(within) > np.ptp(relative) + math.log(10))
 
 

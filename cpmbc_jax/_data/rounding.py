@@ -62,9 +62,10 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
         # Arithmetic leaves equal values a few bits apart.
         keys = np.round((column - np.median(column)) / spreads[j], 11)
         _, first, level = np.unique(keys, return_index=True, return_inverse=True)
-        if len(first) > 1:
-            values, totals = column[first], np.bincount(level, counts[seen])
-            found.steps[j], widths = _own_steps(values, totals, _step(values, totals))
+        values, totals = column[first], np.bincount(level, counts[seen])
+        found.steps[j] = _step(values, totals) if len(first) > 1 else 0
+        if len(first) > 1 and totals.max() >= FEWEST_TIED:
+            found.steps[j], widths = _own_steps(values, totals, found.steps[j])
             for place, width in _piles(values, totals, found.steps[j]):
                 widths[place] = max(widths[place], width)
             own = np.argsort(-totals * (widths > 0), stable=True)[: np.count_nonzero(widths)]

@@ -59,10 +59,10 @@ class Units(NamedTuple):
 
 
 def moments(
-    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units
+    X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean and covariance of some complete rows."""
+    """The weighted mean and covariance of some complete rows, or only its `diagonal`."""
     parts = (rows[part] for part in chunks(len(rows), X.shape[1]))
-    each = (weighted_moments(units.convert(X[part]), weights[part, None]) for part in parts)
+    each = (weighted_moments(units.convert(X[i]), weights[i, None], diagonal) for i in parts)
     _, (mean,), (covariance,) = functools.reduce(merged_moments, each)
     return mean, covariance

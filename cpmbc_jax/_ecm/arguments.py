@@ -17,7 +17,7 @@ from .._models.base import CovarianceModel
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import Function, broadcasting, epsilon, floating
 from .likelihood import Likelihood
-from .noise import bounding_box, log_widths
+from .noise import WIDEST_TURNED, bounding_box, log_widths
 from .rows import Observed
 from .state import Components, Mixture, Statistics, to_components
 from .student import LARGEST_DF
@@ -232,8 +232,11 @@ def _noise(noise: Any, X: Array, weights: Array) -> Array | None:
     X = constant_unless(all_finite(weights), X)
     if noise.dtype != np.bool_:
         return log_widths(jnp, X, weights, jnp.log(noise.astype(X.dtype)))
-    with jax.default_matmul_precision("highest"):
-        volume = jnp.log(bounding_box(jnp, X, weights)[2]).sum()
+    if X.shape[1] > WIDEST_TURNED:
+        volume = log_widths(jnp, X, weights, None).sum()
+    else:
+        with jax.default_matmul_precision("highest"):
+            volume = jnp.log(bounding_box(jnp, X, weights)[2]).sum()
     return log_widths(jnp, X, weights, jnp.where(noise, volume, 1e30))
 
 
@@ -349,25 +352,39 @@ def checked_components(mixture: Mixture, like: Array, name: str = "mixture") -> 
             f"{name} must be a Mixture, not {_kind(mixture)}; check the order of the arguments, "
             "and take one of a batch of starts with jax.tree.map(lambda a: a[0], starts)"
         )
-    mixture = Mixture(*(jnp.asarray(getattr(mixture, f), like.dtype) for f in Mixture._fields))
-    shape, p = mixture.means.shape, like.shape[-1]
+    leaves = (getattr(mixture, field) for field in Mixture._fields)
+    mixture = Mixture._make(a if a is None else jnp.asarray(a, like.dtype) for a in leaves)
+    shape, p = np.shape(mixture.means), like.shape[-1]
     if len(shape) != 2 or shape[1] != p or not shape[0]:
         remedy = "; use jax.vmap for a batch of mixtures" * (len(shape) > 2)
         raise ValueError(f"the means of {name} must have shape (k, {p}), not {shape}{remedy}")
     k = shape[0]
     for field, leaf, wanted in zip(Mixture._fields, mixture, [(k,), shape, (k,), shape, (k, p, p)]):
-        if leaf.shape != wanted:
+        if np.shape(leaf) != wanted and (leaf is not None or field != "rotations"):
             raise ValueError(
                 f"the {field} of {name} must have shape {wanted}, to go with its means of shape "
-                f"{shape}, and not {leaf.shape}"
+                f"{shape}, and not {np.shape(leaf)}"
             )
     return to_components(mixture)
 
 
-def checked_model(model: CovarianceModel, k: int, dtype: Any) -> CovarianceModel:
+def checked_model(
+    model: CovarianceModel, k: int, dtype: Any, diagonal: bool = False
+) -> CovarianceModel:
+    """`diagonal` says that the covariances are held without rotations."""
     if not isinstance(model, CovarianceModel):
         raise ValueError(f"model must be a covariance model, not {_kind(model)}; {_MODEL_REMEDY}")
     if any(jnp.ndim(c) for c in jax.tree.leaves(model)):
         raise ValueError("the model's constants must be scalars; use jax.vmap for a grid of them")
     model.check_components(k)
+    check_form(model, diagonal)
     return cast(model, dtype)
+
+
+def check_form(model: CovarianceModel, diagonal: bool) -> None:
+    if diagonal and model.rotation != "I":
+        raise ValueError(
+            "diagonal covariances, which have no rotations and scatters of shape (k, p), need a "
+            f'model with rotation="I", and not "{model.rotation}"; use one such as '
+            'EigenRatio(128, rotation="I"), or pass covariances of shape (k, p, p)'
+        )

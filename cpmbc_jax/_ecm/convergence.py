@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics.lanes import choose, einsum, epsilon
+from .._numerics.lanes import choose, epsilon
 from .._numerics.spectrum import distance
 from .state import Components
 
@@ -46,8 +46,10 @@ def default_tolerance(x: Array) -> float:
 
 def movement(before: Components, after: Components) -> Float[Array, "..."]:
     """The largest change of a parameter, in units of its component's spread."""
-    values, rotations = before.spectrum
-    shift = (rotations * (after.means - before.means)[:, :, None]).sum(1) / jnp.sqrt(values)
+    (values, rotations), shift = before.spectrum, after.means - before.means
+    shift = (shift if rotations is None else (rotations * shift[:, :, None]).sum(1)) / jnp.sqrt(
+        values
+    )
     moves = jnp.maximum(jnp.abs(shift).max(1), distance(before.spectrum, after.spectrum))
     return (jnp.sqrt(after.weights) * moves + jnp.abs(after.weights - before.weights)).max(0)
 
@@ -81,11 +83,12 @@ def is_too_coarse(components: Components) -> Bool[Array, ""]:
 
     That matters most where a component overlaps another, which is what makes EM slow.
     """
-    weights, means, (values, rotations) = components
-    whitening = rotations / jnp.sqrt(values)[:, None]
-    spacing = epsilon(means) / 2 * jnp.abs(means)
-    coarseness = jnp.square(whitening * spacing[:, :, None]).sum(1).max(1)
-    apart = jnp.square(einsum("kab,kja->kjb", whitening, means - means[:, None])).sum(2)
+    weights, means, spectrum = components
+    squares = jnp.square(epsilon(means) / 2 * means)
+    if not spectrum.is_diagonal:
+        squares = (jnp.square(spectrum.rotations) * squares[:, :, None]).sum(1)
+    coarseness = (squares / spectrum.eigenvalues).max(1)
+    apart = jnp.square(spectrum.whitened(means - means[:, None])).sum(2)
     others = (weights > 0) & ~jnp.eye(len(weights), dtype=bool)
     overlaps = (others & (apart < _OVERLAP**2)).any(1)
     steps = jnp.sqrt(weights * coarseness)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics.lanes import divisor, einsum, epsilon
+from .._numerics.moments import outer, variances_of
 from .._numerics.rotations import Pool, variances_along
 from .._numerics.spectrum import Spectrum, change_of_spectrum
 from .state import Components, Mixture, Statistics, to_components, to_mixture
@@ -34,10 +35,11 @@ def _is_whole(node: Any) -> bool:
     """Whether it is a `Mixture` or `Statistics` with the usual arrays, and so is read as one."""
     if not isinstance(node, Mixture | Statistics):
         return False
-    if not all(isinstance(a, jax.Array) and is_float(a) for a in node):
+    arrays = node[:-1] if isinstance(node, Mixture) and node.rotations is None else node
+    if not all(isinstance(a, jax.Array) and is_float(a) for a in arrays):
         return False
-    shape = node.means.shape
-    return len(shape) > 1 and (node[0].shape, node[-1].shape) == (shape[:-1], (*shape, shape[-1]))
+    shape, last = node.means.shape, arrays[-1].shape
+    return len(shape) > 1 and node[0].shape == shape[:-1] and last in (shape, (*shape, shape[-1]))
 
 
 def _parts(state: Any) -> list[Any]:
@@ -46,6 +48,8 @@ def _parts(state: Any) -> list[Any]:
 
 def _arrays(part: Any) -> tuple[Array, ...]:
     if isinstance(part, Mixture):
+        if part.rotations is None:
+            return part.weights, part.means, part.volumes[..., None] * part.shapes
         return part.weights, part.means, part.covariances
     return tuple(part) if _is_whole(part) else (jnp.where(jnp.isinf(part), 0, part),)
 
@@ -76,16 +80,14 @@ def units(state: Any, least: Array) -> Vector:
             factors: tuple = (1 / divisor(jnp.maximum(size, least)),)
         else:
             counts, means, covariances = arrays
-            total, variances = (
-                divisor(counts.sum(-1, keepdims=True)),
-                covariances.diagonal(0, -2, -1),
-            )
+            total = divisor(counts.sum(-1, keepdims=True))
+            variances = variances_of(covariances, means)
             root = jnp.sqrt(jnp.maximum(counts / total, epsilon(counts)))[..., None]
             floor = epsilon(means) * (
                 epsilon(means) ** 0.5 * means**2 + variances.max(-2, keepdims=True)
             )
             unit = lax.rsqrt(divisor(jnp.maximum(variances, floor)))
-            factors = 1 / total, root * unit, (root * unit)[..., None] * unit[..., None, :]
+            factors = 1 / total, root * unit, outer(root**0.5 * unit, covariances)
         found += [jnp.broadcast_to(factor, a.shape) for factor, a in zip(factors, arrays)]
     return _joined(found) if found else jnp.ones(1)
 
@@ -102,7 +104,8 @@ def _rebuilt(state: Tree, vector: Vector, build: Callable[..., Any]) -> Tree:
     def one(part: Any) -> Any:
         if not _is_whole(part):
             return build(part, piece(part.shape, part.dtype)) if is_float(part) else part
-        return build(part, *(piece(a.shape, a.dtype) for a in (part[0], part[1], part[-1])))
+        like = part[0], part[1], jax.tree.leaves(part)[-1]
+        return build(part, *(piece(a.shape, a.dtype) for a in like))
 
     return jax.tree.map(one, state, is_leaf=_is_whole)
 
@@ -117,7 +120,9 @@ def from_vector(vector: Vector, like: Tree) -> Tree:
         counts = jnp.maximum(pieces[0], part[0] / 10)
         if isinstance(part, Statistics):
             return Statistics(counts, *pieces[1:])
-        spectrum = _each(_decomposed, pieces[2], part.rotations)
+        spectrum = Spectrum(pieces[2], None)
+        if part.rotations is not None:
+            spectrum = _each(_decomposed, pieces[2], part.rotations)
         return to_mixture(Components(counts, pieces[1], spectrum))
 
     return _rebuilt(like, vector, build)
@@ -130,7 +135,9 @@ def as_change(vector: Vector, state: Tree) -> Tree:
         if not isinstance(part, Mixture):
             return Statistics(*pieces) if _is_whole(part) else pieces[0]
         point = to_components(part)
-        moved = _each(_spectrum_change, pieces[2], *point.spectrum)
+        moved = Spectrum(pieces[2], None)
+        if part.rotations is not None:
+            moved = _each(_spectrum_change, pieces[2], *point.spectrum)
         return jax.jvp(to_mixture, (point,), (Components(pieces[0], pieces[1], moved),))[1]
 
     return _rebuilt(state, vector, build)

@@ -20,11 +20,15 @@ from .arguments import (
     checked_table,
     jitted,
 )
+from .diagonal import log_joint_of_rows, products_cancel
 from .expectation import for_densities, is_valid, posterior_with_empty, with_unit_weights
 from .gaussians import PerRow, rows_from_normals
 from .rows import as_rows
 from .state import Mixture
 from .table import Table
+
+# The memory of a branch is allocated even when it is not taken.
+_SHORT_TILE = 128
 
 
 @jitted("missing")
@@ -89,18 +93,29 @@ def _by_row(
 ) -> Array:
     """What `read` makes of the weighted log-densities and the weights, a tile of rows at a time."""
     observed = checked_rows(checked_table(X, mixture), None, missing=missing, noise=noise, df=df)
-    components, rows = checked_components(mixture, observed.table.X), as_rows(observed)
-    sound = is_valid(components) & all_finite((components, rows.likelihood.df))
-    components, likelihood = constant_unless(sound, (components, rows.likelihood))
-    components = for_densities(components)
+    components = checked_components(mixture, X := observed.table.X)
+    sound = is_valid(components) & all_finite((components, observed.likelihood.df))
+    components, likelihood = constant_unless(sound, (components, observed.likelihood))
+    weights, components = components.weights, with_unit_weights(for_densities(components))
 
     def of_tile(tile: Table) -> Array:
-        tile, weights = constant_unless(sound, tile), components.weights
-        return read(likelihood.terms(with_unit_weights(components), tile, weights).joint, weights).T
+        return read(
+            likelihood.terms(components, constant_unless(sound, tile), weights).joint, weights
+        ).T
 
-    found = jax.lax.map(of_tile, rows.tiles)
-    found = found.reshape(-1, found.shape[-1])[: observed.table.X.shape[0]]
-    unusable = jnp.isnan(observed.table.weights)[:, None] | ~(components.weights >= 0).all()
+    def by_tiles(longest: int | None = None) -> Array:
+        found = jax.lax.map(jax.checkpoint(of_tile), as_rows(observed, longest).tiles)
+        return found.reshape(-1, found.shape[-1])[: X.shape[0]]
+
+    def by_products() -> Array:
+        return read(log_joint_of_rows(components, constant_unless(sound, X)).T, weights).T
+
+    if components.spectrum.is_diagonal and not jax.tree.leaves(likelihood):
+        centred = jax.checkpoint(lambda: by_tiles(_SHORT_TILE))
+        found = jax.lax.cond(products_cancel(components), centred, by_products)
+    else:
+        found = by_tiles()
+    unusable = jnp.isnan(observed.table.weights)[:, None] | ~(weights >= 0).all()
     return jnp.where(unusable, jnp.nan, found)
 
 
@@ -130,11 +145,13 @@ def sample(
     sound &= all_finite((components, df := checked_df(df, like.dtype)))
     (weights, means, (values, rotations)), df = constant_unless(sound, (components, df))
     labels = jax.random.choice(for_labels, len(weights), (n,), p=jax.lax.stop_gradient(weights))
-    roots = rotations * jnp.sqrt(values)[:, None]
-    roots = jnp.where(weights[:, None, None] > 0, roots, identity_like(roots))
-    # Unlike the axes, the Cholesky factor changes smoothly where eigenvalues tie.
-    upper = qr(transpose(roots))[1]
-    lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
+    lower = jnp.sqrt(values)
+    if rotations is not None:
+        roots = rotations * lower[:, None]
+        roots = jnp.where(weights[:, None, None] > 0, roots, identity_like(roots))
+        # Unlike the axes, the Cholesky factor changes smoothly where eigenvalues tie.
+        upper = qr(transpose(roots))[1]
+        lower = transpose(upper * jnp.sign(jnp.diagonal(upper, 0, 1, 2))[:, :, None])
     normals = jax.random.normal(for_rows, (n, means.shape[1]), means.dtype)
     if df is not None:
         normals = _as_student(jax.random.fold_in(for_rows, 1), normals, df)

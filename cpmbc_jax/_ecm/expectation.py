@@ -22,11 +22,12 @@ from .._numerics.derivatives import (
 )
 from .._numerics.elementary import exp_of_negative, log_of_normal, top_and_total
 from .._numerics.lanes import divisor, epsilon, identity_like, one_hot_max, over_lanes
+from .._numerics.moments import least_variance
 from .._numerics.platforms import on_accelerator
 from .._numerics.spectrum import with_inverse_axes
 from .gaussians import IMPOSSIBLE, Frame, PerRow, unresolved
 from .likelihood import TRACE
-from .marginals import RowByRow, sum_patterns
+from .marginals import CentredGaps, ExpandedGaps, sum_patterns
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
 from .student import student_statistics
@@ -59,7 +60,7 @@ class Scheme(NamedTuple):
 
     def margin(self, x: Array) -> float:
         """The least variance, as a share of its second moment, that the expanded form may see."""
-        return 300 * epsilon(x) if self.lenient or self.form == "expanded" else epsilon(x) ** 0.4
+        return 300 * epsilon(x) if self.lenient or self.form == "expanded" else least_variance(x)
 
 
 def posterior(log_joint: PerRow, classification: bool) -> tuple[PerRow, Array, Array]:
@@ -139,7 +140,7 @@ def differentiable_expect(
     scheme = Scheme(
         classification, differentiable=True, by_weights=by_weights and not classification
     )
-    if orthogonal:
+    if orthogonal and not components.spectrum.is_diagonal:
         components = with_derivative(_orthogonal_rule, components, components)
     else:
         components = for_densities(components)
@@ -160,8 +161,9 @@ def derivative_bytes(rows: Rows, components: Components, linearized: bool = Fals
     (k, p), length = components.means.shape, rows.tiles.X.shape[-1]
     if not isinstance(length, int):  # a symbolic number of rows
         return 1
-    per_row = 4 * p if rows.likelihood.gaps is None else 8 * p * p
-    entries = k * (per_row * length + (192 if linearized else 16) * p * p) + 2 * rows.tiles.X.size
+    size = components.spectrum.n_entries
+    per_row = 4 * p if rows.likelihood.gaps is None else 8 * size
+    entries = k * (per_row * length + (192 if linearized else 16) * size) + 2 * rows.tiles.X.size
     return entries * rows.tiles.X.dtype.itemsize
 
 
@@ -172,6 +174,8 @@ def is_valid(components: Components) -> Array:
 def for_densities(components: Components) -> Components:
     """What the E-step needs of components whose axes may not be orthogonal."""
     weights, _, spectrum = components
+    if spectrum.is_diagonal:
+        return components
     matrices = jnp.moveaxis(lax.stop_gradient(spectrum.rotations), (1, 2), (-2, -1))
     # An empty component may hold axes that have no inverse.
     usable = (weights > 0) | (jnp.abs(jnp.linalg.slogdet(matrices)[1]) < matrices.shape[-1])
@@ -263,7 +267,7 @@ def _common_frame(centred: Components, margin: float, wanted: ArrayLike) -> Fram
     weights, means, spectrum = some
     within, between = (
         _lane_mean((weights[:, None, None] * part).sum(0), wanted)
-        for part in (spectrum.matrices, means[:, None] * means[:, :, None])
+        for part in (spectrum.scatters, means[:, None] * means[:, :, None])
     )
     covariance = within + between
     widths, variances = within.diagonal(), divisor(covariance.diagonal())
@@ -340,7 +344,7 @@ def _in_form(
             shares = shares[: len(components.weights)]
             return term(own, features, members, shares, total, pulls, score)
 
-        if missing is None or isinstance(form, RowByRow):
+        if missing is None or not isinstance(form, CentredGaps | ExpandedGaps):
             return of(form if missing is None else form.given(missing), None, missing)
         return sum_patterns(missing, lambda gaps, members: of(form.given(gaps), members, gaps))
 

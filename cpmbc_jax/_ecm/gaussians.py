@@ -24,7 +24,7 @@ from .._numerics.lanes import (
     squared_lengths,
     transpose,
 )
-from .._numerics.moments import per_count
+from .._numerics.moments import outer, over_entries, per_count
 from .._numerics.spectrum import Spectrum
 from .state import Components, Statistics
 
@@ -82,7 +82,12 @@ def log_heights(components: Components) -> Float[Array, "k ..."]:
 
 
 def rows_from_normals(means: Any, roots: Any, labels: Any, normals: Any) -> Any:
-    """Rows of the components `labels`, whose covariances are roots · roots′. For NumPy or JAX."""
+    """Rows of the components `labels`, whose covariances are roots · roots′. For NumPy or JAX.
+
+    Diagonal roots have the shape of the means.
+    """
+    if roots.ndim == 2:
+        return means[labels] + roots[labels] * normals
     return means[labels] + (roots[labels] * normals[:, None]).sum(2)
 
 
@@ -92,26 +97,21 @@ def _flushed(counts: Array) -> Array:
 
 
 def from_moments(counts: Array, first: Array, second: Array) -> Statistics:
-    means, squares = per_count(first, counts[:, None]), per_count(second, counts[:, None, None])
-    return Statistics(_flushed(counts), means, squares - means[:, None] * means[:, :, None])
+    means, squares = (per_count(a, over_entries(counts, a)) for a in (first, second))
+    return Statistics(_flushed(counts), means, squares - outer(means, squares, 1))
 
 
 class Expanded:
     """Log-densities as Θ Φ, with the features Φ = (1, x, products of x) shared by all lanes."""
 
-    def __init__(self, components: Components, diagonal: bool, frame: Frame | None) -> None:
+    def __init__(self, components: Components, frame: Frame | None) -> None:
         _, means, (values, rotations) = components
-        self.diagonal, self.frame = diagonal, frame
+        self.frame = frame
         if frame is not None:
             means, rotations = frame.enter(means), _times(frame.back.T, rotations)
         self.p = p = means.shape[1]
-        self.pairs = np.diag_indices(p) if diagonal else np.triu_indices(p)
-        if diagonal:
-            entries = (rotations**2 / values[:, None]).sum(2)
-            linear = entries * means
-        else:
-            precision = Spectrum(values, rotations).precisions
-            entries, linear = precision[:, *self.pairs], (precision * means[:, None]).sum(2)
+        self.pairs, precision = np.triu_indices(p), Spectrum(values, rotations).precisions
+        entries, linear = precision[:, *self.pairs], (precision * means[:, None]).sum(2)
         heights = log_heights(components)
         self.peaks = heights[..., None]  # what `log_joint` gives at the means
         constant = heights - (linear * means).sum(1) / 2
@@ -141,12 +141,6 @@ class Expanded:
 
     def statistics(self, moments: Array) -> Statistics:
         sums = jnp.moveaxis(moments.reshape(self.theta.shape), -1, 1)
-        if self.diagonal:
-            counts, (means, squares) = sums[:, 0], jnp.split(sums[:, 1:], 2, 1)
-            scale = 1 / divisor(counts)[:, None]
-            variances = (squares * scale - (means * scale) ** 2)[:, None]
-            identity = over_lanes(jnp.eye(self.p, dtype=bool), sums.ndim - 2)
-            return Statistics(_flushed(counts), means * scale, jnp.where(identity, variances, 0))
         place = np.zeros((self.p, self.p), np.int32)
         place[self.pairs] = place[self.pairs[::-1]] = 1 + self.p + np.arange(len(self.pairs[0]))
         found = from_moments(sums[:, 0], sums[:, 1 : 1 + self.p], sums[:, place])
@@ -237,11 +231,11 @@ def unresolved(
     """
     weights, means, (values, rotations) = components
 
-    def spreads(axes: Array) -> Array:
-        return (jnp.square(axes) * values[:, None]).sum(2)
+    def spreads(axes: Array | None) -> Array:
+        return Spectrum(values, axes).variances
 
-    def along(axes: Array, noise: Array) -> Array:
-        return (jnp.square(axes) * noise[:, :, None]).sum(1)
+    def along(axes: Array | None, noise: Array) -> Array:
+        return noise if axes is None else (jnp.square(axes) * noise[:, :, None]).sum(1)
 
     eps, own = epsilon(values), spreads(rotations)
     noise = eps**0.85 * (own + 100 * eps * (means**2 + values.max((0, 1))))

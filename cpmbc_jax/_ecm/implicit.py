@@ -22,6 +22,7 @@ from .._numerics.derivatives import (
 )
 from .._numerics.krylov import solve_linear
 from .._numerics.lanes import einsum, matmul, transpose
+from .._numerics.moments import over_entries
 from .._numerics.rotations import variances_along
 from .._numerics.tiled_derivatives import in_tiles
 from .expectation import derivative_bytes, differentiable_expect
@@ -146,21 +147,26 @@ def _resolvent(
 ) -> Statistics:
     """The t with t = linear(t) + b, in units in which `linear` is nearly symmetric."""
     weights, _, (values, rotations) = components
-    spreads = jnp.sqrt(values)[:, None]
+    spreads = jnp.sqrt(values)
+    to, back = 1 / spreads, spreads
+    if rotations is not None:
+        to, back = transpose(rotations / spreads[:, None]), rotations * spreads[:, None]
     shares = jnp.sqrt(jnp.where(weights > 0, weights, 1))
-    factors = Statistics(1 / (n * shares), shares[:, None], shares[:, None, None] / 2**0.5)
+    factors = Statistics(1 / (n * shares), shares[:, None], over_entries(shares, back) / 2**0.5)
 
     def mapped(t: Statistics, matrix: Array) -> Statistics:
+        if rotations is None:
+            return Statistics(t.counts, matrix * t.means, matrix * matrix * t.scatters)
         scatters = matmul(matrix, matmul(t.scatters, transpose(matrix)))
         return Statistics(t.counts, einsum("kab,kb->ka", matrix, t.means), scatters)
 
     def whiten(t: Statistics) -> Array:
-        white = mapped(t, transpose(rotations / spreads))
+        white = mapped(t, to)
         return ravel_pytree(jax.tree.map(jnp.multiply, white, factors))[0]
 
     def restore(flat: Array) -> Statistics:
         counts, means, scatters = jnp.split(flat, [len(values), len(values) + values.size])
-        white = Statistics(counts, means.reshape(values.shape), scatters.reshape(rotations.shape))
-        return mapped(jax.tree.map(jnp.divide, white, factors), rotations * spreads)
+        white = Statistics(counts, means.reshape(values.shape), scatters.reshape(back.shape))
+        return mapped(jax.tree.map(jnp.divide, white, factors), back)
 
     return restore(solve_linear(lambda flat: flat - whiten(linear(restore(flat))), whiten(b)))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.lanes import namespace
+from .diagonal import DiagonalCentred, DiagonalExpanded
 from .gaussians import IMPOSSIBLE, Centred, Expanded, Frame, Pooled
 from .marginals import CentredGaps, ExpandedGaps, RowByRow
 from .noise import FIRST_NOISE, with_noise
@@ -89,10 +90,12 @@ class Likelihood(NamedTuple):
         frame: Frame | None = None,
     ) -> Any:
         """How the Gaussian densities are computed. With gaps, its `given` takes a pattern."""
+        if components.spectrum.is_diagonal or (diagonal and expanded and self.gaps is None):
+            return (DiagonalExpanded if expanded else DiagonalCentred)(components)
         if self.gaps is not None:
             return (RowByRow if by_row else ExpandedGaps if expanded else CentredGaps)(components)
         if expanded:
-            return (Pooled if pooled else Expanded)(components, diagonal, frame)
+            return (Pooled if pooled else Expanded)(components, frame)
         return Centred(components)
 
     def features(self, form: Any, tile: Table, origin: Any = None) -> Any:

@@ -204,12 +204,16 @@ def _leap(
     first: Statistics, second: Statistics, third: Statistics, reach: Array, total: Array | None
 ) -> tuple[Statistics, Array]:
     """Leaping in the statistics leaves feasibility to the M-step that follows."""
-    variances = diagonal(third.scatters)
+    is_diagonal = third.scatters.ndim == third.means.ndim
+    variances = third.scatters if is_diagonal else diagonal(third.scatters)
     unit = lax.rsqrt(divisor(jnp.maximum(variances, 0), jnp.inf))
 
     def size(change: Statistics) -> Array:
         means = jnp.square(change.means * unit).sum(1)
-        scatters = jnp.square(change.scatters * unit[:, None] * unit[:, :, None]).sum((1, 2))
+        if is_diagonal:
+            scatters = jnp.square(change.scatters * unit * unit).sum(1)
+        else:
+            scatters = jnp.square(change.scatters * unit[:, None] * unit[:, :, None]).sum((1, 2))
         counts = jnp.square(change.counts) / divisor(third.counts, jnp.inf)
         return (counts + third.counts * (means + scatters / 2)).sum(0)
 

@@ -13,7 +13,7 @@ from .._numerics.batching import Batch, Target, batchable, lanes_in_cache
 from .._numerics.derivatives import is_zero, sparse_jvp, with_derivative
 from .._numerics.lanes import epsilon
 from .._numerics.rotations import departure_from_orthogonal
-from .._numerics.spectrum import Spectrum
+from .._numerics.spectrum import Spectrum, n_entries
 from .._numerics.tiled_derivatives import in_tiles
 from .expectation import (
     WIDEST_EXPANDED,
@@ -44,11 +44,17 @@ class Start(NamedTuple):
     controls: Controls
 
 
-def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, int, Scheme]:
+def _tiling(
+    batch: Batch, spectrum: Spectrum, scheme: Scheme, target: Target
+) -> tuple[int, int, Scheme]:
     """The lanes and the rows of a tile, and the scheme that suits them."""
-    observed, scheme = batch.data, scheme._replace(lockstep=bool(target.accelerator))
-    X, has_gaps = observed.table.X, observed.likelihood.gaps is not None
-    n, p = X.shape[-2:]
+    observed, diagonal = batch.data, spectrum.is_diagonal
+    scheme = scheme._replace(
+        lockstep=bool(target.accelerator), diagonal=scheme.diagonal or diagonal
+    )
+    # Gaps cost diagonal covariances no factorization.
+    X, has_gaps = observed.table.X, observed.likelihood.gaps is not None and not diagonal
+    (n, p), k = X.shape[-2:], spectrum.eigenvalues.shape[-2]
     if p > WIDEST_EXPANDED and not (scheme.diagonal and not has_gaps):
         scheme = scheme._replace(form="centred")
     length, by_row = min(_CPU_ROWS, n), scheme.lockstep and has_gaps
@@ -69,8 +75,8 @@ def _tiling(batch: Batch, k: int, scheme: Scheme, target: Target) -> tuple[int, 
     # Whole columns are held for each lane that has its own, and for trimming.
     columns = sum(a.shape[:-1] != (1,) * (a.ndim - 1) for a in jax.tree.leaves(observed.table)[1:])
     columns += (observed.likelihood.trim is not None) + p * (X.size > n * p)
-    entries = per_row * length + 32 * k * p * p
-    on_cpu = lanes_in_cache(k, p, _CPU_LANES)
+    entries = per_row * length + 32 * k * n_entries(p, diagonal)
+    on_cpu = lanes_in_cache(k, n_entries(p, diagonal), _CPU_LANES)
     return (
         target.width(on_cpu, X.itemsize * (entries + 2 * columns * n)),
         length,
@@ -87,14 +93,15 @@ def expectation(
         return expect(as_rows(observed), for_densities(components), Scheme(classification))
 
     def tiled(batch: Batch, target: Target) -> tuple[Statistics, Array]:
-        k = batch.own.weights.shape[-1]
-        width, length, scheme = _tiling(batch, k, Scheme(classification, "either"), target)
+        either = Scheme(classification, "either")
+        width, length, scheme = _tiling(batch, batch.own.spectrum, either, target)
 
         def tile(data: Observed, own: Components) -> tuple[Statistics, Array]:
-            # Inverting the axes costs a third of an E-step, and those of an M-step do not need it.
-            departure = departure_from_orthogonal(own.spectrum.rotations)
-            needed = (departure > 64 * epsilon(departure)).any()
-            own = lax.cond(needed, for_densities, lambda own: own, own)
+            if not own.spectrum.is_diagonal:
+                # Inverting the axes costs a third of an E-step, and an M-step's do not need it.
+                departure = departure_from_orthogonal(own.spectrum.rotations)
+                needed = (departure > 64 * epsilon(departure)).any()
+                own = lax.cond(needed, for_densities, lambda own: own, own)
             return expect(rows_of_tile(data, length), own, scheme)
 
         return batch.map(width, tile)
@@ -112,7 +119,7 @@ def expectation(
         )
 
     weights, means, (_, rotations) = components
-    like = Statistics(weights, means, rotations), weights[0]
+    like = Statistics(weights, means, means if rotations is None else rotations), weights[0]
     value = batchable(single, tiled, (observed, components), like, Target())
     return with_derivative(rule, (observed, components), value)
 
@@ -128,8 +135,7 @@ def settle(observed: Observed, start: Start, method: Method, target: Target) -> 
         return run(as_rows(observed), start.model, first(start), start.controls, alone)
 
     def tiled(batch: Batch, target: Target) -> State:
-        k = batch.own.statistics.counts.shape[-1]
-        width, length, scheme = _tiling(batch, k, method.scheme, target)
+        width, length, scheme = _tiling(batch, batch.own.previous, method.scheme, target)
         return batch.iterate(
             width,
             first,

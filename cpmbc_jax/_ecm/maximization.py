@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from .._models.base import CovarianceModel, Manner
 from .._models.maximize import maximize, step_once
 from .._numerics.lanes import divisor, epsilon, one_hot_max, over_lanes
+from .._numerics.moments import outer
 from .._numerics.spectrum import Spectrum
 from .rows import Rows, sum_tiles
 from .state import Components, Statistics
@@ -56,7 +57,7 @@ def ready(statistics: Statistics, previous: Tree, held: Held) -> tuple[Ready, Tr
     if held.means is not None:
         free = jnp.isnan(held.means).any(1, keepdims=True)
         offsets = jnp.where(free, 0, means - held.means)
-        scatters += offsets[:, None] * offsets[:, :, None]
+        scatters += outer(offsets, scatters, 1)
     counts, (means, scatters, previous) = stand_in(statistics.counts, (means, scatters, previous))
     if held.means is not None:
         means = jnp.where(free, means, held.means)

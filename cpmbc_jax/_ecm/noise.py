@@ -12,6 +12,8 @@ from .._numerics.lanes import epsilon, namespace
 
 # A start that leaves the noise no weight gets this much.
 FIRST_NOISE = 0.1
+# Beyond so many columns, principal components would cost more than a diagonal model's fit.
+WIDEST_TURNED = 512
 
 
 def with_noise(joint: Any, weights: Any, log_widths: Any, missing: Any) -> Any:
@@ -49,8 +51,11 @@ def bounding_box(xp: Any, X: Any, weights: Any, covariance: Any = None) -> tuple
 
 
 def log_widths(xp: Any, X: Any, weights: Any, log_volume: Any) -> Any:
-    """In proportion to the ranges of the columns. A row with gaps is uniform over its own."""
+    """In proportion to the ranges of the columns, and without a volume equal to them.
+
+    A row with gaps is uniform over its own columns.
+    """
     counted = ~xp.isnan(X) & (weights > 0)[:, None]
     ranges = xp.where(counted, X, -np.inf).max(0) - xp.where(counted, X, np.inf).min(0)
     logs = xp.log(xp.where(ranges > 0, ranges, 1))
-    return logs + (log_volume - logs.sum()) / len(logs)
+    return logs if log_volume is None else logs + (log_volume - logs.sum()) / len(logs)

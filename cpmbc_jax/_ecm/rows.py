@@ -15,7 +15,8 @@ from .table import Table
 
 Total = TypeVar("Total")
 
-_LONGEST_TILE = 4096
+# A tile has at most so many rows, and unless that leaves it very few, so many values.
+_LONGEST_TILE, _LARGEST_TILE = 4096, 1 << 18
 # Each pattern of gaps in a tile costs as much as the whole tile.
 _FEW_ROWS = 1536
 
@@ -62,9 +63,8 @@ def as_rows(observed: Observed, longest: int | None = None) -> Rows:
     table, likelihood, n_rows, frame = observed
     if jax.export.is_symbolic_dim(n := table.X.shape[0]):
         return Rows(table.transposed().take(None), likelihood, frame=frame)
-    n_tiles = -(
-        -n // (longest or (_LONGEST_TILE if likelihood.gaps is None else tile_with_gaps(n)))
-    )
+    usual = min(max(_LARGEST_TILE // table.X.shape[1], 16), _LONGEST_TILE)
+    n_tiles = -(-n // (longest or (usual if likelihood.gaps is None else tile_with_gaps(n))))
     length = -(-n // n_tiles)
     if n_tiles > 1:
         length += -length % 16  # whole vector registers

@@ -56,7 +56,8 @@ def solve_observed(
     """`solve`, for data that are checked already."""
     X = observed.table.X
     components = checked_components(start, X, "start")
-    model, problem = checked_model(model, len(components.weights), X.dtype), shifted(observed)
+    model = checked_model(model, len(components.weights), X.dtype, components.spectrum.is_diagonal)
+    problem = shifted(observed)
     method, controls = solving(model, likelihood), until_converged(max_iter, tol, X)
     controls = controls._replace(accelerate=True if accelerate else None)
     begun = Start(model, *problem.start(model, components), controls)
@@ -96,7 +97,7 @@ class Shifted(NamedTuple):
         """What the first M-step gets."""
         weights = self.near.likelihood.starting_weights(given.weights)
         means = self._with_fixed(given.means) - self.shift
-        return Statistics(weights, means, given.spectrum.matrices), usable_start(
+        return Statistics(weights, means, given.spectrum.scatters), usable_start(
             model, given.spectrum
         )
 

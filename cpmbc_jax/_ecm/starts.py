@@ -1,7 +1,8 @@
 """Random starts, of four kinds in turn, because each kind fails on some data.
 
 Three are k-means++ seeds, with distances between standardized, whitened and raw rows. The fourth
-is the paper's: each component is the mean and covariance of p + 1 random rows.
+is the paper's: each component is the mean and covariance of p + 1 random rows. For diagonal
+covariances the rows are standardized in place of whitened, and fewer rows make a component.
 """
 
 import math
@@ -14,49 +15,53 @@ from jaxtyping import PRNGKeyArray
 
 from .._numerics.batching import varying_together
 from .._numerics.lanes import divisor, epsilon, inverse_of_lower, search_sorted
+from .._numerics.moments import over_entries
 from .state import Statistics
 
 _KINDS = 4
 # Among so many groups, the rows of those that have a seed outweigh those of the last few that have
 # none. Every other start then draws by the eighth power of the distance, and not by its square.
 _MANY = 16
+_ROWS_FOR_VARIANCES = 16
+
+
+def n_drawn(p: int, diagonal: bool) -> int:
+    """The rows from which the paper's start estimates a component."""
+    return min(p + 1, _ROWS_FOR_VARIANCES) if diagonal else p + 1
 
 
 def draw_starts(
-    xp: Any, X: Any, weights: Any, uniforms: Any, trim: Any = None, used: Any = None
+    xp: Any,
+    X: Any,
+    weights: Any,
+    uniforms: Any,
+    trim: Any = None,
+    used: Any = None,
+    diagonal: bool = False,
 ) -> Statistics:
-    """Statistics with a leading axis of starts, from uniform numbers of shape (starts, k, p + 1).
+    """Statistics with a leading axis of starts, from uniform numbers (starts, k, `n_drawn`).
 
     `xp` is `numpy`, with which the host needs no compilation, or `jax.numpy`. `used` gives
     each start its own number of components, after which the others are empty.
     """
     n_starts, k, _ = uniforms.shape
-    p, eps = X.shape[1], epsilon(X)
     weights = weights / weights.sum()
     X = mean_filled(xp, X, weights)
-    centred = X - weights @ X
-    covariance = (weights * centred.T) @ centred
-    variances = xp.diag(covariance)
-    scales = xp.sqrt(variances + eps**2 * variances.max())
-    identity = xp.eye(p, dtype=X.dtype)
-    correlation = covariance / (scales * scales[:, None]) + eps**0.5 * identity
-    whole = scales[:, None] * xp.linalg.cholesky(correlation)
-    roots = xp.stack([xp.diag(scales), whole, scales.max() * identity])
-
+    points, covariances = _three_metrics(xp, X - weights @ X, weights, diagonal)
     used = np.full(n_starts, k) if used is None else used
     # Row i has the starts of kind i, padded to one length.
     places = np.minimum(np.arange(_KINDS)[:, None] + np.arange(0, n_starts, _KINDS), n_starts - 1)
-    points = centred @ xp.swapaxes(inverse_of_lower(roots), 1, 2)
     seeds, left = spread_seeds(xp, points, weights, uniforms[places[:3], :, 0], trim)
-    variances = xp.take_along_axis(left, used[places[:3], None] - 1, 2)[..., None] + eps
-    spread = xp.repeat((variances * (roots @ xp.swapaxes(roots, 1, 2))[:, None])[:, :, None], k, 2)
+    variances = xp.take_along_axis(left, used[places[:3], None] - 1, 2) + epsilon(X)
+    covariances = covariances[:, None]
+    spread = xp.repeat((over_entries(variances, covariances, 3) * covariances)[:, :, None], k, 2)
     chosen = search_sorted(xp.cumsum(weights), uniforms[places[3]])
     subsets = X[xp.minimum(chosen, len(X) - 1)]
     means = subsets.mean(2)
     deviations = subsets - means[:, :, None]
-    scatters = xp.swapaxes(deviations, 2, 3) @ deviations / (p + 1)
+    products = (deviations**2).sum(2) if diagonal else xp.swapaxes(deviations, 2, 3) @ deviations
     # A little of the whole covariance keeps repeated rows from giving a singular start.
-    scatters += (1e-2 if trim is None else 1e-6) * (whole @ whole.T)
+    scatters = products / uniforms.shape[2] + (1e-2 if trim is None else 1e-6) * covariances[1]
 
     def in_turn(three: Any, fourth: Any) -> Any:
         kinds = xp.concatenate([xp.swapaxes(three, 0, 1), fourth[:, None]], 1)
@@ -65,6 +70,20 @@ def draw_starts(
     means, scatters = in_turn(X[seeds], means), in_turn(spread, scatters)
     counts = xp.asarray(np.arange(k) < used[:, None], X.dtype)
     return Statistics(counts / counts.sum(1, keepdims=True), means, scatters)
+
+
+def _three_metrics(xp: Any, centred: Any, weights: Any, diagonal: bool) -> tuple[Any, Any]:
+    """The rows standardized, whitened and as they are, and the covariance that each divides by."""
+    eps, variances = epsilon(centred), weights @ centred**2
+    scales = xp.sqrt(variances + eps**2 * variances.max())
+    if diagonal:
+        roots = xp.stack([scales, scales, scales.max() + 0 * scales])
+        return centred / roots[:, None], roots**2
+    identity = xp.eye(len(scales), dtype=centred.dtype)
+    correlation = (weights * centred.T) @ centred / (scales * scales[:, None]) + eps**0.5 * identity
+    whole = scales[:, None] * xp.linalg.cholesky(correlation)
+    roots = xp.stack([xp.diag(scales), whole, scales.max() * identity])
+    return centred @ xp.swapaxes(inverse_of_lower(roots), 1, 2), roots @ xp.swapaxes(roots, 1, 2)
 
 
 def flat_uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -84,17 +103,18 @@ def spread_seeds(xp: Any, points: Any, weights: Any, uniforms: Any, trim: Any) -
 
     `points` (..., n, p) and `uniforms` (..., starts, k) may have the same leading axes.
     """
-    # The product of one row of each is a squared distance.
-    norms = (points**2).sum(-1, keepdims=True)
-    left = xp.concatenate([-2 * points, norms, xp.ones_like(norms)], -1)
-    right = xp.swapaxes(xp.concatenate([points, xp.ones_like(norms), norms], -1), -1, -2)
+    # With its last two entries swapped and the others times -2, a row gives squared distances.
+    norms = xp.einsum("...p,...p->...", points, points)[..., None]
+    rows = xp.concatenate([points, xp.ones_like(norms), norms], -1)
 
     keen = np.arange(uniforms.shape[-2])[:, None] % 2 == 0
 
     def pick(state: tuple[Any, Any], uniform: Any) -> tuple:
         chances, nearest = state
         seed = _drawn(xp, chances, uniform)
-        nearest = xp.minimum(xp.abs(xp.take_along_axis(left, seed[..., None], -2) @ right), nearest)
+        own = xp.take_along_axis(rows, seed[..., None], -2)
+        own = xp.concatenate([-2 * own[..., :-2], own[..., :-3:-1]], -1)
+        nearest = xp.minimum(xp.abs(own @ rows.mT), nearest)
         far = nearest if trim is None else trimmed(xp, nearest, weights, trim)
         chances = weights * far
         variance = chances.sum(-1) / points.shape[-1]

@@ -42,17 +42,21 @@ class Statistics(NamedTuple):
     Attributes:
         counts: The weight of the rows in each component, of shape (k,).
         means: Their means, of shape (k, p).
-        scatters: Their covariances with the counts as divisors, of shape (k, p, p).
+        scatters: Their covariances with the counts as divisors, of shape (k, p, p). For a
+            `Mixture` without rotations they are only the variances, of shape (k, p).
     """
 
     counts: Float[Array, " k"]
     means: Float[Array, "k p"]
-    scatters: Float[Array, "k p p"]
+    scatters: Float[Array, "k p p"] | Float[Array, "k p"]
 
     @classmethod
     @broadcasting
     def from_responsibilities(
-        cls, X: Float[ArrayLike, "n p"], responsibilities: Float[ArrayLike, "n k"]
+        cls,
+        X: Float[ArrayLike, "n p"],
+        responsibilities: Float[ArrayLike, "n k"],
+        diagonal: bool = False,
     ) -> "Statistics":
         """Compute the statistics of rows that are shared among the components.
 
@@ -61,6 +65,7 @@ class Statistics(NamedTuple):
             responsibilities: Each row's weight in each component, of shape (n, k). Multiply them by
                 any sample weights. A row whose responsibilities are all zero has no effect,
                 whatever it holds.
+            diagonal: Whether to compute only the variances, for a diagonal model. It is static.
 
         Returns:
             The statistics.
@@ -71,7 +76,8 @@ class Statistics(NamedTuple):
         rows, shares = floating_alike(X=X, responsibilities=responsibilities)
         check_shapes(X=(rows, "np"), responsibilities=(shares, "nk"))
         used = namespace(rows).where((shares != 0).any(1, keepdims=True), rows, 0)
-        return cls(*weighted_moments(*constant_unless_finite((used, shares), (rows, shares))))
+        rows, shares = constant_unless_finite((used, shares), (rows, shares))
+        return cls(*weighted_moments(rows, shares, diagonal))
 
     @broadcasting
     def merge(self, other: "Statistics", decay: ArrayLike = 1.0) -> "Statistics":
@@ -94,7 +100,8 @@ class Statistics(NamedTuple):
             )
         names = [*self._fields, *(f"other.{name}" for name in self._fields), "decay"]
         arrays = floating_alike(**dict(zip(names, (*self, *other, decay))))
-        check_shapes(**dict(zip(names, zip(arrays, ("k", "kp", "kpp") * 2 + ("",)))))
+        axes = ("k", "kp", "kp" if arrays[2].ndim == 2 else "kpp")
+        check_shapes(**dict(zip(names, zip(arrays, axes * 2 + ("",)))))
         judged = [arrays[0], arrays[3], arrays[6]]
         for counts, *rest in (arrays[:3], arrays[3:6]):
             judged += [namespace(counts).where(counts != 0, a.T, 0) for a in rest]
@@ -116,19 +123,25 @@ class Mixture(NamedTuple):
         means: Of shape (k, p).
         volumes: Of shape (k,).
         shapes: Of shape (k, p).
-        rotations: The matrices R, with the axes as their columns, of shape (k, p, p).
+        rotations: The matrices R, with the axes as their columns, of shape (k, p, p). None stands
+            for the coordinate axes. The covariances are then diagonal, and no step builds a p × p
+            matrix. Such a mixture needs a model with `rotation="I"`.
     """
 
     weights: Float[Array, "*batch k"]
     means: Float[Array, "*batch k p"]
     volumes: Float[Array, "*batch k"]
     shapes: Float[Array, "*batch k p"]
-    rotations: Float[Array, "*batch k p p"]
+    rotations: Any = None  # Float[Array, "*batch k p p"]
 
     @property
     def covariances(self) -> Float[Array, "*batch k p p"]:
         """The covariance matrices, of shape (k, p, p)."""
-        scaled = self.rotations * (self.volumes[..., None] * self.shapes)[..., None, :]
+        values = (self.volumes[..., None] * self.shapes)[..., None, :]
+        if self.rotations is None:
+            xp = namespace(values)
+            return xp.where(xp.eye(values.shape[-1], dtype=bool), values, 0)
+        scaled = self.rotations * values
         found = product(scaled, self.rotations.swapaxes(-1, -2))
         return (found + found.swapaxes(-1, -2)) / 2
 

@@ -97,7 +97,8 @@ def m_step(
             static.
 
     Returns:
-        The `Mixture` within the model that fits the statistics best.
+        The `Mixture` within the model that fits the statistics best. It has no rotations if the
+        scatters are diagonals, of shape (k, p).
 
     Raises:
         ValueError: If an argument has the wrong shape or type.
@@ -122,17 +123,19 @@ def _m_step(
         )
     dtype = floating(statistics.scatters).dtype
     counts, means, scatters = statistics = cast(Statistics(*statistics), dtype)
-    k, p = scatters.shape[:2] if scatters.ndim == 3 else (-1, -1)
-    if (counts.shape, means.shape, scatters.shape) != ((k,), (k, p), (k, p, p)):
+    k, p = scatters.shape[:2] if scatters.ndim in (2, 3) else (-1, -1)
+    if (counts.shape, means.shape, scatters.shape) != ((k,), (k, p), (k, p, p)[: scatters.ndim]):
         raise ValueError(
             "counts and covariances must have shapes (k,) and (k, p, p), and means (k, p); "
             f"found {counts.shape}, {scatters.shape} and {means.shape}. Use jax.vmap for a batch"
         )
-    model, spectrum = checked_model(model, k, dtype), None
+    diagonal = scatters.ndim == 2
+    model, spectrum = checked_model(model, k, dtype, diagonal), None
     if previous is not None:
         spectrum = checked_components(previous, means, "previous").spectrum
         if len(spectrum.eigenvalues) != k:
             raise ValueError(f"previous must have {k} components, as the statistics do")
+        spectrum = spectrum.in_form(diagonal)
     total = None if total is None else checked_scalar("total", total)
     held = Held(total=cast(total, dtype), **fixed_arrays(fixed, k, p, dtype))
     if held.equal is not None:
@@ -210,5 +213,10 @@ def constrain(
         ValueError: If an argument has the wrong shape or type.
     """
     scatters = floating(covariances)
+    if scatters.ndim == 2:
+        raise ValueError(
+            f"counts and covariances must have shapes (k,) and (k, p, p), not {scatters.shape}; "
+            "use model.eigenvalues for the variances of diagonal ones"
+        )
     means = jnp.zeros(scatters.shape[:2], scatters.dtype)
     return m_step(Statistics(jnp.asarray(counts), means, scatters), model).covariances

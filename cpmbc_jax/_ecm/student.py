@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.elementary import log_of_one_plus
 from .._numerics.lanes import namespace, over_lanes
-from .._numerics.moments import per_count
+from .._numerics.moments import over_entries, per_count
 from .state import Statistics
 
 # Beyond this, t components equal Gaussian ones in every digit.
@@ -68,4 +68,4 @@ def student_statistics(weighted: Statistics, counts: Any, fixed: Any) -> Statist
         fixed = xp.pad(fixed, padding, constant_values=xp.nan)
         free = xp.isnan(fixed).any(1, keepdims=True)
         means += (xp.sqrt(ratios) - 1) * xp.where(free, 0, means - fixed)
-    return Statistics(counts, means, weighted.scatters * ratios[:, None])
+    return Statistics(counts, means, weighted.scatters * over_entries(ratios, weighted.scatters))

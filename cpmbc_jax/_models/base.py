@@ -336,8 +336,10 @@ def better_axes(
     previous: Spectrum,
     sweeps: ArrayLike,
     manner: Manner,
-) -> tuple[Array, Array]:
+) -> tuple[Any, Array]:
     """Axes of the kind "I", "E" or "V", and the variances along them."""
+    if previous.is_diagonal:
+        return None, scatters
     if rotation == "I":
         return identity_like(scatters), diagonal(scatters)
     if rotation == "E":

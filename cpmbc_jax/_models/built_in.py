@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics.derivatives import all_finite, constant_unless
 from .._numerics.lanes import broadcasting, floating
+from .._numerics.moments import as_matrices
 from .._numerics.shapes import Members, PerComponent, Variances
 from .._numerics.spectrum import Spectrum
 from .base import CovarianceModel, Manner
@@ -46,9 +47,8 @@ class BuiltIn(CovarianceModel):
         valid = self._is_valid(len(variances))
         sound = valid & all_finite((variances, problem[1]))
         (model, counts), variances = constant_unless(sound, (problem, variances))
-        best = maximize(model, counts, jax.vmap(jnp.diag)(variances), None)
-        found = (jnp.square(best.rotations) * best.eigenvalues[:, None]).sum(2)
-        return jnp.where(valid, found, jnp.nan)
+        scatters = variances if model.rotation == "I" else as_matrices(variances)
+        return jnp.where(valid, maximize(model, counts, scatters, None).variances, jnp.nan)
 
     def _on_fixed_axes(self) -> CovarianceModel:
         """A model whose M-step, for diagonal scatters, gives the family's `eigenvalues`."""
@@ -64,6 +64,9 @@ class BuiltIn(CovarianceModel):
     ) -> Variances:
         """The family's own `_eigenvalues`."""
         raise NotImplementedError
+
+    def _n_rotations(self, k: Any) -> Any:
+        return {"I": 0, "E": 1, "V": k}[self.rotation]
 
     def _step_is_optimal(self) -> Any:
         """Whether one `_eigenvalue_step` reaches the best eigenvalues: in all lanes, or in each."""

@@ -89,6 +89,14 @@ def compares_columns(model: Any) -> bool:
     return isinstance(name, str) and name.upper() in ("EII", "VII", "EIGENRATIO")
 
 
+def is_diagonal(model: Any) -> bool:
+    """Whether what the user gave has the columns as its axes."""
+    name = model.name if isinstance(model, Named) else model
+    if isinstance(name, str):
+        return name.upper() in CLASSICAL_NAMES and name.upper().endswith("I")
+    return isinstance(model, CovarianceModel) and model.rotation == "I"
+
+
 def classical_and_grouped(
     k: int, p: int, c_vol: float, c_sh: float, c_shb: float = math.inf
 ) -> list[CovarianceModel]:

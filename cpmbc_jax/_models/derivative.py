@@ -8,6 +8,7 @@ derivative of R Λ R′ is thus always right, though that of R alone means nothi
 The rule is itself differentiable, which gives the higher derivatives. At such a tie they are NaN.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -70,6 +71,34 @@ def _eigenvalue_slopes(
     return _Slopes(values, slopes[..., :size].reshape(values.shape * 2), slopes[..., size:])
 
 
+def _linearize_diagonal(
+    model: CovarianceModel, counts: Array, variances: Array, before: Array, rest: bool
+) -> Callable[..., Spectrum]:
+    """`linearize` without a Jacobian, which would have (k p)² entries."""
+
+    def eigenvalues(
+        model: CovarianceModel, counts: Array, variances: Array, growth: Array
+    ) -> Array:
+        previous = before * jnp.exp(growth)[:, None]
+        return model._eigenvalues(positive(variances), counts, previous, None, Manner(exact=True))
+
+    inputs, none = (model, counts, variances), jnp.zeros_like(counts)
+    values, linear = jax.linearize(eigenvalues, *inputs, none)
+    by_growth = functools.partial(linear, *jax.tree.map(jnp.zeros_like, inputs))
+
+    def apply(d_model: Any, d_counts: Array, d_variances: Array, growth: Array = none) -> Spectrum:
+        change = linear(d_model, d_counts, d_variances, growth)
+        if rest and model._needs_one_step() is not True:
+            unit = 1 + 16 * epsilon(values)  # as in `_eigenvalue_slopes`
+            growth = solve_linear(
+                lambda g: unit * g - (by_growth(g) / values).mean(1), (change / values).mean(1)
+            )
+            change += by_growth(growth)
+        return Spectrum(change, None)
+
+    return apply
+
+
 def linearize(
     model: CovarianceModel,
     counts: Array,
@@ -82,10 +111,12 @@ def linearize(
     Given the `previous` eigenvalues, the solution is one step from those, with axes that are not
     shared, and the map also takes the change of their log-volumes.
     """
+    before = solution.eigenvalues if previous is None else previous
+    if solution.is_diagonal:
+        return _linearize_diagonal(model, counts, scatters, before, rest=previous is None)
     members = model._members(*lax.stop_gradient((counts, solution)))
     turned = in_axes((scatters + transpose(scatters)) / 2, solution.rotations)
     variances = diagonal(turned)
-    before = solution.eigenvalues if previous is None else previous
     values, by_variances, by_others = _eigenvalue_slopes(
         model, counts, variances, before, members, rest=previous is None
     )

@@ -13,7 +13,7 @@ from .._numerics.batching import FOREVER, Batch, Target, batchable, lanes_in_cac
 from .._numerics.derivatives import as_arrays, differentiated_as, with_derivative
 from .._numerics.lanes import epsilon, iterate
 from .._numerics.rotations import orthogonalize
-from .._numerics.spectrum import Spectrum, deviance, distance, spherical_like
+from .._numerics.spectrum import Spectrum, deviance, distance, n_entries, spherical_like
 from .base import CovarianceModel, Manner
 from .derivative import linearize
 
@@ -56,7 +56,9 @@ def maximize(
 def _best(
     model: CovarianceModel, counts: Array, scatters: Array, previous: Spectrum | None
 ) -> Spectrum:
-    if previous is None and model.rotation in ("I", "V"):
+    if previous is None and scatters.ndim == 2:
+        previous = Spectrum(jnp.ones_like(scatters), None)
+    elif previous is None and model.rotation in ("I", "V"):
         previous = spherical_like(scatters)
     elif previous is None:
         guesses, values, _, _ = jax.vmap(
@@ -120,8 +122,9 @@ def _advance(
 
 
 def _width(problem: _Problem, target: Target) -> int:
-    k, p, _ = problem.scatters.shape[-3:]
-    return target.width(lanes_in_cache(k, p, 32), 32 * k * p * p * problem.scatters.itemsize)
+    k, p = problem.start.eigenvalues.shape[-2:]
+    size = n_entries(p, problem.start.is_diagonal)
+    return target.width(lanes_in_cache(k, size, 32), 32 * k * size * problem.scatters.itemsize)
 
 
 def _batchable(single: Callable, tiled: Callable, problem: _Problem, like: Any) -> Any:

@@ -39,6 +39,11 @@ def for_width(model: CovarianceModel, k: int, width: int, p: int) -> CovarianceM
     return FirstComponents(model, k)
 
 
+def for_kernel(model: CovarianceModel, k: int, p: int, diagonal: bool) -> CovarianceModel:
+    """The equivalent that shares its kernel most widely. Diagonal ones have no axes to share."""
+    return model if diagonal else model.for_shared_kernel(k, p)
+
+
 def _takes(model: CovarianceModel, k: int, p: int) -> bool:
     try:
         found = jax.eval_shape(model.eigenvalues, jnp.ones((k, p)), jnp.ones(k))

@@ -120,9 +120,6 @@ class Parsimonious(BuiltIn):
             found["c_shb"] = spread(shapes, 0)
         return found
 
-    def _n_rotations(self, k: int) -> int:
-        return {"I": 0, "E": 1, "V": k}[self.rotation]
-
     def implied_bounds(self, k: Any, p: int) -> Bounds | None:
         if not self.is_built_in:
             return None
@@ -176,10 +173,8 @@ class Parsimonious(BuiltIn):
             binds = ~equal & (shapes.max(0) > self.c_shb * shapes.min(0)).any(0)
             volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
             problem = (shapes, variances, counts, previous, widths, c_volume)
-            if manner.exact:
-                squeezed = _solve(*problem, binds)
-            else:
-                squeezed = manner.when(binds, lambda: self._squeeze(*problem), shapes)
+            squeeze = functools.partial(_solve, active=binds) if manner.exact else self._squeeze
+            squeezed = manner.when(binds, lambda: squeeze(*problem), shapes)
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
         return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes

@@ -40,9 +40,9 @@ _FEWEST_IN_A_UNIT = 4
 _CACHED_ENTRIES = 19200
 
 
-def lanes_in_cache(k: int, p: int, most: int) -> int:
-    """How many lanes of a CPU's tile keep their matrices within its cache."""
-    return int(np.clip(_CACHED_ENTRIES // (k * max(p * p, 64)), 1, most))
+def lanes_in_cache(k: int, n_entries: int, most: int) -> int:
+    """How many lanes of a CPU's tile keep their covariances, of so many entries, in its cache."""
+    return int(np.clip(_CACHED_ENTRIES // (k * max(n_entries, 64)), 1, most))
 
 
 class Target(NamedTuple):

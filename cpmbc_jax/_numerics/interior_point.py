@@ -7,7 +7,7 @@ In the log-eigenvalues x, with log-volumes v_j = mean_l x_jl, the problem is con
 
 where the lower bounds r, q and u are unknowns too. A primal-dual interior-point method solves it.
 Slacks are unknowns of their own and the duals are regularized, so that a width of zero, which
-leaves no interior, needs no special case. A Newton step costs O(k p² + p³).
+leaves no interior, needs no special case. A Newton step costs O(k p min(k, p)).
 """
 
 import functools
@@ -36,7 +36,7 @@ from .lanes import (
 _MAX_STEPS = 300  # usually 10 to 20, but far more where the weights span many orders of magnitude
 # The first slacks are about as large as the distance to the solution, within these limits.
 _LEAST_SLACK, _MOST_SLACK = 0.001, 0.05
-_MOST_UNROLLED = 12
+_MOST_UNROLLED, _WIDEST_INVERTED = 12, 33
 _WIDEST = 100.0  # stands in for the logarithm of an infinite constant
 
 # Each row has p within constraints, p between constraints and one on its volume, in that order.
@@ -140,6 +140,25 @@ def _outer_sum(a: Float[Array, "3 k q ..."], b: Float[Array, "3 k q ..."]) -> Ar
     return functools.reduce(jnp.add, (u[:, None] * v for u, v in zip(a, b)))
 
 
+def _shared_solver(diagonal: Array, factors: Array, border: Array) -> Callable[[Array], Array]:
+    """For the matrix of (q, u): its `diagonal`, less multiples of 3 k outer products."""
+    if len(diagonal) <= max(_WIDEST_INVERTED, 3 * border.shape[1]):
+        system = -_outer_sum(factors * border, border)
+        response = invert(system + identity_like(system[None])[0] * diagonal)
+        return lambda right: (response * right).sum(1)
+    # Woodbury's identity. With the rows of nu first, its matrix needs no pivoting either.
+    factors, border = (a[np.array([1, 0, 2])].reshape(-1, *a.shape[2:]) for a in (factors, border))
+    border *= jnp.sqrt(jnp.abs(factors))
+    inner = -einsum("aq...,bq...->ab...", border / diagonal, border)
+    response = invert(inner + identity_like(inner[None])[0] * jnp.sign(factors))
+
+    def solve(right: Array) -> Array:
+        amounts = (response * (border * (right / diagonal)).sum(1)).sum(1)
+        return (right + (border * amounts[:, None]).sum(0)) / diagonal
+
+    return solve
+
+
 def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callable[..., _Primal]:
     """Factor the Newton system: eliminate x, then each row's r, nu and v, which leaves (q, u).
 
@@ -166,10 +185,8 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
     zero = jnp.zeros_like(volume)
     pivots = jnp.stack([rr, nn, vv])[:, :, None]
     border = eliminate(with_u(rq, zero), with_u(between * inverse, zero), with_u(qq, -volume))
-    weighted = weights[:, None] * border / pivots
-    system = -_outer_sum(weighted, border)
-    system += identity_like(system[None])[0] * (weights[:, None] * with_u(qq, volume)).sum(0)
-    response = invert(system)
+    factors = weights[:, None] / pivots
+    respond = _shared_solver((weights[:, None] * with_u(qq, volume)).sum(0), factors, border)
 
     def solve(pull: Array, forces: Array, pull_v: Array, further: Array) -> _Primal:
         on_r, on_q, on_u = _kinds(forces)
@@ -181,8 +198,8 @@ def _newton_solver(curvature: Array, stiffness: Array, weights: Array) -> Callab
             (on_q.sum(1) + on_u + pull_v)[:, None],
         )
         right = weights[:, None] * with_u(on_q, -on_u) - with_u(*_kinds(further)[1:])
-        right = right.sum(0) - (weighted * local).sum((0, 1))
-        shared = (response * right).sum(1)
+        right = right.sum(0) - (factors * border * local).sum((0, 1))
+        shared = respond(right)
         r, nu, v = (local[:, :, 0] - (border * shared).sum(2)) / pivots[:, :, 0]
         nu -= vn / nn * v
         r -= (rn * nu + rv * v) / rr

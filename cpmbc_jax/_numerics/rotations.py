@@ -33,9 +33,9 @@ def in_axes(scatters: Matrices, rotations: Matrices) -> Matrices:
     return matmul(transpose(rotations), matmul(scatters, rotations))
 
 
-def variances_along(scatters: Matrices, rotations: Matrices) -> Float[Array, "k p ..."]:
-    """The diagonal of R′ S R."""
-    return (rotations * matmul(scatters, rotations)).sum(1)
+def variances_along(scatters: Matrices, rotations: Matrices | None) -> Float[Array, "k p ..."]:
+    """The diagonal of R′ S R. Scatters that go with no rotations are that already."""
+    return scatters if rotations is None else (rotations * matmul(scatters, rotations)).sum(1)
 
 
 def departure_from_orthogonal(rotations: Matrices) -> Float[Array, "k ..."]:

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .derivatives import with_derivative
-from .lanes import diagonal, divisor, epsilon, identity_like, matmul, namespace, transpose
+from .lanes import diagonal, divisor, epsilon, identity_like, matmul, namespace, product, transpose
+from .moments import as_matrices
 from .rotations import Pool, variances_along
 
 # The asymmetry that rounding may have left in a covariance, in units of correlation.
@@ -17,18 +18,90 @@ _ASYMMETRY = 1e-3
 
 
 class Spectrum(NamedTuple):
-    """Σ = R diag(λ) R′ for each component."""
+    """Σ = R diag(λ) R′ for each component.
+
+    Without R the axes are the columns, and the scatters that go with it are only their diagonals.
+    """
 
     eigenvalues: Float[Array, "k p ..."]
-    rotations: Float[Array, "k p p ..."]
+    rotations: Any  # of shape (k, p, p, ...), or None
 
     @property
-    def matrices(self) -> Float[Array, "k p p ..."]:
-        return matmul(self.rotations * self.eigenvalues[:, None], transpose(self.rotations))
+    def is_diagonal(self) -> bool:
+        return self.rotations is None
+
+    @property
+    def n_entries(self) -> int:
+        """That are stored of one covariance."""
+        return n_entries(self.eigenvalues.shape[1], self.is_diagonal)
+
+    @property
+    def scatters(self) -> Any:
+        """The covariances, in the form of the scatters that go with this spectrum."""
+        if self.is_diagonal:
+            return self.eigenvalues
+        multiply = product if namespace(*self) is np else matmul
+        return multiply(self.rotations * self.eigenvalues[:, None], self.rotations.swapaxes(1, 2))
+
+    @property
+    def inverse(self) -> "Spectrum":
+        return self._replace(eigenvalues=1 / self.eigenvalues)
+
+    @property
+    def roots(self) -> Any:
+        """Matrices whose products with their transposes are the covariances, in the same form."""
+        spreads = self.eigenvalues**0.5
+        return spreads if self.is_diagonal else self.rotations * spreads[:, None]
+
+    @property
+    def variances(self) -> Any:
+        """Of the columns."""
+        return self.of_columns(self.eigenvalues)
+
+    def of_columns(self, along_axes: Any) -> Any:
+        """The diagonal of R diag(`along_axes`) R′."""
+        if self.is_diagonal:
+            return along_axes
+        return (self.rotations**2 * along_axes[:, None]).sum(2)
+
+    def in_form(self, diagonal: bool) -> "Spectrum":
+        """Only the variances of the columns, or the same covariances with rotations."""
+        if diagonal == self.is_diagonal:
+            return self
+        if diagonal:
+            return Spectrum(self.variances, None)
+        ones = namespace(self.eigenvalues).ones_like(self.eigenvalues)
+        return self._replace(rotations=as_matrices(ones))
+
+    # The next four take rows of shape (..., k, m, p), and a spectrum with any batch axes first.
+
+    def to_axes(self, rows: Any) -> Any:
+        return rows if self.is_diagonal else product(rows, self.rotations)
+
+    def from_axes(self, rows: Any) -> Any:
+        return rows if self.is_diagonal else product(rows, self.rotations.swapaxes(-1, -2))
+
+    def whitened(self, rows: Any) -> Any:
+        """In coordinates in which the covariance is the identity."""
+        return self.to_axes(rows) / self.eigenvalues[..., None, :] ** 0.5
+
+    def solved(self, rows: Any) -> Any:
+        """Multiplied by the precision matrix."""
+        return self.from_axes(self.to_axes(rows) / self.eigenvalues[..., None, :])
 
     @property
     def precisions(self) -> Float[Array, "k p p ..."]:
         return matmul(self.rotations / self.eigenvalues[:, None], transpose(self.rotations))
+
+
+def n_entries(p: int, diagonal: bool) -> int:
+    """That are stored of one covariance."""
+    return p if diagonal else p * p
+
+
+def rows_needed(p: int, diagonal: bool) -> int:
+    """The fewest from which a mean and a covariance can be estimated."""
+    return 2 if diagonal else p + 1
 
 
 def spherical_like(scatters: Float[Array, "k p p ..."]) -> Spectrum:
@@ -39,7 +112,7 @@ def spherical_like(scatters: Float[Array, "k p p ..."]) -> Spectrum:
 def decompose(matrices: Float[Array, "k p p"]) -> Spectrum:
     """The eigenvalues, largest first, and the eigenvectors.
 
-    Every derivative of `.matrices` is right, even where eigenvalues tie and that of `eigh` is NaN.
+    Every derivative of `.scatters` is right, even where eigenvalues tie and that of `eigh` is NaN.
     """
     values, rotations = jnp.linalg.eigh(lax.stop_gradient(matrices))
     spectrum = Spectrum(values[:, ::-1], rotations[:, :, ::-1])
@@ -132,6 +205,8 @@ def deviance(
 
 def distance(old: Spectrum, new: Spectrum) -> Float[Array, "k ..."]:
     """The largest entry of new - old in units where old is the identity."""
+    if old.is_diagonal:
+        return jnp.abs(new.eigenvalues / old.eigenvalues - 1).max(1)
     root = matmul(transpose(old.rotations), new.rotations)
     root *= jnp.sqrt(new.eigenvalues[:, None] / old.eigenvalues[:, :, None])
     return jnp.abs(matmul(root, transpose(root)) - identity_like(root)).max((1, 2))

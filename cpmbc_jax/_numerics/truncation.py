@@ -17,11 +17,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._forks import check_not_forked
 from .derivatives import constant_unless
-from .lanes import broadcasting, divisor, floating
+from .lanes import broadcasting, divisor, einsum, floating
 from .platforms import on_accelerator
 
-# Up to this length, g at all the breakpoints costs less than a sort does on a CPU.
-_LONGEST_QUADRATIC = 128
+# Up to this length, g at all the breakpoints costs least.
+_LONGEST_QUADRATIC = 112
 _LONGEST_BROADCAST, _BLOCK = 16, 8
 
 
@@ -44,14 +44,33 @@ def negative_by_sorting(values: Array, scaled: Array, weights: Array) -> Array:
     return jnp.concatenate([values, scaled]) <= last
 
 
+def negative_by_bisection(values: Array, scaled: Array, weights: Array) -> Array:
+    """The same, by finding the last number with g < 0 bit by bit. A CPU sorts far more slowly."""
+    rows = [jnp.moveaxis(a, 0, -1) for a in (values, scaled, weights)]
+    n_bits = 8 * values.dtype.itemsize
+
+    def add_bit(done: Array, found: Array) -> Array:
+        tried = found | (1 << (n_bits - 2 - done).astype(found.dtype))
+        point = lax.bitcast_convert_type(tried, values.dtype)[..., None]
+        g = einsum("...m,...m->...", rows[2], point - _nearest(point, *rows[:2]))
+        return jnp.where(g < 0, tried, found)
+
+    none = jnp.zeros_like(values[0] + scaled[0] + weights[0], f"int{n_bits}")
+    last = lax.bitcast_convert_type(lax.fori_loop(0, n_bits - 1, add_bit, none), values.dtype)
+    return (jnp.concatenate([values, scaled]) <= last) & (last > 0)
+
+
+def _nearest(points: Array, value: Array, scale: Array) -> Array:
+    """`where` is quicker than `clip`, which takes care over NaN."""
+    return jnp.where(points > value, value, jnp.where(points < scale, scale, points))
+
+
 def negative_directly(values: Array, scaled: Array, weights: Array) -> Array:
     """The same, from g at every breakpoint."""
     points = jnp.concatenate([values, scaled])
 
     def term(points: Array, value: Array, scale: Array, weight: Array) -> Array:
-        # `where` is quicker than `clip`, which takes care over NaN.
-        nearest = jnp.where(points > value, value, jnp.where(points < scale, scale, points))
-        return weight * (points - nearest)
+        return weight * (points - _nearest(points, value, scale))
 
     if len(values) <= _LONGEST_BROADCAST or on_accelerator():
         g = term(points, values[:, None], scaled[:, None], weights[:, None]).sum(0)
@@ -78,7 +97,8 @@ def truncate(
     unbounded = jnp.isinf(c)
     c = jnp.where(unbounded, 2, c)
     scaled = values / c
-    route = negative_directly if len(values) <= _LONGEST_QUADRATIC else negative_by_sorting
+    route = negative_by_sorting if on_accelerator() else negative_by_bisection
+    route = negative_directly if len(values) <= _LONGEST_QUADRATIC else route
     negative = route(*lax.stop_gradient((values, scaled, weights)))
     below, above = negative[: len(values)], ~negative[len(values) :]
     raising, lowering = jnp.where(below, weights, 0), jnp.where(above, weights, 0)

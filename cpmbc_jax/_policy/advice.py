@@ -13,6 +13,7 @@ from .._models.base import CovarianceModel
 from .._results.assembly import ordering
 from .._results.fit import Fit
 from .._results.summaries import describe_model
+from .._runtime.population import take
 from .._search.solutions import Solution
 from .._text import counted, listed
 from .cluster_diagnostics import HELD, ClusterDiagnostics
@@ -51,11 +52,13 @@ def warnings_of_time(options: Options) -> Iterator[str]:
         )
 
 
-def warnings_of_search(fits: Sequence[Fit]) -> Iterator[str]:
+def warnings_of_search(fits: Sequence[Fit], automatic: bool = False) -> Iterator[str]:
     unconverged = [describe_model(fit.model) for fit in fits if not fit.converged]
     if unconverged:
         others = f" and {len(unconverged) - 1} more" if len(unconverged) > 1 else ""
         yield f"{unconverged[0]}{others} {NOT_CONVERGED}"
+    # Automatic bounds on many columns can leave the volumes free, and some starts then collapse.
+    fits = [f for f in fits if not (automatic and math.inf in f.model.constants.values())]
     if n_collapsed := sum(fit.n_collapsed for fit in fits):
         constants = (c for fit in fits if fit.n_collapsed for c in fit.model.constants.values())
         loose = max(constants, default=math.inf) > LARGEST_SHAPE_BOUND
@@ -109,11 +112,11 @@ def _stray(clusters: ClusterDiagnostics) -> np.ndarray:
     stray = clusters.used & ~clusters.filled & (rows < max(p + 1, 5, rows.sum() / 100) + 0.5)
     if not (stray.any() and len(filled)):
         return np.zeros_like(stray)
-    whitening = clusters.axes[filled] / np.sqrt(clusters.fitted[filled])[:, None]
+    own = take(clusters.spectrum, filled)
     # Of each cluster in the units of each well-filled one, shape (filled, k).
-    distances = np.linalg.norm((clusters.means - clusters.means[filled, None]) @ whitening, axis=2)
-    precisions = whitening @ whitening.swapaxes(1, 2)
-    spreads = np.tensordot(precisions, clusters.scatters, ((1, 2), (1, 2))) / p
+    distances = np.linalg.norm(own.whitened(clusters.means - clusters.means[filled, None]), axis=2)
+    precisions = own.inverse.scatters.reshape(len(filled), -1)
+    spreads = precisions @ clusters.scatters.reshape(len(rows), -1).T / p
     distances[np.arange(len(filled)), filled] = np.inf
     nearest = distances.min(0)
     alike = (rows > 2.5) & (np.abs(np.log(np.maximum(spreads, 1e-9))) < math.log(_ALIKE**2)).any(0)
@@ -180,7 +183,8 @@ def _degenerate(
     data, labels, p = clusters.data, fit.labels, fit.p
     sizes = np.bincount(labels[labels >= 0], minlength=fit.k)
     # Rounded measurements often cost a cluster a dimension or two, which is harmless.
-    spans = np.linalg.eigvalsh(clusters.solution.statistics.scatters)
+    scatters = clusters.solution.statistics.scatters
+    spans = np.sort(scatters, 1) if data.diagonal else np.linalg.eigvalsh(scatters)
     thin = clusters.sparse | clusters.flat.any(1) | (spans[:, 0] < 1e-12 * spans[:, -1])
     narrow = np.flatnonzero(judged & (sizes > 0) & thin)
     if not len(narrow):

@@ -70,8 +70,11 @@ def tightest(solution: Solution) -> CovarianceModel:
 
 
 def _rounded_up(name: str, ratio: float) -> float:
-    largest = _LARGEST_DETERMINANT_BOUND if name == "c_det" else LARGEST_SHAPE_BOUND
-    return 2.0 ** math.ceil(math.log2(min(ratio, largest)) - 1e-9)
+    if name != "c_det":
+        ratio = min(ratio, LARGEST_SHAPE_BOUND)
+    elif ratio > _LARGEST_DETERMINANT_BOUND:
+        return math.inf  # with 1,000 columns, twice the variance is already that much
+    return 2.0 ** math.ceil(math.log2(ratio) - 1e-9)
 
 
 def _wider(model: CovarianceModel, needs: dict[str, float], p: int) -> CovarianceModel:

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from .._ecm.state import to_mixture
 from .._models.unbounded import freedom_of, unbounded
 from .._search.solutions import Solution
 
@@ -25,7 +24,7 @@ class ClusterDiagnostics:
         self.data = data = solution.data
         self.solution, self.model = solution, solution.cell.model
         counts, self.means, self.scatters = data.as_fitted(solution.statistics)
-        self.fitted, self.axes = spectrum = solution.components.spectrum
+        self.fitted, self.axes = self.spectrum = spectrum = solution.components.spectrum
         self.freedom = freedom = freedom_of(self.model, spectrum)
         self.counts, self.rows = np.maximum(counts, 1e-100), counts / data.row_weight
         self.used = self.rows > 1e-6
@@ -35,7 +34,9 @@ class ClusterDiagnostics:
         self.enough = max(_FEWEST_FILLED, 3 * self.needed / complete)
         self.filled = self.rows > self.enough - 0.5
 
-        variances = (self.axes * (self.scatters @ self.axes)).sum(1)
+        variances = self.scatters
+        if not data.diagonal:
+            variances = (self.axes * (self.scatters @ self.axes)).sum(1)
         none = variances < _FLAT * self.fitted
         # What a cluster lacks matters only where no other cluster makes up for it.
         own = freedom.shape | (freedom.volume & none.all(1))
@@ -67,22 +68,28 @@ class ClusterDiagnostics:
         rounding_variance = self.data.apparent_variance
         if self.data.rounding is not None or rounding_variance is None:
             return found
-        squares, judged = self.axes**2, self.rows > max(2 * self.needed, 5) - 0.5
+        judged = self.rows > max(2 * self.needed, 5) - 0.5
         variances = rounding_variance.variances * np.transpose(
             rounding_variance.stretch(self.means.T)
         )
         variances = np.broadcast_to(variances, self.means.shape)
-        shares = variances * (squares / self._thin[:, None]).sum(2)
-        for j in np.flatnonzero(judged & (shares.sum(1) > 1)):
-            root = np.sqrt(variances[j])[:, None] * self.axes[j] / np.sqrt(self._thin[j])
-            if shares[j].max() > 1 or np.linalg.norm(root, 2) > 1:
+        shares = variances * self.spectrum.of_columns(1 / self._thin)
+        for j in np.flatnonzero(judged & (shares.sum(1) > 1)).tolist():
+            if shares[j].max() > 1 or self._is_thinner_than(variances[j], j):
                 found[j] = shares[j] > min(shares[j].max() / 10, 1)
         if rounding_variance.extra.any():
-            own = (squares * self._thin[:, None]).sum(2)
+            own = self.spectrum.of_columns(self._thin)
             around = own[:, None] + (self.means[:, None] - rounding_variance.piles) ** 2
             stretch = np.transpose(rounding_variance.stretch(rounding_variance.piles.T))
             found |= judged[:, None] & (HELD * around < rounding_variance.extra * stretch).any(1)
         return found
+
+    def _is_thinner_than(self, variances: np.ndarray, j: int) -> bool:
+        """Whether cluster j is so in some direction that is no column."""
+        if self.data.diagonal:
+            return False
+        root = np.sqrt(variances)[:, None] * self.axes[j] / np.sqrt(self._thin[j])
+        return bool(np.linalg.norm(root, 2) > 1)
 
     @property
     def tied(self) -> np.ndarray:
@@ -105,10 +112,13 @@ class ClusterDiagnostics:
             return 0.0
         if not (others := self.used & ~which).any():
             return math.inf
-        covariances = np.asarray(to_mixture(self.solution.components).covariances)[others]
-        pooled = np.tensordot(self.counts[others] / self.counts[others].sum(), covariances, 1)
-        white = self.axes[which] / np.sqrt(self.fitted[which])[:, None]
-        ratios = np.linalg.eigvalsh(white.swapaxes(1, 2) @ pooled @ white)
+        shares = self.counts[others] / self.counts[others].sum()
+        pooled = np.tensordot(shares, self.spectrum.scatters[others], 1)
+        if self.data.diagonal:
+            ratios = pooled / self.fitted[which]
+        else:
+            white = self.axes[which] / np.sqrt(self.fitted[which])[:, None]
+            ratios = np.linalg.eigvalsh(white.swapaxes(1, 2) @ pooled @ white)
         gains = np.log(np.maximum(ratios, 1)).sum(1) / 2
         if (units := self.data.units).powers is not None:
             # In the user's units a cluster is also thin where a transformation is steep.

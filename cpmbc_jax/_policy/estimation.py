@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from .._data.dataset import SAMPLE, Dataset
 from .._data.density import Density
 from .._data.options import Clock
 from .._data.preparation import with_powers
+from .._data.units import chunks
 from .._ecm.state import Statistics
-from .._numerics.moments import weighted_moments
+from .._numerics.moments import outer, over_entries, variances_of, weighted_moments
 from .._search.requests import Accuracy, Finish, Requests
 from .._search.solutions import Solution
 from .profile_likelihood import Profile, assignment, kept_rows, profile_at
@@ -22,6 +24,9 @@ _DF_STEP, _POWER_STEP = 0.25, 0.75
 # The steps end when the next would gain less than this log-likelihood for each row.
 _FINE_GAIN, _COARSE_GAIN = 1e-8, 1e-3
 _MOST_STEPS, _MOST_BRIEF_STEPS, _N_REMEMBERED = 200, 8, 8
+
+# Earlier steps, each with the fall of the gradient over it.
+_Pairs = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
 def least_df(data: Dataset, k: int) -> float:
@@ -82,11 +87,8 @@ def _with_values(data: Dataset, values: np.ndarray) -> Dataset:
     return with_powers(data, powers._replace(values=values[1:]))
 
 
-def _step(
-    data: Dataset, k: int, here: Profile, pairs: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
+def _step(data: Dataset, k: int, here: Profile, pairs: _Pairs) -> np.ndarray:
     """Newton's, within the limits. The earlier steps correct the curvature, as in BFGS."""
-    from scipy import linalg, optimize
 
     def for_each(df: float, power: float) -> np.ndarray:
         return np.r_[df, np.full(data.p, power)]
@@ -96,20 +98,46 @@ def _step(
     high = np.minimum(for_each(1 / least_df(data, k), MOST_POWER) - values, longest)
     powers = np.zeros(data.p, bool) if data.free_powers is None else data.free_powers
     free, step = np.r_[data.estimates_df, powers] & (low < high), np.zeros_like(values)
-    curvature = here.curvature[np.ix_(free, free)]
+    curvature = here.curvature[free] if data.diagonal else here.curvature[np.ix_(free, free)]
     if not (free.any() and np.isfinite(curvature).all() and np.isfinite(here.gradient).all()):
         return step
-    floor = np.diag(1e-6 * np.abs(np.diag(curvature)) + 1e-3 * data.row_weight)
-    curvature = curvature + floor
-    for earlier, change in ((a[free], b[free]) for a, b in pairs):
+    floor = 1e-6 * np.abs(variances_of(curvature, step)) + 1e-3 * data.row_weight
+    pairs, limits = [(a[free], b[free]) for a, b in pairs], (low[free], high[free])
+    solve = _separate_step if data.diagonal else _joint_step
+    step[free] = solve(here.gradient[free], curvature, floor, pairs, limits)
+    return step
+
+
+def _separate_step(
+    gradient: np.ndarray, curvature: np.ndarray, floor: np.ndarray, pairs: _Pairs, limits: Any
+) -> np.ndarray:
+    """For a curvature that is only a diagonal, by the limited-memory form of BFGS."""
+    from scipy import optimize
+
+    moving = np.where(gradient > 0, limits[1], limits[0]) != 0
+    units = moving / np.sqrt(curvature + floor)
+    scaled = [(a * moving * np.sqrt(curvature + floor), b * units) for a, b in pairs]
+    scaled = [(a, b) for a, b in scaled if b @ a > 0.02 * (a @ a) > 0]
+    inverse = optimize.LbfgsInvHessProduct(*np.reshape(scaled, (-1, 2, len(units))).swapaxes(0, 1))
+    steps = (np.clip(units * a, *limits) for a in (inverse @ (units * gradient), units * gradient))
+    # Clipping can turn the corrected step downhill, and never the plain one.
+    return next((step for step in steps if gradient @ step > 0), 0 * gradient)
+
+
+def _joint_step(
+    gradient: np.ndarray, curvature: np.ndarray, floor: np.ndarray, pairs: _Pairs, limits: Any
+) -> np.ndarray:
+    from scipy import linalg, optimize
+
+    curvature = curvature + np.diag(floor)
+    for earlier, change in pairs:
         expected = curvature @ earlier
         if change @ earlier > 0.02 * (expected @ earlier) > 0:
             curvature += np.outer(change, change) / (change @ earlier)
             curvature -= np.outer(expected, expected) / (expected @ earlier)
-    root = linalg.cholesky(curvature + floor)
-    target = linalg.solve_triangular(root, here.gradient[free], trans="T")
-    step[free] = optimize.lsq_linear(root, target, (low[free], high[free]), "bvls").x
-    return step
+    root = linalg.cholesky(curvature + np.diag(floor))
+    target = linalg.solve_triangular(root, gradient, trans="T")
+    return optimize.lsq_linear(root, target, limits, "bvls").x
 
 
 def moved(solution: Solution, new: Dataset) -> Solution:
@@ -119,22 +147,22 @@ def moved(solution: Solution, new: Dataset) -> Solution:
         return solution
     density, (counts, means, scatters) = Density.of(solution.components, old), solution.statistics
     rows = kept_rows(old, density).take(slice(SAMPLE))
-    terms, shares, _ = assignment(old, density, rows)
-    shares = shares[: len(counts)]
-    pulled = shares * terms.pulls
-    ratios = (pulled.sum(1) / (shares.sum(1) + 1e-300))[:, None, None]
+    parts = (assignment(old, density, rows.take(part)) for part in chunks(len(rows.X), means.size))
+    each = ((shares[: len(counts)], terms.pulls) for terms, shares, _ in parts)
+    shares, pulled = np.concatenate([[own, own * pulls] for own, pulls in each], 2)
+    ratios = over_entries(pulled.sum(1) / (shares.sum(1) + 1e-300), scatters)
     (_, before, narrow), (_, after, wide) = (
-        weighted_moments(one.filled(rows.X), pulled.T) for one in (old, new)
+        weighted_moments(one.filled(rows.X), pulled.T, old.diagonal) for one in (old, new)
     )
     # These moments are of a sample, and ignore gaps and rounding. What they miss is rescaled.
-    variances = [np.diagonal(one, 0, 1, 2) for one in (narrow, wide)]
-    usable = variances[0] > 1e-6 * np.abs(np.diagonal(scatters, 0, 1, 2)) + 1e-24
+    variances = [variances_of(one, means) for one in (narrow, wide)]
+    usable = variances[0] > 1e-6 * np.abs(variances_of(scatters, means)) + 1e-24
     slopes = np.exp(
         new.units.log_slopes(old.extent.middle) - old.units.log_slopes(old.extent.middle)
     )
     slopes = np.where(
         usable, np.sqrt(np.abs(variances[1]) / np.where(usable, variances[0], 1)), slopes
     )
-    rest = (scatters - ratios * narrow) * slopes[:, None] * slopes[:, :, None]
+    rest = (scatters - ratios * narrow) * outer(slopes, scatters)
     means = after + slopes * (means - before)
     return solution._replace(statistics=Statistics(counts, means, ratios * wide + rest))

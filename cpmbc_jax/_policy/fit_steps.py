@@ -42,7 +42,7 @@ def fit_problem(problem: Problem, k: int, models: Sequence[Any], quiet: bool = F
         raise ValueError(collapse_message(*next(c for c in task.cells if c not in solved)))
     fits = [assemble(solution, options) for solution in found]
     if not quiet:
-        warn(*warnings_of_time(options), *warnings_of_search(fits))
+        warn(*warnings_of_time(options), *warnings_of_search(fits, problem.automatic))
         if len(fits) == 1:
             warn(*warnings_of_clusters(problem, found[0], fits[0], None))
     return fits

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.dataset import SAMPLE, Dataset
 from .._data.frames import by_names, unmasked
 from .._data.validation import is_missing
-from .._ecm.state import Mixture, Statistics
+from .._ecm.state import Mixture, Statistics, to_components
 
 
 def given_starts(init: Any, data: Dataset, k: int) -> Statistics:
@@ -53,8 +53,10 @@ def _of_means(means: np.ndarray, data: Dataset) -> Statistics:
     far = squares.min(0)
     weights = weights * (far <= np.quantile(far, 1 - (data.likelihood.seeding_trim or 0)))
     deviations = rows - means[squares.argmin(0)]
-    pooled = (weights / weights.sum() * deviations.T) @ deviations + 1e-9 * data.covariance
-    return Statistics(np.full((1, k), 1 / k), means[None], np.tile(pooled, (1, k, 1, 1)))  # type: ignore[arg-type]
+    shares = weights / weights.sum()
+    pooled = shares @ deviations**2 if data.diagonal else (shares * deviations.T) @ deviations
+    scatters = np.repeat([pooled + 1e-9 * data.covariance], k, 0)
+    return Statistics(np.full((1, k), 1 / k), means[None], scatters[None])  # type: ignore[arg-type]
 
 
 def _of_mixture(init: Mixture, data: Dataset, k: int) -> Statistics:
@@ -66,10 +68,18 @@ def _of_mixture(init: Mixture, data: Dataset, k: int) -> Statistics:
         )
     if init.means.shape[-2:] != (k, p):
         raise ValueError(f"the means of init must have shape {(k, p)}, not {init.means.shape}")
-    if not all(np.isfinite(part).all() for part in init) or (init.weights < 0).any():
+    if (
+        not all(np.isfinite(part).all() for part in jax.tree.leaves(init))
+        or (init.weights < 0).any()
+    ):
         raise ValueError("init must be finite, and its weights must not be negative")
+    if data.diagonal:
+        flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[init.weights.ndim :]), init)
+        scatters = to_components(flat).spectrum.variances / scale**2
+    else:
+        scatters = init.covariances / scale / scale[:, None]
     return Statistics(
         init.weights.reshape(-1, k),
         ((init.means - centre) / scale).reshape(-1, k, p),
-        (init.covariances / scale / scale[:, None]).reshape(-1, k, p, p),
+        scatters.reshape(-1, k, *data.covariance.shape),
     )

@@ -14,8 +14,9 @@ from .._data.checks import (
     condition_number,
     degeneracies,
 )
-from .._data.dataset import SAMPLE, Dataset
+from .._data.dataset import SAMPLE, Dataset, n_rows_of
 from .._data.gaps import warnings_of_gaps
+from .._data.memory import check_search
 from .._data.options import Options
 from .._data.preparation import prepare
 from .._data.roles import STILL_CLUSTERED, roles
@@ -41,6 +42,13 @@ def check_k(k: Any) -> int:
     return check_integer("k", k, 1)
 
 
+def warnings_of_roles(X: np.ndarray, columns: Sequence[Any] | None) -> Iterator[str]:
+    if columns and len(columns) > 1:
+        for j, role in roles(columns, [*np.asarray(X[:SAMPLE], np.float64).T]):
+            if role.certain or role.named:
+                yield f"column {columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     data: Dataset
@@ -49,10 +57,18 @@ class Problem:
 
     @classmethod
     def of(
-        cls, X: Any, options: Options, models: Sequence[Any], may_trim: bool = True
+        cls,
+        X: Any,
+        options: Options,
+        models: Sequence[Any],
+        may_trim: bool = True,
+        wide_at: Any = 0,
     ) -> "Problem":
-        """`models` are as the user gave them."""
-        return cls.of_table(*as_table(X, options.takes_gaps), options, models, may_trim)
+        """`models` are as the user gave them.
+
+        The caller will fit only diagonal ones if the table is wide for `wide_at` components.
+        """
+        return cls.of_table(*as_table(X, options.takes_gaps), options, models, may_trim, wide_at)
 
     @classmethod
     def of_table(
@@ -62,11 +78,16 @@ class Problem:
         options: Options,
         models: Sequence[Any],
         may_trim: bool = True,
+        wide_at: Any = 0,
     ) -> "Problem":
         rescale = all(getattr(model, "is_scale_free", True) for model in models)
         automatic = all(map(catalogue.is_automatic, models))
         free_units = automatic and not all(map(catalogue.compares_columns, models))
-        data = prepare(table, columns, options, rescale, automatic and may_trim, free_units)
+        diagonal = all(map(catalogue.is_diagonal, models)) or (
+            wide_at > 0 and n_rows_of(options.table_of(table).weights) <= wide_at * table.shape[1]
+        )
+        may_trim &= automatic
+        data = prepare(table, columns, options, rescale, may_trim, free_units, diagonal)
         return cls(data=data, options=options, automatic=automatic)
 
     @property
@@ -104,7 +125,7 @@ class Problem:
 
     def is_wide(self, k: int) -> bool:
         """Whether k clusters of equal size would each have no more rows than there are columns."""
-        return self.data.weights.sum() / self.data.row_weight <= k * self.data.p
+        return n_rows_of(self.data.weights) <= k * self.data.p
 
     def default_name(self, k: int) -> str:
         return "VVI" if self.is_wide(k) else "VVV"
@@ -121,7 +142,8 @@ class Problem:
         return [Cell(k, self.model(model, k)) for model in models]
 
     def check_rows(self, k: int) -> None:
-        """Raise if the rows are too few for the likelihood of k components to have a maximum."""
+        """Raise if k components are too many for the memory, or for a bounded likelihood."""
+        check_search(k, self.data.p, self.data.diagonal)
         distinct = self.largest_k(k) + 1
         if k >= distinct:
             raise ValueError(
@@ -149,12 +171,8 @@ class Problem:
         yield from degeneracies(
             data.covariance, *data.read(slice(SAMPLE))[:2], data.columns, diagonal
         )
-        if data.columns and data.p > 1:
-            first = np.asarray(data.X[:SAMPLE], np.float64)
-            for j, role in roles(data.columns, [*first.T]):
-                if role.certain or role.named:
-                    yield f"column {data.columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
-        if data.has_gaps:
+        yield from warnings_of_roles(data.X, data.columns)
+        if data.has_patterns:
             yield from warnings_of_gaps(data.X, data.weights, data.columns)
         if data.n_unobserved:
             yield (

@@ -28,7 +28,7 @@ class Profile(NamedTuple):
 
     value: float  # in the user's units, and with any rounding
     gradient: np.ndarray
-    curvature: np.ndarray  # positive semi-definite
+    curvature: np.ndarray  # positive semi-definite; for diagonal covariances, only its diagonal
 
 
 class Assignment(NamedTuple):
@@ -62,8 +62,9 @@ def profile_at(solution: Solution) -> Profile:
     density, p = Density.of(solution.components, data), data.p
     rows, nearby = kept_rows(data, density), _nearby(data)
     freedom = freedom_of(solution.cell.model, solution.components.spectrum)
-    value, gradient, curvature, n_seen = 0.0, np.zeros(1 + p), np.zeros((1 + p, 1 + p)), 0.0
-    for part in chunks(len(rows.X), p * solution.cell.k * max(p * data.has_gaps, 1) // 4 + 1):
+    value, gradient, n_seen, n_axes = 0.0, np.zeros(1 + p), 0.0, data.covariance.ndim
+    curvature = np.zeros((1 + p,) * n_axes)
+    for part in chunks(len(rows.X), p * solution.cell.k * max(p * data.has_patterns, 1) // 4 + 1):
         X, own, *_ = some = rows.take(part)
         assigned = assignment(data, density, some)
         value += own @ (assigned.scores + data.units.log_slopes(X).sum(1))
@@ -72,12 +73,13 @@ def profile_at(solution: Solution) -> Profile:
         if data.estimates_df:
             slope, bend = _by_df(assigned, data.df, (~np.isnan(X)).sum(1))
             gradient[0] += slope
-            curvature[0, 0] += bend * measured
+            curvature.flat[0] += bend * measured
         if nearby is not None:
             changes = np.nan_to_num(nearby.units.convert(X) - data.units.convert(X)).T / _STEP
             gradient[1:] += _by_powers(data, nearby, density, X, changes, assigned)
             if measured:
-                curvature[1:, 1:] += _curvature(density, freedom, changes, ~np.isnan(X.T), assigned)
+                own = _curvature(density, freedom, changes, ~np.isnan(X.T), assigned)
+                curvature[(slice(1, None),) * n_axes] += own
     return Profile(float(value), gradient, curvature * rows.weights.sum() / n_seen)
 
 
@@ -120,9 +122,9 @@ def _by_powers(
     changes: np.ndarray,
     assigned: Assignment,
 ) -> np.ndarray:
-    (terms, shares, _), whitening = assigned, density.whitening
-    pulled = shares[: len(whitening)] * terms.pulls
-    forces = whitening.swapaxes(1, 2) @ whitening @ terms.differences * pulled[:, None]
+    (terms, shares, _), (weights, _, spectrum) = assigned, density.components
+    pulled = shares[: len(weights)] * terms.pulls
+    forces = spectrum.solved(terms.differences.mT).mT * pulled[:, None]
     rises = shares.sum(0) @ (nearby.units.log_slopes(X) - data.units.log_slopes(X))
     if data.likelihood.means is not None:
         rises += (
@@ -143,8 +145,8 @@ def _curvature(
 
     The mean follows the shift. The covariance follows the stretch, as far as the model lets it.
     """
-    terms, whitening = assigned.terms, density.whitening
-    shares = assigned.shares[: len(whitening)]
+    terms, (weights, _, spectrum) = assigned.terms, density.components
+    shares = assigned.shares[: len(weights)]
     pulled = (shares * terms.pulls)[:, None]
     totals = (pulled * seen).sum(2, keepdims=True) + 1e-300
 
@@ -152,16 +154,15 @@ def _curvature(
         return (pulled * seen * values).sum(2, keepdims=True) / totals
 
     offsets = terms.differences - mean(terms.differences)
-    (values, rotations), counts = density.components.spectrum, shares.sum(1)
-    variances = (rotations**2 * values[:, None]).sum(2)
+    variances, counts = spectrum.variances, shares.sum(1)
     stretches = mean(changes * offsets) / (mean(offsets**2) + 1e-6 * variances[..., None])
     bends = (changes - mean(changes) - stretches * offsets) * seen
-    products, precisions = (
-        (pulled * bends) @ bends.swapaxes(1, 2),
-        whitening.swapaxes(1, 2) @ whitening,
-    )
-    own = 2 * (np.diagonal(products, 0, 1, 2) / variances).sum(0)
+    own = ((pulled * bends**2).sum(2) / variances).sum(0)
     held = stretches[..., 0] - (not freedom.spherical) * (counts @ stretches[..., 0]) / counts.sum()
     volumes = held.mean(1, keepdims=True)
     held = (held - volumes) * ~freedom.shape[:, None] + volumes * (not freedom.volume)
-    return (precisions * products).sum(0) + np.diag(own + 2 * counts @ held**2)
+    if spectrum.is_diagonal:
+        return 3 * own + 2 * counts @ held**2
+    precisions = spectrum.inverse.scatters
+    products = (pulled * bends) @ bends.swapaxes(1, 2)
+    return (precisions * products).sum(0) + np.diag(2 * own + 2 * counts @ held**2)

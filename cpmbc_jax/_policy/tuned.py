@@ -42,6 +42,10 @@ MOST_COUNTING = 256
 # On all the rows: so many of the best on the sample, and as many that more rows may favour.
 N_CONTENDERS = 4
 
+# `cluster` takes so many principal components of a table with more columns than this. On thirteen
+# such tables, five components did worse.
+N_DIRECTIONS, WIDEST_WHOLE = 10, 20
+
 # Under other degrees of freedom or powers, this many models of each k go on,
 N_CARRIED = 3
 # and this many more values of k than the best so far. Those options do not add to the k needed.

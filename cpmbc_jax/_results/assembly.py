@@ -92,9 +92,9 @@ def tidy(components: Any, model: CovarianceModel, free_weights: bool = True) -> 
     k, p = means.shape
     if not weights.all():
         twins = np.where(weights > 0, np.arange(k), weights.argmax())
-        values, rotations = values[twins], rotations[twins]
+        values, rotations = take((values, rotations), twins)
     least = values.min(1)
-    if (values.max(1) - least <= 1e-14 * least).all():
+    if rotations is not None and (values.max(1) - least <= 1e-14 * least).all():
         rotations = np.tile(np.eye(p), (k, 1, 1))
     elif model.rotation == "V" and (values[:, 1:] > values[:, :-1]).any():
         order = np.argsort(-values, 1, stable=True)

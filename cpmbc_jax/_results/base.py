@@ -10,6 +10,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._models.base import CovarianceModel
 from .distribution import Distribution
+from .importance import importance
 from .saved import Record, write_record
 
 _BINDING = 1e-6
@@ -39,7 +40,8 @@ class Fitted(Distribution):
     @property
     def n_parameters(self) -> float:
         """The number of parameters in the criteria. A bounded one counts as less than 1."""
-        return self.model.n_parameters(self.k, self.p) + sum(self._estimated)
+        shared = 0 if self._subspace is None else self._subspace.shared.n_parameters
+        return self.model.n_parameters(self.k, self._within.p) + sum(self._estimated) + shared
 
     @property
     def bic(self) -> float:
@@ -60,12 +62,22 @@ class Fitted(Distribution):
     def binding(self) -> tuple[str, ...]:
         """The names of the bounds that the covariances reach."""
         limits = self.model.constants
-        return tuple(c for c, ratio in self.ratios.items() if ratio >= limits[c] * (1 - _BINDING))
+        reached = (c for c, ratio in self.ratios.items() if ratio >= limits[c] * (1 - _BINDING))
+        return tuple(c for c in reached if limits[c] < math.inf)
 
     @property
     def covariance_classes(self) -> np.ndarray | None:
         """For a grouped model, the class of each component, and otherwise None."""
         return self.model.covariance_classes(self.working_density.components.spectrum)
+
+    @property
+    def importance(self) -> np.ndarray:
+        """For each column, what it adds to telling the components apart, given the other columns.
+
+        It is the log-likelihood that a row gains if the column's regression on the others may
+        depend on the component. Columns that say the same thing all get low values.
+        """
+        return importance(self.working_density, self._subspace)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, which `load` reads back exactly. The data are not saved.

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._data.density import Density
 from .._data.frames import refilled
+from .._data.memory import check_array
 from .._data.powers import Powers
 from .._data.region import Region
+from .._data.subspace import Shared, Subspace
 from .._data.units import Units, chunks
 from .._data.validation import matching_table
 from .._docstrings import RESULTS, documented
@@ -21,11 +23,13 @@ from .._ecm.state import Components, Mixture, to_mixture
 from .._exported import exported
 from .._numerics.spectrum import Spectrum, from_roots
 from .._text import listed
+from .._warnings import warn
 from . import sections
 from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgraded
 from .sections import imputed
 
 _PLAIN = ("missing",)
+_N_DRAWS = 1 << 15
 
 
 @documented(RESULTS, heading="Attributes")
@@ -46,6 +50,7 @@ class Distribution:
     missing: str = "error"  # or "marginalize", and then new rows may have gaps too
     # For the layers above: what frames are matched by. These may be integers, unlike `columns`.
     column_keys: tuple[Any, ...] | None = None
+    _subspace: Subspace | None = None  # then `working_density` is that of the projected rows
 
     def __post_init__(self, columns: Any) -> None:  # type: ignore[override]
         vars(self)["column_keys"] = columns or self.column_keys
@@ -58,7 +63,30 @@ class Distribution:
     @property
     def p(self) -> int:
         """The number of columns."""
-        return len(self.working_density.units.centre)
+        return len(self._units.centre)
+
+    @property
+    def subspace(self) -> np.ndarray | None:
+        """None, or the directions in which the components differ, of shape (d, p).
+
+        They are principal components, or rows of the identity matrix for chosen columns. With
+        `powers` they apply to the transformed columns.
+        """
+        return self._subspace and self._subspace.directions / self._subspace.units.scale
+
+    @property
+    def _units(self) -> Units:
+        return (self._subspace or self.working_density).units
+
+    @property
+    def _within(self) -> "Distribution":
+        """The mixture of the projected rows."""
+        if self._subspace is None:
+            return self
+        return Distribution(working_density=self.working_density, missing=self.missing)
+
+    def _projected(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._subspace is None else self._subspace.project(rows)
 
     @property
     def weights(self) -> np.ndarray:
@@ -69,12 +97,13 @@ class Distribution:
     def means(self) -> np.ndarray:
         """The means, of shape (k, p). With `powers` they are on the transformed scale."""
         centre, scale, _ = self.working_density.units
-        return centre + scale * self.working_density.components.means
+        means = centre + scale * self.working_density.components.means
+        return means if self._subspace is None else self._subspace.means(means)
 
     @property
     def centres(self) -> np.ndarray:
         """The `means` in the units of the data. Each is its component's median in each column."""
-        powers = self.working_density.units.powers
+        powers = self._units.powers
         return self.means if powers is None else powers.invert(self.means)
 
     @property
@@ -85,7 +114,7 @@ class Distribution:
     @property
     def powers(self) -> np.ndarray | None:
         """The power of each column's transformation, or None if the columns are as given."""
-        powers = self.working_density.units.powers
+        powers = self._units.powers
         return None if powers is None else powers.values.copy()
 
     @documented(RESULTS)
@@ -99,15 +128,19 @@ class Distribution:
             ValueError: If X lacks a column, has a missing value that the model does not allow, or
                 has a value outside the domain of a transformation.
         """
-        return np.array(self.working_density.units.transformed(self._table(X, gaps=True)))
+        return np.array(self._units.transformed(self._table(X, gaps=True)))
 
     @property
     def covariances(self) -> np.ndarray:
         """The covariances, of shape (k, p, p). With `powers` they are on the transformed scale.
 
         For t components these are the scale matrices, which are (df - 2) / df of the covariances.
+        With a `subspace`, only their part within it is scaled so.
         """
         scale = self.working_density.units.scale
+        self._check_matrices()
+        if self._subspace is not None:
+            return self._subspace.covariances(self._within.covariances)
         return np.asarray(
             to_mixture(self.working_density.components).covariances * scale * scale[:, None]
         )
@@ -115,16 +148,29 @@ class Distribution:
     @functools.cached_property
     def mixture(self) -> Mixture:
         """The parameters as a `Mixture`, which `solve` and the other pure functions take."""
-        (values, rotations), scale = (
-            self.working_density.components.spectrum,
-            self.working_density.units.scale,
-        )
-        if np.ptp(scale) == 0:
+        self._check_matrices()
+        density = self._density_of(list(range(self.p))) if self._subspace else self.working_density
+        (values, rotations), scale = density.components.spectrum, density.units.scale
+        if rotations is None:
+            spectrum = Spectrum(values * scale**2, None).in_form(diagonal=False)
+        elif np.ptp(scale) == 0:
             spectrum = Spectrum(values * scale**2, rotations.copy())
         else:
             spectrum = from_roots(scale[:, None] * rotations * np.sqrt(values)[:, None])
         parameters: Any = (self.weights, self.means, spectrum)
         return to_mixture(Components(*parameters))
+
+    @property
+    def _variances(self) -> np.ndarray:
+        """The diagonals of `covariances`."""
+        if self._subspace is not None:
+            return self._subspace.variances(self._within.covariances)
+        (_, _, spectrum), units, *_ = self.working_density
+        return spectrum.variances * units.scale**2
+
+    def _check_matrices(self) -> None:
+        remedy = "take the `marginal` of the columns that you need"
+        check_array("the covariances", 2 * self.k * self.p**2, self.p, remedy)
 
     @property
     def noise_weight(self) -> float:
@@ -142,7 +188,7 @@ class Distribution:
             ValueError: If X lacks a column, has a missing value that the model does not allow, or
                 has a value outside the domain of a transformation.
         """
-        return self.working_density.probabilities(self._table(X))[:, : self.k]
+        return self.working_density.probabilities(self._projected(self._table(X)))[:, : self.k]
 
     @documented(RESULTS)
     def impute(self, X: Any, *, draw: bool = False, seed: int = 0) -> Any:
@@ -162,7 +208,8 @@ class Distribution:
         """
         rows = self._table(X, gaps=True)
         rng = np.random.default_rng(check_integer("seed", seed, 0)) if draw else None
-        return refilled(X, self.column_keys, rows, imputed(self.working_density, rows, rng))
+        density = self._whole_density() if np.isnan(rows).any() else self.working_density
+        return refilled(X, self.column_keys, rows, imputed(density, rows, rng))
 
     @documented(RESULTS)
     def log_density(self, X: Any) -> np.ndarray:
@@ -175,7 +222,9 @@ class Distribution:
             ValueError: If X lacks a column, has a missing value that the model does not allow, or
                 has a value outside the domain of a transformation.
         """
-        return self.working_density.score(self._table(X)).total
+        rows = self._table(X)
+        found = self.working_density.score(self._projected(rows)).total
+        return found if self._subspace is None else found + self._subspace.log_density(rows)
 
     def sample(self, n: int, seed: int = 0, *, return_labels: bool = False) -> Any:
         """Draw random rows.
@@ -189,18 +238,20 @@ class Distribution:
             An array of shape (n, p), or that and the labels.
         """
         rng = np.random.default_rng(seed)
-        weights, means, (values, rotations) = self.working_density.components
+        weights, means, spectrum = self.working_density.components
         if (region := self.working_density.region) is not None:
             weights = np.append(weights, self.working_density.noise_weight)
         labels = rng.choice(len(weights), check_integer("n", n, 0), p=weights / weights.sum())
-        rows, noise = rng.normal(size=(n, self.p)), labels == self.k
+        rows, noise = rng.normal(size=(n, means.shape[1])), labels == self.k
         rows *= self.working_density.stretches(rng, n)
-        roots, labels[noise] = rotations * np.sqrt(values)[:, None], -1
-        for part in chunks(n, self.p**2):
+        roots, labels[noise] = spectrum.roots, -1
+        for part in chunks(n, spectrum.n_entries):
             rows[part] = rows_from_normals(means, roots, labels[part], rows[part])
         if region is not None:
             rows[noise] = region.sample(rng, noise.sum())
         rows = self.working_density.units.restore(rows)
+        if self._subspace is not None:
+            rows = self._subspace.sample(rows, self.working_density.units, rng)
         return (rows, labels) if return_labels else rows
 
     def marginal(self, columns: Any) -> "Distribution":
@@ -248,7 +299,11 @@ class Distribution:
         Returns:
             The value of `log_density` above which that much of the probability lies.
         """
-        return sections.log_level(self.working_density, _probabilities(probability))
+        if self._subspace is None:
+            return sections.log_level(self.working_density, _probabilities(probability))
+        parts = enumerate(chunks(_N_DRAWS, self.p))
+        logs = [self.log_density(self.sample(part.stop - part.start, i)) for i, part in parts]
+        return np.quantile(np.concatenate(logs), 1 - _probabilities(probability))
 
     def cdf(self, x: Any) -> Any:
         """Evaluate the distribution function of a mixture of one column.
@@ -264,7 +319,7 @@ class Distribution:
         """
         if np.isnan(values := np.asarray(x, np.float64)).any():
             raise ValueError("x contains NaN; drop those values")
-        return sections.cdf(self.working_density, values)
+        return sections.cdf(self._line(), values)
 
     def quantile(self, probability: Any) -> Any:
         """Invert `cdf`.
@@ -278,7 +333,7 @@ class Distribution:
         Raises:
             ValueError: If the mixture has several columns. Take its `marginal` first.
         """
-        return sections.quantile(self.working_density, _probabilities(probability))
+        return sections.quantile(self._line(), _probabilities(probability))
 
     def cut_points(self) -> np.ndarray:
         """Find where the most probable component changes, in a mixture of one column.
@@ -289,7 +344,7 @@ class Distribution:
         Raises:
             ValueError: If the mixture has several columns. Take its `marginal` first.
         """
-        return sections.cut_points(self.working_density)
+        return sections.cut_points(self._line())
 
     def __repr__(self) -> str:
         return f"Distribution({self.k} components of {self.column_keys or f'{self.p} columns'})"
@@ -313,11 +368,44 @@ class Distribution:
         if not columns:
             raise ValueError("no column is left; keep at least one")
         places = columns if given else self._places(columns)
-        return Distribution(
-            columns=self.column_keys and tuple(self.column_keys[j] for j in places),
-            working_density=sections.section(self.working_density, places, given),
-            missing=self.missing,
-        )
+        names = self.column_keys and tuple(self.column_keys[j] for j in places)
+        density = self.working_density
+        if self._subspace is not None:
+            self._check_section(involved := [*places, *given])
+            density, places = self._density_of(involved), list(range(len(places)))
+            given = dict(enumerate(given.values(), len(places)))
+        density = sections.section(density, places, given)
+        return Distribution(columns=names, working_density=density, missing=self.missing)
+
+    def _density_of(self, columns: list[int]) -> Density:
+        """As a mixture without a subspace."""
+        if self._subspace is None:
+            return sections.section(self.working_density, columns, {})
+        return sections.of_subspace(self._subspace, self._within, columns)
+
+    def _whole_density(self) -> Density:
+        if self._subspace is None:
+            return self.working_density
+        self._check_section(columns := list(range(self.p)))
+        return self._density_of(columns)
+
+    def _check_section(self, columns: list[int]) -> None:
+        assert self._subspace is not None
+        check_array("the covariances", 4 * self.k * len(columns) ** 2, self.p, "use fewer of them")
+        plain = self.df == np.inf and self.working_density.region is None
+        if not (plain or self._subspace.holds(columns)):
+            warn(
+                "this is approximate, since outside its subspace the fit has neither t components "
+                "nor noise; for an exact result, fit with df=None and no noise, or subspace=None"
+            )
+
+    def _line(self) -> Density:
+        if self.p > 1:
+            raise ValueError(
+                f"this is for one column, and the mixture has {self.p}; take its marginal first, "
+                "as in fit.marginal(column)"
+            )
+        return self._whole_density()
 
     def __getstate__(self) -> Record:
         """A pickle holds the saved format, and so not the user's data."""
@@ -333,6 +421,7 @@ class Distribution:
         record |= {"centre": centre, "scale": scale, "weights": weights, "means": means}
         record |= {"region": listed_arrays(rest[0]), "gap_credit": rest[1]}
         record |= {"df": spell(self.df), "powers": listed_arrays(powers)}
+        record["subspace"] = self._subspace and _subspace_record(self._subspace)
         return record | {"eigenvalues": values, "rotations": rotations}
 
     @classmethod
@@ -342,20 +431,22 @@ class Distribution:
         def array(name: str, *shape: int) -> Any:
             return np.array(record[name], np.float64).reshape(shape)
 
-        spectrum = Spectrum(array("eigenvalues", k, p), array("rotations", k, p, p))
+        rotations = None if record["rotations"] is None else array("rotations", k, p, p)
+        spectrum = Spectrum(array("eigenvalues", k, p), rotations)
         components = Components(array("weights", k), array("means", k, p), spectrum)
         powers = record["powers"] and Powers(*map(np.array, record["powers"]))
         units = Units(array("centre", p), array("scale", p), powers)
         region = record["region"] and Region(*map(np.array, record["region"]))
         credit = None if record["gap_credit"] is None else array("gap_credit", p)
         return {name: record[name] for name in _PLAIN} | {
+            "_subspace": record["subspace"] and _subspace_of(record["subspace"], p),
             "columns": record["columns"] and tuple(record["columns"]),
             "working_density": Density(components, units, region, credit, unspell(record["df"])),
         }
 
     def _table(self, X: Any, gaps: bool = False) -> np.ndarray:
         rows = matching_table(X, self.column_keys, self.p, gaps or self.missing == "marginalize")
-        if (powers := self.working_density.units.powers) is not None:
+        if (powers := self._units.powers) is not None:
             powers.check_domain(rows, self.columns)
         return rows
 
@@ -367,6 +458,23 @@ def _names(self: Distribution) -> tuple[str, ...] | None:
 
 
 Distribution.columns = property(_names)  # type: ignore[assignment,misc]
+
+
+def _subspace_record(subspace: Subspace) -> Record:
+    (centre, scale, powers), directions, columns, shared = subspace
+    record = {"centre": centre, "scale": scale, "powers": listed_arrays(powers)}
+    return record | {"directions": directions, "columns": columns} | shared._asdict()
+
+
+def _subspace_of(record: Record, d: int) -> Subspace:
+    p = len(record["centre"])
+    shapes = {"centre": p, "scale": p, "directions": (d, p), "mean": p, "loadings": (p, d)}
+    shapes |= {"axes": (-1, p), "variances": len(record["axes"])}
+    own = record | {n: np.asarray(record[n], np.float64).reshape(s) for n, s in shapes.items()}
+    powers = record["powers"] and Powers(*map(np.array, record["powers"]))
+    columns = None if record["columns"] is None else np.array(record["columns"], int).reshape(d)
+    shared = Shared(*(own[name] for name in Shared._fields))
+    return Subspace(Units(own["centre"], own["scale"], powers), own["directions"], columns, shared)
 
 
 def _probabilities(given: Any) -> np.ndarray:

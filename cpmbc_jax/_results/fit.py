@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -133,7 +134,8 @@ class Fit(Fitted):
             raise ValueError("nothing is fitted here, so that init has no meaning; use cp.fit")
         checked.refuse_estimates("from_mixture")
         table, columns = as_table(X, checked.takes_gaps)
-        data = prepare(table, columns, checked, model.is_scale_free, may_trim=False)
+        diagonal = model.rotation == "I" and getattr(mixture, "rotations", 0) is None
+        data = prepare(table, columns, checked, model.is_scale_free, False, diagonal=diagonal)
         return assemble(given_solution(data, checked, mixture, model), checked, reorder=False)
 
     @property
@@ -163,7 +165,7 @@ class Fit(Fitted):
     def n_parameters(self) -> float:
         """The number of parameters in the criteria. A bounded one counts as less than 1."""
         noisy = self.working_density.region is not None
-        return super().n_parameters + self._fixed.more_parameters(self.k, self.p, noisy)
+        return super().n_parameters + self._fixed.more_parameters(self.k, self._within.p, noisy)
 
     @property
     def icl(self) -> float:
@@ -173,7 +175,15 @@ class Fit(Fitted):
     @property
     def resolution(self) -> np.ndarray | None:
         """Each column's rounding step, or None if the values were taken as exact."""
-        return None if self._rounding is None else self._rounding.steps.copy()
+        if self._rounding is None:
+            return None
+        return np.bincount(self._places_within, self._rounding.steps, self.p)
+
+    @property
+    def _places_within(self) -> np.ndarray:
+        """Of the columns that the mixture was fitted to. Principal components are never rounded."""
+        chosen = self._subspace and self._subspace.columns
+        return np.arange(self.p) if chosen is None else chosen
 
     @property
     def piles(self) -> list[tuple[int, float, float]]:
@@ -184,8 +194,8 @@ class Fit(Fitted):
         if self._rounding is None:
             return []
         _, values, widths = self._rounding
-        places = zip(*np.nonzero(widths.T))
-        return [(int(j), float(values[i, j]), float(widths[i, j])) for j, i in places]
+        places, columns = zip(*np.nonzero(widths.T)), self._places_within.tolist()
+        return [(columns[j], float(values[i, j]), float(widths[i, j])) for j, i in places]
 
     @documented(RESULTS)
     def predict(self, X: Any) -> np.ndarray:
@@ -198,7 +208,7 @@ class Fit(Fitted):
             ValueError: If X lacks a column, has a missing value that the model does not allow, or
                 has a value outside the domain of a transformation.
         """
-        rows, density = self._table(X), self.working_density
+        rows, density = self._projected(self._table(X)), self.working_density
         scores = density.score(rows)
         standing = density.standing(rows, scores.objective(self.likelihood == "classification"))
         return np.where(standing < self.trim_threshold, -1, scores.labels)
@@ -344,7 +354,10 @@ class Fit(Fitted):
             facts.append(("entropy", f"{self.entropy:.3f} (1 is a certain assignment)"))
         if self.k > 1 or self.trim:
             facts.append(("starts", describe_search(self)))
-        if self.k * self.p <= _MOST_MERGED and len(groups := self.merged().groups) < self.k:
+        if (
+            self.k * (d := self._within.p) <= _MOST_MERGED
+            and len(groups := self.merged().groups) < self.k
+        ):
             joined = ", ".join("+".join(map(str, group)) for group in groups)
             modes = counted(len(groups), "mode")
             facts.append(("merged", f"the {self.k} components form {modes}: {joined}"))
@@ -367,7 +380,7 @@ class Fit(Fitted):
         if self.n_collapsed:
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
         sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
-        if self.model.rotation == "V" and (few := np.flatnonzero(sizes <= self.p)).size:
+        if self.model.rotation == "V" and (few := np.flatnonzero(sizes <= d)).size:
             what = f"cluster {listed(few)} has too few rows for a covariance; the bounds set it"
             facts.append(("small", what))
         names = [f"cluster {j}" for j in range(self.k)]
@@ -432,13 +445,25 @@ def deferred(solution: Solution, options: Options, n_samples: float) -> Fit:
     return fit
 
 
+def amended(fit: Fit, of_rows: Callable[[], dict[str, Any]], **changes: Any) -> Fit:
+    """With changed fields. Those that come `of_rows` wait for as long as the fit's own do."""
+    names = [field.name for field in dataclasses.fields(Fit)]
+    new, known = object.__new__(Fit), {n: v for n, v in vars(fit).items() if n in names} | changes
+    if not vars(fit).get("_read"):
+        vars(new).update(known | of_rows())
+    else:
+        later = [name for name in names if name not in known]
+        vars(new).update(known, _read=lambda: {n: getattr(fit, n) for n in later} | of_rows())
+    return new
+
+
 def spaced_labels(fit: Fit, count: int) -> np.ndarray:
     """The labels of at most `count` evenly spaced rows, for which no other rows are read."""
     if vars(fit).get("_read") and fit._rows is not None:
         X = fit._rows.X
         if fit._checksum is not None:
             fit._checksum.check(X, wholly=False)
-        return fit.working_density.score(X[:: -(-len(X) // count)]).labels
+        return fit.working_density.score(fit._projected(X[:: -(-len(X) // count)])).labels
     return fit._labels[:: -(-len(fit._labels) // count)].astype(np.intp)
 
 

@@ -14,6 +14,8 @@ from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
 from .._ecm.state import Statistics, to_components, to_mixture
 from .._models.base import CovarianceModel
+from .._models.padding import for_kernel
+from .._numerics.moments import outer, over_entries, per_count
 from .._runtime.compilation import in_float64
 from .._runtime.m_steps import Maximized, maximize_batch
 from .._runtime.population import take
@@ -49,7 +51,8 @@ def by_em(
     training: Training, model: CovarianceModel, weights: np.ndarray, supervised: Any
 ) -> Maximized:
     """EM from a batch of supervised fits, with the labelled rows held in their classes."""
-    data, model = training.data, model.for_shared_kernel(*supervised.means.shape[1:])
+    data = training.data
+    model = for_kernel(model, supervised.means.shape[1], data.p, data.diagonal)
     table = data.table.in_units(data.units)._replace(labels=training.codes.astype(np.int32))
     problem = (Observed(table, data.likelihood), weights, to_mixture(supervised), model)
     mixtures, info = jax.device_get(in_float64(_solve_each, *problem))
@@ -57,29 +60,28 @@ def by_em(
 
 
 def _fold_statistics(
-    X: np.ndarray, codes: np.ndarray, weights: np.ndarray, centres: np.ndarray
+    X: np.ndarray, codes: np.ndarray, weights: np.ndarray, fitted: Any
 ) -> Statistics:
     """For each fold and class, by matrix products with the differences from the class centres."""
-    k, p = centres.shape
-    moments = np.zeros((len(weights), k, p + 1, p + 1))
-    for j in range(k):
+    (_, centres, spectrum), like = fitted, fitted.spectrum.scatters
+    counts, shifts, squares = (np.zeros((len(weights), *a.shape)) for a in (*fitted[:2], like))
+    for j, centre in enumerate(centres):
         members = np.flatnonzero(codes == j)
-        for part in chunks(len(members), (p + 1) ** 2):
-            rows = np.insert(X[members[part]] - centres[j], 0, 1, axis=1)
-            products = (rows[:, None] * rows[:, :, None]).reshape(len(rows), -1)
-            moments[:, j] += (weights[:, members[part]] @ products).reshape(-1, p + 1, p + 1)
-    counts = moments[..., 0, 0].copy()
-    moments /= np.where(counts > 0, counts, 1)[..., None, None]
-    shifts = moments[..., 0, 1:]
-    scatters = moments[..., 1:, 1:] - shifts[..., None] * shifts[..., None, :]
-    return Statistics(counts, centres + shifts, scatters)  # type: ignore[arg-type]
+        for part in chunks(len(members), spectrum.n_entries):
+            rows, own = X[members[part]] - centre, weights[:, members[part]]
+            counts[:, j] += own.sum(1)
+            shifts[:, j] += own @ rows
+            squares[:, j] += np.tensordot(own, outer(rows, like), 1)
+    shifts, squares = (per_count(a, over_entries(counts, a, 2)) for a in (shifts, squares))
+    return Statistics(counts, centres + shifts, squares - outer(shifts, squares))  # type: ignore[arg-type]
 
 
 def fold_batches(training: Training, n_folds: int) -> Iterator[range]:
     """Equal batches of folds, whose weights take bounded memory."""
     n, p = training.data.X.shape
     per_row = (training.codes.max() + 1) * p if training.is_incomplete else 1
-    size = math.ceil(n_folds / math.ceil(n_folds / max((1 << 22) // (n * per_row), 1)))
+    per_fold = max(n * per_row, (training.codes.max() + 1) * training.data.n_moments)
+    size = math.ceil(n_folds / math.ceil(n_folds / max((1 << 22) // per_fold, 1)))
     return (range(first, min(first + size, n_folds)) for first in range(0, n_folds, size))
 
 
@@ -94,7 +96,7 @@ def predict_held_out(
     start = jax.tree.map(lambda a: a[None], fitted.spectrum)
     for held_out in masks:
         weights = np.where(held_out, 0, training.data.weights)
-        statistics = _fold_statistics(X, training.codes, weights, fitted.means)
+        statistics = _fold_statistics(X, training.codes, weights, fitted)
         found = maximize_batch(model, statistics, start)
         if not np.isfinite(found.deviance).all():
             raise ValueError(
@@ -104,19 +106,18 @@ def predict_held_out(
         if training.is_incomplete:
             found = by_em(training, model, weights, found.components)
         unconverged += np.sum(~found.converged)
-        shares, means, (values, rotations) = found.components
+        shares, means, spectrum = found.components
         if training.priors is not None:
             shares = np.where(shares > 0, training.priors, 0)
         with np.errstate(divide="ignore"):
-            heights = 2 * np.log(shares) - np.log(values).sum(-1)
+            heights = 2 * np.log(shares) - np.log(spectrum.eigenvalues).sum(-1)
         for fold, mask in enumerate(held_out):
             rows = np.flatnonzero(mask)
             if training.data.has_gaps or training.data.df < math.inf:
                 own = take(found.components._replace(weights=shares), fold)
                 yield rows, Density.of(own, training.data).score(training.data.X[rows]).labels
                 continue
-            turned = (X[rows] - means[fold, :, None]) @ rotations[fold]
-            distances = (turned**2 / values[fold, :, None]).sum(-1)
+            distances = (take(spectrum, fold).whitened(X[rows] - means[fold, :, None]) ** 2).sum(-1)
             yield rows, (heights[fold, :, None] - distances).argmax(0)
     if unconverged:
         warn(

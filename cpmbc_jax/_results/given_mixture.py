@@ -8,7 +8,7 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.options import Options
 from .._ecm.convergence import movement
-from .._ecm.state import Components, Mixture, Statistics, check_shapes, to_components, to_mixture
+from .._ecm.state import Components, Mixture, Statistics, check_shapes, to_components
 from .._models.base import CovarianceModel
 from .._numerics.lanes import epsilon, floating_alike
 from .._numerics.spectrum import Spectrum, from_roots
@@ -59,13 +59,14 @@ def _checked(mixture: Mixture, data: Dataset) -> tuple[Mixture, str]:
             f"mixture must be a Mixture, not of type {type(mixture).__name__}; pass the first "
             "result of solve, or use Mixture.from_covariances"
         )
-    leaves = floating_alike(**{name: np.asarray(a) for name, a in mixture._asdict().items()})
+    given = mixture[:-1] if mixture.rotations is None else mixture
+    leaves = floating_alike(**{name: np.asarray(a) for name, a in zip(Mixture._fields, given)})
     named = zip(Mixture._fields, leaves, ("k", "kp", "k", "kp", "kpp"))
     check_shapes(X=(data.X, "np"), **{f"mixture.{name}": (a, axes) for name, a, axes in named})
     k = np.flatnonzero(leaves[0] != 0).max(initial=0) + 1
     mixture = Mixture(*(a[:k].astype(float) for a in leaves))
     positive = (mixture.volumes > 0).all() and (mixture.shapes > 0).all()
-    if not (all(np.isfinite(a).all() for a in mixture) and positive):
+    if not (all(np.isfinite(a).all() for a in jax.tree.leaves(mixture)) and positive):
         raise ValueError(
             "the mixture must be finite, with positive volumes and shapes; check info.status of "
             "the run that it came from"
@@ -84,7 +85,7 @@ def _checked(mixture: Mixture, data: Dataset) -> tuple[Mixture, str]:
 def _check_fixed(mixture: Mixture, data: Dataset, slack: float) -> None:
     (means, weights, equal), shares = data.fixed, mixture.weights
     data.fixed.check_components(len(shares))
-    spreads = np.sqrt(np.diagonal(mixture.covariances, 0, 1, 2))
+    spreads = np.sqrt(to_components(mixture).spectrum.variances)
     errors = {
         "means": 0 if means is None else (mixture.means - data.units.transformed(means)) / spreads,
         "weights": np.ptp(shares) * equal if weights is None else shares - weights,
@@ -95,14 +96,17 @@ def _check_fixed(mixture: Mixture, data: Dataset, slack: float) -> None:
 
 
 def _in_working_units(mixture: Mixture, data: Dataset, slack: float) -> Any:
-    weights, means, (values, rotations) = to_components(mixture)
-    scale, (left, lengths, right) = data.units.scale, np.linalg.svd(rotations)
+    (weights, means, spectrum), (centre, scale, _) = to_components(mixture), data.units
+    (values, rotations), means = spectrum.in_form(data.diagonal), (means - centre) / scale
+    if data.diagonal:
+        return Components(weights, means, Spectrum(values / scale**2, None))
+    left, lengths, right = np.linalg.svd(rotations)
     if np.ptp(scale) == 0 and np.abs(lengths - 1).max() < slack:
         # The axes keep their order, by which components that share them are recognized.
         spectrum = Spectrum(values / scale**2, left @ right)
     else:
         spectrum = from_roots(rotations * np.sqrt(values)[:, None] / scale[:, None])
-    return Components(weights, (means - data.units.centre) / scale, spectrum)
+    return Components(weights, means, spectrum)
 
 
 def _distance(before: Components, after: Components) -> float:
@@ -111,7 +115,7 @@ def _distance(before: Components, after: Components) -> float:
 
 def _statistics(components: Components) -> Statistics:
     """Those whose unconstrained M-step gives these components."""
-    return Statistics(*components[:2], to_mixture(components).covariances)
+    return Statistics(*components[:2], components.spectrum.scatters)
 
 
 def _feasible(given: Components, model: CovarianceModel, slack: float) -> Spectrum:

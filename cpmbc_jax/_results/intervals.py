@@ -1,11 +1,15 @@
 """Bootstrap intervals for the parameters of a fit, from one batch of reweighted rows."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._data.memory import check_array
+from .._data.subspace import Subspace
 from .._ecm.likelihood import Likelihood
 from .._ecm.rows import Observed
 from .._ecm.solve import solve_observed
@@ -49,13 +53,20 @@ def intervals(
     seed: int,
 ) -> Intervals:
     (X, weights, *_), (components, units, *_) = table, fit.working_density
-    rows, rng = Observed(table.in_units(units), options), np.random.default_rng([seed, 3])
+    rows = Observed(table._replace(X=fit._projected(X)).in_units(units), options)
     if (n := round(weights.sum())) <= fit.k:
         raise ValueError(f"the sample weights sum to {n} rows; scale them to the sample size")
-    n_batches = math.ceil(n_replicates * (len(X) + 16 * fit.k * fit.p**2) / _BATCH_ENTRIES)
+    n_entries = 3 * n_replicates * fit.k * fit.p**2
+    check_array("the replicates' covariances", n_entries, fit.p, "lower n_replicates")
+    n_batches = math.ceil(n_replicates * (len(X) + 16 * fit.k * fit._within.p**2) / _BATCH_ENTRIES)
     problem, parts = (to_mixture(components), fit.model), []
-    for _ in range(min(n_batches, n_replicates)):
-        counts = rng.multinomial(n, weights / weights.sum(), math.ceil(n_replicates / n_batches))
+
+    def resamples() -> Iterator[np.ndarray]:
+        rng = np.random.default_rng([seed, 3])
+        for _ in range(min(n_batches, n_replicates)):
+            yield rng.multinomial(n, weights / weights.sum(), math.ceil(n_replicates / n_batches))
+
+    for counts in resamples():
         found = in_float64(_refit, rows, counts.astype(float), *problem, likelihood=likelihood)
         parts.append(jax.device_get(found))
     found, converged = take(join(parts), slice(n_replicates))
@@ -74,8 +85,24 @@ def intervals(
         shares, means, covariances = take((shares, means, covariances), order)
     centre, scale, _ = units
     each = Parameters(shares, centre + scale * means, covariances * scale * scale[:, None])
+    if fit._subspace is not None:
+        kept = fit.predict(X) >= 0  # type: ignore[attr-defined]
+        drawn = itertools.compress(itertools.chain.from_iterable(resamples()), converged)
+        each = _of_whole_rows(fit._subspace, X[kept], (own[kept] for own in drawn), each)
     ends = jax.tree.map(lambda a: np.quantile(a, [(1 - level) / 2, (1 + level) / 2], 0), each)
     return Intervals(take(ends, 0), take(ends, 1), each)
+
+
+def _of_whole_rows(
+    subspace: Subspace, X: np.ndarray, resamples: Iterator[np.ndarray], within: Parameters
+) -> Parameters:
+    """Each resample has its own shared regression. The directions are held fixed."""
+    means, covariances = [], []
+    for counts, *parameters in zip(resamples, *within[1:]):
+        own = subspace.with_shared(X, counts, counts.sum(), True)
+        means.append(own.means(parameters[0]))
+        covariances.append(own.covariances(parameters[1]))
+    return Parameters(within.weights, np.array(means), np.array(covariances))
 
 
 def _matched(fit: Fitted, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:

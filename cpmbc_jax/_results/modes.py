@@ -17,6 +17,7 @@ from .._data.density import Density
 from .._data.units import Units
 from .._ecm.state import Components
 from .._numerics.spectrum import Spectrum, from_roots
+from .._runtime.population import take
 
 # Two modes are one cluster if the pass between them is this high.
 SHALLOW = 0.8
@@ -39,8 +40,13 @@ def groups_of(density: Density, n_clusters: int | None) -> list[list[int]]:
 def _smoothed(components: Components) -> Components:
     """In coordinates in which the mean covariance is the identity."""
     weights, means, (values, rotations) = components
-    roots = rotations * np.sqrt(values)[:, None]
     shares = np.sqrt((weights + 1e-12) / (weights + 1e-12).sum())
+    if rotations is None:
+        pooled = shares**2 @ values
+        return Components(
+            weights, means / pooled**0.5, Spectrum(values / pooled + _SMOOTHING, None)
+        )
+    roots = components.spectrum.roots
     _, spreads, axes = np.linalg.svd(np.hstack([*(shares[:, None, None] * roots)]).T, False)
     whitening = axes / spreads[:, None]
     own, turned = from_roots(whitening @ roots)
@@ -51,10 +57,10 @@ def _joined(
     components: Components, df: float, groups: list[list[int]], count: int, lowest: float
 ) -> list[list[int]]:
     """The groups joined until there are `count`, over no pass of a log-share below `lowest`."""
-    weights, means, _ = components
+    weights, means, spectrum = components
     plain = Density(components, Units(np.zeros_like(means[0]), np.ones_like(means[0])), df=df)
     # Each mean's squared distance under each component.
-    far = (((means - means[:, None]) @ plain.whitening.swapaxes(1, 2)) ** 2).sum(2)
+    far = (spectrum.whitened(means - means[:, None]) ** 2).sum(2)
     apart = np.minimum(far, far.T)
     (peaks, passes), empty = _landscape(plain, apart), weights == 0
     passes[empty] = passes[:, empty] = -np.inf
@@ -85,24 +91,28 @@ def _between(groups: list[list[int]], matrix: np.ndarray, best: np.ufunc) -> np.
 
 def _landscape(density: Density, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log-density at each component's mode, and at the pass between each pair."""
-    whitening, k = density.whitening, len(apart)
+    spectrum, k = density.components.spectrum, len(apart)
     modes = _climbed(density)
     peaks, passes = density.score(modes).total, np.full((k, k), -np.inf)
     near = np.argsort(apart, 1)[:, : _N_NEIGHBOURS + 1]
     for a, b in {(min(i, j), max(i, j)) for i in range(k) for j in near[i] if i != j}:
         passes[a, b] = passes[b, a] = density.score(_ridgeline(density, a, b)).total.min()
-    same = (((modes - modes[:, None]) @ whitening.swapaxes(1, 2)) ** 2).sum(2) < 1e-3
+    same = (spectrum.whitened(modes - modes[:, None]) ** 2).sum(2) < 1e-3
     return peaks, np.where(same & same.T, np.minimum(peaks, peaks[:, None]), passes)
 
 
 def _climbed(density: Density) -> np.ndarray:
     """From each mean by modal EM (Li, Ray and Lindsay, 2007), which never goes downhill."""
-    whitening, means = density.whitening, density.components.means
-    precisions, points = whitening.swapaxes(1, 2) @ whitening, means
+    _, means, spectrum = density.components
+    precisions, points = spectrum.inverse.scatters, means
     for _ in range(_N_STEPS):
         shares = density.probabilities(points) * np.transpose(density.terms(points).pulls)
-        pulls = np.einsum("nk,kna->na", shares, (means[:, None] - points) @ precisions)
-        steps = np.linalg.solve(np.tensordot(shares, precisions, 1), pulls[:, :, None])[:, :, 0]
+        pulls = np.einsum("nk,kna->na", shares, spectrum.solved(means[:, None] - points))
+        stiffness = np.tensordot(shares, precisions, 1)
+        if spectrum.is_diagonal:
+            steps = pulls / stiffness
+        else:
+            steps = np.linalg.solve(stiffness, pulls[:, :, None])[:, :, 0]
         points = points + steps
         if (steps * pulls).sum(1).max() < 1e-10:
             break
@@ -111,12 +121,18 @@ def _climbed(density: Density) -> np.ndarray:
 
 def _ridgeline(density: Density, a: int, b: int) -> np.ndarray:
     """Points of the curve that holds every peak and pass of two components."""
-    _, means, (values, rotations) = density.components
-    root = rotations[a] * np.sqrt(values[a])
-    _, spreads, axes = np.linalg.svd(density.whitening[b] @ root)
-    gap, ratios = axes @ density.whitening[a] @ (means[b] - means[a]), spreads**2
-    # Along each of these axes the curve moves where the odds pass that axis's ratio.
+    _, means, spectrum = density.components
+    first, second, gap = take(spectrum, a), take(spectrum, b), means[b] - means[a]
+    if spectrum.is_diagonal:
+        return means[a] + _shares_of_gap(first.eigenvalues / second.eigenvalues) * gap
+    root = first.rotations * np.sqrt(first.eigenvalues)
+    _, spreads, axes = np.linalg.svd(second.whitened(root.T).T)
+    gap = axes @ first.whitened(gap[None])[0]
+    return means[a] + (_shares_of_gap(spreads**2) * gap) @ axes @ root.T
+
+
+def _shares_of_gap(ratios: np.ndarray) -> np.ndarray:
+    """Along each axis the curve moves where the odds pass that axis's ratio of the variances."""
     logs = np.linspace(-np.log(ratios.max()) - 6, -np.log(ratios.min()) + 6, _N_POINTS)
     odds = np.exp(logs)[:, None] * ratios
-    shares = np.vstack([0 * gap, odds / (1 + odds), 1 + 0 * gap])
-    return means[a] + (shares * gap) @ axes @ root.T
+    return np.vstack([0 * ratios, odds / (1 + odds), 1 + 0 * ratios])

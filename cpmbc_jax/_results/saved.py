@@ -21,7 +21,7 @@ from .._models.eigenratio import EigenRatio
 from .._models.grouped import GroupedCPC, GroupedProportional
 from .._models.parsimonious import Parsimonious
 
-FORMAT, VERSION = "cpmbc_jax", 3
+FORMAT, VERSION = "cpmbc_jax", 4
 
 _FAMILIES = {f.__name__: f for f in (Parsimonious, EigenRatio, GroupedCPC, GroupedProportional)}
 _REMEDY = "restore it from a copy, or fit and save the model again"
@@ -32,6 +32,7 @@ _NEW_IN_2: Record = {"missing": "error", "region": None, "gap_credit": None, "ro
 _NEW_IN_2 |= {"fixed": {"means": None, "weights": None, "equal": False}, "n_unobserved": 0}
 _NEW_IN_2 |= {"entropy": None, "n_starts": None}
 _NEW_IN_3: Record = {"df": "inf", "powers": None, "estimated": {"df": False, "n_powers": 0}}
+_NEW_IN_4: Record = {"subspace": None}
 
 
 def listed_arrays(arrays: Any) -> list[Any] | None:
@@ -81,7 +82,14 @@ def upgraded(record: Record, source: object) -> Record:
         record = _NEW_IN_2 | record | {"version": 2}
     if record.get("version") == 2:
         record = _NEW_IN_3 | record | {"version": 3}
+    if record.get("version") == 3:
+        record = _NEW_IN_4 | record | {"version": 4}
     return record
+
+
+def _plain(record: Record) -> Record:
+    converters: dict[type, Any] = {np.ndarray: np.ndarray.tolist, dict: _plain}
+    return {n: converters.get(type(v), lambda v: v)(v) for n, v in record.items()}
 
 
 def write_record(record: Record, path: str | os.PathLike[str]) -> None:
@@ -92,7 +100,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
             f"{model.name} is defined outside the package, so a file could not rebuild it; "
             "store the arrays of fit.mixture instead"
         )
-    content = {n: v.tolist() if isinstance(v, np.ndarray) else v for n, v in record.items()}
+    content = _plain(record)
     content["model"] = model_fields(model)
     if (classes := record.get("classes")) is not None:
         labels = classes.astype(str) if classes.dtype.kind in "MS" else classes

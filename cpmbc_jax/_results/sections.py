@@ -1,15 +1,19 @@
 """Marginal and conditional mixtures, imputation, and what is read off a density."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from .._data.density import Density, stretches
+from .._data.memory import check_array
 from .._data.region import Region
+from .._data.subspace import Subspace
 from .._data.units import chunks
 from .._ecm.state import Components
-from .._numerics.spectrum import from_roots
+from .._numerics.spectrum import Spectrum, from_roots
+from .._runtime.population import take
 
 _LOG2_POINTS = 14
 # Cut points are looked for between these quantiles, and between the means.
@@ -18,39 +22,68 @@ _TAIL = 5e-4
 
 def section(density: Density, kept: list[int], given: dict[int, float]) -> Density:
     """The mixture of the `kept` columns, where others have the `given` values."""
-    (weights, means, (values, rotations)), units, region, _, df = density
-    known, roots = list(given), rotations * np.sqrt(values)[:, None]
-    # A triangular root with the known columns first holds the regression and what it leaves.
-    lower = np.linalg.qr(roots[:, known + kept].swapaxes(1, 2)).R.swapaxes(1, 2)
-    means, m = means[:, kept], len(known)
+    (weights, means, spectrum), units, region, _, df = density
+    row, m = np.full((1, len(units.centre)), np.nan), len(known := list(given))
+    row[0, known] = list(given.values())
+    offsets, means = (units.convert(row) - means)[:, known], means[:, kept]
+    if spectrum.is_diagonal:
+        white = offsets / spectrum.roots[:, known]
+        spectrum = Spectrum(spectrum.eigenvalues[:, kept], None)
+    else:
+        # A triangular root with the known columns first holds the regression and what it leaves.
+        lower = np.linalg.qr(spectrum.roots[:, known + kept].swapaxes(1, 2)).R.swapaxes(1, 2)
+        white = np.linalg.solve(lower[:, :m, :m], offsets[:, :, None])[:, :, 0]
+        means = means + (lower[:, m:, :m] @ white[:, :, None])[:, :, 0]
+        spectrum = from_roots(lower[:, m:, m:])
     if known:
-        row = np.full((1, len(units.centre)), np.nan)
-        row[0, known] = list(given.values())
         weights = density.probabilities(row)[0, : len(weights)]
-        offsets = (units.convert(row) - density.components.means)[:, known, None]
-        white = np.linalg.solve(lower[:, :m, :m], offsets)
-        means = means + (lower[:, m:, :m] @ white)[:, :, 0]
         if df < math.inf:
-            lower = lower * np.sqrt((df + (white**2).sum(1, keepdims=True)) / (df + m))
+            factors = (df + (white**2).sum(1, keepdims=True)) / (df + m)
+            spectrum = spectrum._replace(eigenvalues=spectrum.eigenvalues * factors)
     if region is not None:
         logs = region.log_widths[kept]
-        region = Region(region.middle[kept], np.diag(np.exp(logs)), logs)
-    components = Components(weights, means, from_roots(lower[:, m:, m:]))
+        region = Region(region.middle[kept], np.exp(logs), logs)
+    components = Components(weights, means, spectrum)
     return Density(components, units.of_columns(kept), region, df=df + m)
+
+
+def of_subspace(subspace: Subspace, within: Any, columns: list[int]) -> Density:
+    """The mixture of some columns, from the `Distribution` of the projected rows.
+
+    With t components or noise it is exact only for columns that the subspace holds.
+    """
+    density = within.working_density
+    if subspace.columns is not None and subspace.holds(columns):
+        return section(density, np.searchsorted(subspace.columns, columns).tolist(), {})
+    means = subspace.means(within.means)[:, columns]
+    covariances = subspace.covariances(within.covariances, columns)
+    scale = np.sqrt(np.diagonal(covariances.mean(0)))
+    units = subspace.units.of_columns(columns)._replace(centre=means.mean(0), scale=scale)
+    values, axes = np.linalg.eigh(covariances / scale / scale[:, None])
+    spectrum = Spectrum(np.maximum(values, 1e-15 * values[:, -1:]), axes)
+    parameters: Any = (density.components.weights, (means - units.centre) / scale, spectrum)
+    if (region := density.region) is not None:
+        edges = (region.at(np.eye(within.p)) - region.middle) * density.units.scale
+        widths = np.sqrt(12 * subspace.variances(edges.T @ edges / 12)[columns]) / scale
+        middle = subspace.means(density.units.centre + density.units.scale * region.middle)
+        region = Region((middle[columns] - units.centre) / scale, widths, np.log(widths))
+    return Density(Components(*parameters), units, region, df=density.df)
 
 
 def log_level(density: Density, probabilities: np.ndarray) -> np.ndarray:
     """By quasi-random points of each component."""
     from scipy import special, stats
 
-    (weights, means, (values, rotations)), units, region, _, df = density
+    (weights, means, spectrum), units, region, _, df = density
     p = means.shape[1]
+    check_array("the points for a contour", 5 * p << _LOG2_POINTS, p, "take a `marginal` first")
     points = stats.qmc.Sobol(p + (df < math.inf), seed=0).random_base2(_LOG2_POINTS) + 2.0**-31
     uniforms = points[:, :p]
     normals = special.ndtri(uniforms) * (stretches(df, points[:, p:]) if df < math.inf else 1)
-    parts = [mean + normals * np.sqrt(v) @ r.T for mean, v, r in zip(means, values, rotations)]
+    each = (take(spectrum, j) for j in range(len(means)))
+    parts: Any = (m + one.from_axes(normals * one.eigenvalues**0.5) for m, one in zip(means, each))
     if region is not None:
-        parts.append(region.middle + (uniforms - 0.5) @ region.edges.T)
+        parts = itertools.chain(parts, [region.at(uniforms - 0.5)])
         weights = np.append(weights, density.noise_weight)
     logs = np.concatenate([density.score(units.restore(part)).total for part in parts])
     masses = np.repeat(weights, len(uniforms))
@@ -60,16 +93,10 @@ def log_level(density: Density, probabilities: np.ndarray) -> np.ndarray:
 def _line(density: Density) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weights, means and standard deviations of a mixture of one column, in working units."""
     weights, means, (values, _) = density.components
-    if means.shape[1] > 1:
-        raise ValueError(
-            f"this is for one column, and the mixture has {means.shape[1]}; take its marginal "
-            "first, as in fit.marginal(column)"
-        )
     return weights, means[:, 0], np.sqrt(values[:, 0])
 
 
 def cdf(density: Density, x: np.ndarray) -> np.ndarray:
-    _line(density)
     values = density.units.convert(np.clip(x, -1e300, 1e300)[..., None])[..., 0]
     return np.select([x <= _lowest(density), x == np.inf], [0, 1], _working_cdf(density, values))[
         ()
@@ -140,7 +167,8 @@ def imputed(density: Density, X: np.ndarray, rng: np.random.Generator | None) ->
     """With conditional means, or with draws from `rng`. The observed values stay as they are."""
     found = np.array(X, np.float64)
     incomplete = np.flatnonzero(np.isnan(found).any(1))
-    for part in chunks(len(incomplete), density.components.means.size * X.shape[1]):
+    weights, _, spectrum = density.components
+    for part in chunks(len(incomplete), len(weights) * spectrum.n_entries):
         rows = found[incomplete[part]]
         values = density.units.restore(_expected(density, rows, rng))
         found[incomplete[part]] = np.where(np.isnan(rows), values, rows)
@@ -148,7 +176,7 @@ def imputed(density: Density, X: np.ndarray, rng: np.random.Generator | None) ->
 
 
 def _expected(density: Density, X: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-    (_, means, (values, rotations)), region = density.components, density.region
+    (_, means, spectrum), region = density.components, density.region
     chances, rows = density.probabilities(X), density.units.convert(X)
     terms, centres = density.terms(rows), means[..., None]
     if rng is not None:
@@ -161,8 +189,8 @@ def _expected(density: Density, X: np.ndarray, rng: np.random.Generator | None) 
             # Given m values, the others are t with df + m degrees of freedom, and wider far out.
             squares, m = terms.squared_distances[:, None], (~np.isnan(X)).sum(1)
             factors = np.sqrt((df + squares) / (df + m)) * stretches(df + m, rng.random(len(X)))
-        normals = rng.normal(size=(len(means), *rows.shape)).swapaxes(1, 2)
-        centres = centres + factors * (rotations * np.sqrt(values)[:, None] @ normals)
+        normals = rng.normal(size=(len(means), *rows.shape)) * spectrum.eigenvalues[:, None] ** 0.5
+        centres = centres + factors * spectrum.from_axes(normals).mT
     filled = centres + terms.form.completed(rows.T - centres)
     found = np.einsum("nk,kpn->np", chances[:, : len(means)], filled)
     if region is not None:

@@ -14,7 +14,7 @@ from .._text import counted, table
 from .fit import Fit, smallest_share
 from .ranking import RankedSolution, rank
 from .report import html_table, paragraph
-from .summaries import describe_cell, describe_kind, describe_model, frame_of
+from .summaries import describe_cell, describe_directions, describe_kind, describe_model, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +41,9 @@ class Estimate(NamedTuple):
     def of(cls, fit: Fit) -> "Estimate":
         likelihoods = fit.log_likelihood, fit.classification_log_likelihood
         return cls(*likelihoods, fit.entropy, smallest_share(fit))
+
+    def shifted(self, shift: float) -> "Estimate":
+        return Estimate(self[0] + shift, self[1] + shift, self.entropy, self.smallest_share)
 
     def criterion(self, fit: Fit, criterion: str) -> float:
         value = (
@@ -190,6 +193,8 @@ def choice_title(fits: Sequence[Fit], criteria: np.ndarray, name: str) -> str:
     best, lowest = fits[0], fits[int(criteria.argmin())]
     components = "Gaussian" if best.df == math.inf else "heavy-tailed (Student t)"
     columns = "the columns as they are" if best.powers is None else "power-transformed columns"
+    if best._subspace is not None:
+        columns = describe_directions(best) + ", power-transformed" * (best.powers is not None)
     title = f"Chose {counted(best.k, 'group')}, with {components} components on {columns}."
     if lowest.k > best.k:
         title += f"\n{name} alone would take {lowest.k}; the table at the end shows what they add."

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.checks import column_names
 from .._data.fixed import Fixed
 from .._models.base import CovarianceModel
 from .._text import counted, listed
@@ -99,6 +100,15 @@ def describe_fixed(fixed: Fixed) -> str:
     return "; ".join(parts)
 
 
+def describe_directions(fitted: Fitted) -> str:
+    assert fitted._subspace is not None
+    (d, p), chosen = fitted._subspace.directions.shape, fitted._subspace.columns
+    if chosen is None:
+        which = f"{d} principal components" if d > 1 else "principal component"
+        return f"the first {which} of the {p} {'standardized ' * fitted.standardized}columns"
+    return f"{d} of the {p} columns ({column_names(fitted.columns, chosen)})"
+
+
 def describe_kind(fitted: Fitted) -> str:
     components = "Gaussian" if fitted.df == math.inf else f"t (df {fitted.df:.3g})"
     return components + ", transformed" * (fitted.powers is not None)
@@ -135,9 +145,13 @@ def report_of(
 ) -> Report:
     units = ", standardized" if fitted.standardized else ""
     meaning = describe_meaning(
-        fitted.model, fitted.k, fitted.p, "Gaussian" if fitted.df == math.inf else "t component"
+        fitted.model,
+        fitted.k,
+        fitted._within.p,
+        "Gaussian" if fitted.df == math.inf else "t component",
     )
     lines = [
+        *([("subspace", describe_directions(fitted))] if fitted._subspace else []),
         *([("meaning", meaning)] if meaning else []),
         *_tails_and_powers(fitted),
         ("log-likelihood", f"{fitted.log_likelihood:.3f}"),
@@ -152,10 +166,17 @@ def report_of(
         f"on {fitted.n_samples:.10g} rows and {counted(fitted.p, 'column')}{units}"
     )
     hidden = fitted.p - _MOST_COLUMNS
-    note = f"({hidden} more columns are not shown)" if hidden > 0 else ""
+    note = f"({hidden} more columns of less importance are not shown)" if hidden > 0 else ""
     if fitted.powers is not None:
         note = f"{_SCALES}\n{note}".strip()
     return Report(title, lines, ["", *names], _parameters(fitted, sizes, errors), note)
+
+
+def most_important(fitted: Fitted, count: int) -> np.ndarray:
+    """The places of so many columns, in their order."""
+    if fitted.p <= count:
+        return np.arange(fitted.p)
+    return np.sort(np.argsort(-fitted.importance.round(12), stable=True)[:count])
 
 
 def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -> list[list[Any]]:
@@ -165,18 +186,19 @@ def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -
         rows.append(["  standard error", *(f"{e:.2g}" for e in errors.weights)])
     if (classes := fitted.covariance_classes) is not None:
         rows.append(["covariance class", *classes])
-    spreads = np.sqrt(np.einsum("kpp->pk", fitted.covariances).min(1))
+    spreads = np.sqrt(fitted._variances.min(0))
+    shown = most_important(fitted, _MOST_COLUMNS)
     if fitted.powers is not None:
-        for name, centres in zip(columns[:_MOST_COLUMNS], fitted.centres.T):
+        for i, centres in zip(shown, fitted.centres.T[shown]):
             spread = np.ptp(centres) or np.abs(centres).max() or 1
             digits = int(np.clip(math.log10(np.abs(centres).max() / spread + 1) + 3, 4, 12))
-            rows.append([f"centre {name}", *(f"{m:.{digits}g}" for m in centres)])
-    for i, (name, means) in enumerate(zip(columns[:_MOST_COLUMNS], fitted.means.T)):
+            rows.append([f"centre {columns[i]}", *(f"{m:.{digits}g}" for m in centres)])
+    for i, means in zip(shown, fitted.means.T[shown]):
         # Enough digits to tell apart means that lie far from zero.
         digits = int(np.clip(math.log10(np.abs(means).max() / spreads[i] + 1) + 3, 4, 12))
         rows.append(
             [
-                f"{'transformed ' * (fitted.powers is not None)}mean {name}",
+                f"{'transformed ' * (fitted.powers is not None)}mean {columns[i]}",
                 *(f"{m:.{digits}g}" for m in means),
             ]
         )

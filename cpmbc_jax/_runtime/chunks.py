@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from .._numerics.platforms import is_plan_forced
+from .._numerics.spectrum import n_entries
 from .compilation import Call, once
 from .devices import Placement, host_threads, is_accelerated, memory_budget
 from .threads import COLUMNS_FOR_ONE_THREAD, single_threaded_blas
@@ -39,6 +40,7 @@ class Padding(NamedTuple):
     arguments: dict[str, Any]  # to take the place of the given ones; their arrays are traced
     k: int
     n_lanes: int  # of one problem
+    diagonal: bool  # the covariances are held without rotations
     n_results: int | None = None  # how much of the results' first axis is not padding
     has_bounded_work: bool = False  # its iterations are few, whatever the data
 
@@ -154,7 +156,8 @@ def run_in_chunks(
     (n, p), place = arguments["X"].shape[depth:], Placement((device,))
     arguments = _with_padded_rows(arguments, depth) | _lifted(padding.arguments, depth)
     batch = _Batch({name: value for name, value in arguments.items() if value is not None}, depth)
-    n_lanes, lane_work = batch.problems.size * padding.n_lanes, n * padding.k * (p * p + 20)
+    n_lanes = batch.problems.size * padding.n_lanes
+    lane_work = n * padding.k * (n_entries(p, padding.diagonal) + 20)
     size = _chunk_size(batch, padding, p, place, is_costly=lane_work > _COSTLY_LANE)
     kernel = _Kernel(
         function=function,
@@ -229,7 +232,8 @@ def _chunk_size(
     wanted = batch.problems.size * padding.n_lanes
     n_lanes = next((size for size in sizes if size >= wanted), sizes[-1])
     # A problem holds a few copies of its arguments, and of its lanes' parameters.
-    n_bytes = 4 * batch.own_bytes + 128 * padding.n_lanes * padding.k * (p + 1) ** 2
+    n_moments = n_entries(p, padding.diagonal) + 2 * p + 1
+    n_bytes = 4 * batch.own_bytes + 128 * padding.n_lanes * padding.k * n_moments
     most = int(max(min(n_lanes // padding.n_lanes, memory_budget(place, None) // n_bytes), 1))
     most, (n_groups, n_members) = 1 << most.bit_length() - 1, batch.problems.shape
     members = most if n_groups == 1 else min(1 << (n_members - 1).bit_length(), most)

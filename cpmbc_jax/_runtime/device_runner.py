@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 from .._ecm.expectation import WIDEST_EXPANDED
 from .._ecm.loop import Status
 from .._ecm.rows import Observed
-from .._models.padding import for_width
+from .._models.padding import for_kernel, for_width
 from .._numerics.batching import Target
 from . import devices
 from .compilation import WHOLE, Call, cast, is_compiled
@@ -55,12 +55,12 @@ class DeviceRunner(Runner):
         wants_float64 = has_float64 and np.dtype(self.options.dtype or "float32").itemsize == 8
         if not wants_float64 and all(b is None or b.overall < math.inf for b in bounds):
             quick = [("float32", "expanded"), ("float32", "centred")]
-            self._forms = quick[data.p > WIDEST_EXPANDED :] + self._forms
+            self._forms = quick[data.p > WIDEST_EXPANDED and not data.diagonal :] + self._forms
         self.dtype = self._forms[0][0]
 
         models = [for_width(model, k, self.width, data.p) for k, model in self.cells]
         if len({jax.tree.structure(model) for _, model in self.grid}) > 1:
-            models = [model.for_shared_kernel(self.width, data.p) for model in models]
+            models = [for_kernel(model, self.width, data.p, data.diagonal) for model in models]
         leaves, structures = zip(*map(jax.tree.flatten, models))
         distinct = list(dict.fromkeys(structures))
         kinds = np.resize([distinct.index(structure) for structure in structures], self.n_cells)
@@ -117,7 +117,9 @@ class DeviceRunner(Runner):
             # With room for a new start in each cell, one size serves to the end.
             size = max(1 << (population.size + 2 * len(self.cells)).bit_length(), _FEWEST_FINISHING)
             if self.competing and len(self.data) <= 2 * self.sample:
-                most = devices.most_candidates(placement, self.options, self.width, self.data.p)
+                most = devices.most_candidates(
+                    placement, self.options, self.width, self.data.n_moments
+                )
                 size = max(size, min(_SELECTION_FINISHING, most))
             self._n_finishing = sharing * math.ceil(size / sharing)
         # Many rows fill a device by themselves, and idle lanes then cost as much as busy ones.
@@ -138,7 +140,7 @@ class DeviceRunner(Runner):
 
     def _observed(self, placement: Placement, dtype: str, n_rows: int) -> Observed:
         if (key := (n_rows, dtype, placement)) not in self._rows:
-            shared = self.competing and n_rows <= self.sample and not self.data.has_gaps
+            shared = self.competing and n_rows <= self.sample and not self.data.has_patterns
             self._rows[key] = observed_rows(self.data, shared, *key)
         return self._rows[key]
 

@@ -16,6 +16,7 @@ from .._ecm.rows import tile_with_gaps
 from .._forks import check_not_forked
 from .._numerics.batching import lanes_in_cache
 from .._numerics.platforms import accelerator_budget, is_plan_forced
+from .._numerics.spectrum import n_entries
 
 AXIS = "devices"
 # Row buffers and subsamples are multiples of this.
@@ -148,26 +149,28 @@ def choose_tiling(
     trimmed: bool,
     budget: float | None,
     gaps: bool = False,
+    diagonal: bool = False,
 ) -> Tiling:
     """For (rows, k, p): a tile that stays in a CPU's cache."""
     n, k, p = shape
     rows = 96 if expanded else BLOCK if n > BLOCK and k * p <= 128 else 192
-    lanes = lanes_in_cache(k, p, 64 if n <= BLOCK else 32)
+    size = n_entries(p, diagonal)
+    lanes = lanes_in_cache(k, size, 64 if n <= BLOCK else 32)
     if exact:
         lanes = min(lanes, 8) if n <= BLOCK else 1
-    if gaps:
+    if gaps and not diagonal:
         # The factorizations fill the cache, and an idle lane costs as much as a busy one.
         rows, lanes = tile_with_gaps(n), min(lanes, (900 if exact else 3600) // (k * (p + 1) ** 2))
     budget = memory_budget(placement, budget)
-    per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * p * p + trimmed * n)
+    per_lane = 8 * (3 * k * rows * (1 if expanded else p) + 24 * k * size + trimmed * n)
     lanes = 1 << max(int(min(lanes, budget // per_lane)), 1).bit_length() - 1
     count = len(placement.devices)
     return Tiling(lanes, rows * count) if placement.by_rows else Tiling(lanes * count, rows)
 
 
-def most_candidates(placement: Placement, options: Options, k: int, p: int) -> int:
+def most_candidates(placement: Placement, options: Options, k: int, n_moments: int) -> int:
     """How many fit the memory budget of a device, with the copies that a call makes."""
-    count = max(int(memory_budget(placement, options.memory_budget) // (64 * k * (p + 1) ** 2)), 1)
+    count = max(int(memory_budget(placement, options.memory_budget) // (64 * k * n_moments)), 1)
     return 1 << count.bit_length() - 1
 
 

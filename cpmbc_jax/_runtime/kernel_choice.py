@@ -37,8 +37,8 @@ _SMALL_WORK, _FEW_COLUMNS = 4e6, 12
 _SCREENING_LANES, _FINISHING_LANES = 16, 4
 # Below these, optimizing the finish takes longer than all the finishes do.
 _BRIEF_WORK, _BRIEF_SELECTION = 1.2e5, 3e4
-# An exponential with its sums, and an eigen-decomposition over p³.
-_PER_DENSITY, _PER_DECOMPOSITION = 20, 12
+# An exponential with its sums, an eigen-decomposition over p³, and a diagonal M-step over p.
+_PER_DENSITY, _PER_DECOMPOSITION, _PER_VARIANCE = 20, 12, 1000
 
 
 def has_one_covariance(cell: Cell, p: int) -> bool:
@@ -46,18 +46,20 @@ def has_one_covariance(cell: Cell, p: int) -> bool:
     return bounds is not None and bounds.volume == 0 and bounds.shapes == 1 >= bounds.rotations
 
 
-def iteration_work(cell: Cell, n_rows: float, p: int) -> float:
+def iteration_work(cell: Cell, n_rows: float, data: Dataset) -> float:
     """For one candidate, in multiply-adds. The search goes by this, and never by the clock."""
-    k, model = cell
+    (k, model), n_rows, p = cell, n_rows * data.slowdown, data.p
     if model.rotation == "I":
-        return n_rows * k * (4 * p + _PER_DENSITY) + k * p**3
+        return n_rows * k * (4 * p + _PER_DENSITY) + k * (
+            _PER_VARIANCE * p if data.diagonal else p**3
+        )
     products = n_rows * p * p * (1 if has_one_covariance(cell, p) else k)
     return products + n_rows * k * (2 * p + _PER_DENSITY) + _PER_DECOMPOSITION * k * p**3
 
 
 def mean_work(cells: Sequence[Cell], n_rows: int, data: Dataset) -> float:
     some = cells[:: len(cells) // 128 + 1]
-    return sum(iteration_work(cell, n_rows * data.slowdown, data.p) for cell in some) / len(some)
+    return sum(iteration_work(cell, n_rows, data) for cell in some) / len(some)
 
 
 class KernelChoice:
@@ -69,17 +71,14 @@ class KernelChoice:
 
     def __init__(self, runner: Runner) -> None:
         self.runner, data = runner, runner.data
-        self._size = len(data) * runner.largest * data.p**2
-        costliest = Cell(runner.largest, EigenRatio(1))
-        work = iteration_work(costliest, runner.sample * data.slowdown, data.p)
+        self._size = len(data) * runner.largest * data.covariance.size
+        costliest = Cell(runner.largest, EigenRatio(1, "I" if data.diagonal else "V"))
+        work = iteration_work(costliest, runner.sample, data)
         self._is_small = runner.competing and work < _SMALL_WORK and data.p <= WIDEST_EXPANDED
         self._has_rotations = len({model.rotation for _, model in runner.grid}) > 1
         # For one costly model, the E-step is compiled to suit its structure.
         single = len(runner.cells) == 1 and not self._is_small
         self._is_special = single and not data.has_gaps and self._size > _SPECIAL_WORK
-        # With few rows for their columns, cheap steps save less than their kernel takes to compile.
-        diagonal = self._is_special and runner.cells[0].model.rotation == "I"
-        self._is_always_exact = diagonal and len(data) <= runner.largest * data.p
         self._rows = functools.cache(functools.partial(tiled_rows, data))
         self._kernels: dict[tuple, list[TileKernel]] = {}
 
@@ -97,7 +96,6 @@ class KernelChoice:
     def kernels(self, exact: bool, n_rows: int) -> list[TileKernel]:
         """Those that serve the cells between them."""
         runner, p = self.runner, self.runner.data.p
-        exact |= self._is_always_exact
         n_rows = runner.sample if n_rows <= runner.sample and not exact else len(runner.data)
         if (key := (exact, "float64" if exact else runner.dtype, n_rows)) not in self._kernels:
             # A second size repays its compilation only where it runs for long.
@@ -113,7 +111,7 @@ class KernelChoice:
 
     def _as_run(self, model: CovarianceModel, k: int, width: int) -> CovarianceModel:
         model = for_width(model, k, width, p := self.runner.data.p)
-        if self._is_special and model.rotation == "I":
+        if self.runner.data.diagonal:
             return model
         model = model.for_shared_kernel(width, p)
         return with_traced_rotation(model) if self._is_small and self._has_rotations else model
@@ -125,7 +123,7 @@ class KernelChoice:
         (structure, k), runner, data, p = kind, self.runner, self.runner.data, self.runner.data.p
         placement = runner.placement(runner.devices, n_rows)
         diagonal = structure.unflatten([0] * structure.num_leaves).rotation == "I"
-        diagonal &= (not exact or self._is_special) and not data.has_gaps
+        diagonal = data.diagonal or (diagonal and not (exact or data.has_gaps))
         pooled = self._is_special and not diagonal and has_one_covariance(runner.cells[0], p)
         form = "either" if exact else "expanded"
         if p > WIDEST_EXPANDED and not (diagonal or pooled):
@@ -133,13 +131,16 @@ class KernelChoice:
         axis, n_rows = AXIS if placement.by_rows else None, devices.padded_rows(n_rows)
         method = Method(Scheme(data.classification, form, diagonal, axis, pooled=pooled), exact)
         manner = (form == "expanded", exact, data.trim > 0, runner.options.memory_budget)
-        n_lanes, length = devices.choose_tiling(placement, (n_rows, k, p), *manner, data.has_gaps)
+        n_lanes, length = devices.choose_tiling(
+            placement, (n_rows, k, p), *manner, data.has_gaps, data.diagonal
+        )
         if self._is_small:
             most = _FINISHING_LANES if exact else _SCREENING_LANES
             n_lanes = min(n_lanes, most * len(placement.devices))
         tiles = (math.ceil(n_rows / length), length, dtype, placement)
         rows, row_specs = self._rows(self._is_small and n_rows <= SAMPLE, *tiles)
-        tile, model = no_candidates(np, n_lanes, k, p), [np.zeros(n_lanes)] * structure.num_leaves
+        tile = no_candidates(np, n_lanes, k, p, diagonal=data.diagonal)
+        model = [np.zeros(n_lanes)] * structure.num_leaves
         lanes = (structure.unflatten(model), tile.statistics, tile.components.spectrum)
         arguments = (rows, *cast((lanes, Stage(0, 0.0).controls(tile.objective)), dtype))
         specs = (row_specs, WHOLE if placement.by_rows else PartitionSpec(AXIS), WHOLE)
@@ -152,7 +153,7 @@ class KernelChoice:
         """How far to optimize a kernel, if optimizing it fully would take longer than it saves."""
         data, k = self.runner.data, self.runner.largest
         n, p = len(data) * data.slowdown, data.p
-        if exact and n * k * (p * p + 20) < _BRIEF_WORK:
+        if exact and n * k * (data.covariance.size + 20) < _BRIEF_WORK:
             return 0
         if not self._is_small or (exact and len(data) > SAMPLE):
             return None

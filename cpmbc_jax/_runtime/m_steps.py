@@ -11,13 +11,13 @@ from .._ecm.maximization import stand_in
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
 from .._models.maximize import FINE, ROUGH, Effort, descend
-from .._models.padding import for_width
+from .._models.padding import for_kernel, for_width
 from .._numerics.batching import lanes_in_cache
 from .._numerics.lanes import lanes_first, lanes_last
-from .._numerics.spectrum import Spectrum
+from .._numerics.spectrum import Spectrum, n_entries
 from .compilation import in_float64
 from .devices import padded_components
-from .population import padded, take
+from .population import cold_axes, padded, take
 
 _FINALISTS = 4
 
@@ -44,10 +44,10 @@ def maximize_batch(
     """The M-step from each start. Either batch may have length 1, and is then repeated."""
     (n_statistics, k, p), n_starts = statistics.means.shape, len(starts.eigenvalues)
     width, size = padded_components(k), max(n_statistics, n_starts)
-    lanes = lanes_in_cache(width, p, 16)
+    lanes = lanes_in_cache(width, n_entries(p, starts.is_diagonal), 16)
     statistics, starts = padded((statistics, starts), width)
-    model = for_width(model, k, width, p)
-    searched = jax.tree.map(lambda c: np.full(lanes, c, float), model.for_shared_kernel(width, p))
+    model = for_kernel(for_width(model, k, width, p), width, p, starts.is_diagonal)
+    searched = jax.tree.map(lambda c: np.full(lanes, c, float), model)
 
     def tile(first: int) -> Maximized:
         chosen = np.minimum(np.arange(first, first + lanes), size - 1)
@@ -67,7 +67,7 @@ def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized
     """The M-step for one set of statistics, searched from many starts if it has local optima."""
     k, p = statistics.means.shape
     batch = jax.tree.map(lambda a: a[None], statistics)
-    starts: Any = Spectrum(np.ones((1, k, p)), np.tile(np.eye(p), (1, k, 1, 1)))  # type: ignore[arg-type]
+    starts = cold_axes(batch)
     if model.rotation not in ("I", "V"):
         guesses = jax.device_get(
             in_float64(_guesses, model.for_shared_kernel(k, p), statistics.scatters)

@@ -46,6 +46,10 @@ class Population(NamedTuple):
         return len(self.cell)
 
     @property
+    def is_diagonal(self) -> bool:
+        return self.components.spectrum.is_diagonal
+
+    @property
     def sound(self) -> Any:
         """Which candidates have neither collapsed nor been dropped."""
         return (self.status != Status.COLLAPSED.value) & (self.status != DROPPED)
@@ -177,23 +181,26 @@ class Population(NamedTuple):
         return self.take(order)._replace(hits=hits).marking(~kept)
 
 
-def cold_axes(means: Any) -> Spectrum:
+def cold_axes(statistics: Any) -> Spectrum:
     """Unit spheres, for candidates that have no previous covariances."""
-    xp, p = namespace(means), means.shape[-1]
-    return Spectrum(
-        xp.ones_like(means), xp.broadcast_to(xp.eye(p, dtype=means.dtype), (*means.shape, p))
-    )
+    (_, means, scatters), xp = statistics, namespace(statistics.means)
+    if scatters.ndim == means.ndim:
+        return Spectrum(xp.ones_like(means), None)
+    identity = xp.eye(means.shape[-1], dtype=means.dtype)
+    return Spectrum(xp.ones_like(means), xp.broadcast_to(identity, scatters.shape))
 
 
 def starting(cell: Any, statistics: Any, previous: Any = None) -> Population:
     """Candidates that have not run. Without `previous` covariances, their axes start cold."""
     counts, means, _ = statistics
-    components = Components(counts, means, cold_axes(means) if previous is None else previous)
+    components = Components(counts, means, cold_axes(statistics) if previous is None else previous)
     return Population(cell, statistics, components, **_not_run(counts[:, 0]))
 
 
-def no_candidates(xp: Any, size: int, k: int, p: int, dtype: Any = float) -> Population:
-    statistics = Statistics(*(xp.zeros((size, k, p, p)[:n], dtype) for n in (2, 3, 4)))
+def no_candidates(
+    xp: Any, size: int, k: int, p: int, dtype: Any = float, diagonal: bool = False
+) -> Population:
+    statistics = Statistics(*(xp.zeros((size, k, p, p)[:n], dtype) for n in (2, 3, 4 - diagonal)))
     return starting(xp.zeros(size, np.int32), statistics).marking(xp.ones(size, bool))
 
 

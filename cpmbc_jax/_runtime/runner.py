@@ -10,6 +10,7 @@ import numpy as np
 
 from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
+from .._numerics.spectrum import rows_needed
 from . import devices
 from .devices import BLOCK, Placement
 from .iterations import Stage
@@ -18,7 +19,8 @@ from .population import Cell, Population
 
 def sample_size(data: Dataset, k: int) -> int:
     """The rows on which starts are compared."""
-    return min(len(data), max(SAMPLE, BLOCK * math.ceil(20 * k * (data.p + 1) / BLOCK)))
+    wanted = 20 * k * rows_needed(data.p, data.diagonal)
+    return min(len(data), max(SAMPLE, BLOCK * math.ceil(wanted / BLOCK)))
 
 
 class Runner(abc.ABC):

@@ -24,12 +24,13 @@ _FAR_OUT = -1e20
 def scores_of(density: Density, data: Dataset, options: Options) -> Scores:
     """`density.score` for the rows that it was fitted to."""
     X, (k, p) = data.X, density.components.means.shape
-    if len(X) * k * p * (p + 20) < _LEAST_WORK:
+    size = density.components.spectrum.n_entries
+    if len(X) * k * (size + 20 * p) < _LEAST_WORK:
         return density.score(data.table)
     chosen = devices.float64_devices(devices.local(devices.chosen_devices(options.devices)))[:1]
     if not devices.is_accelerated(chosen):
         return density.score(data.table)
-    placement, per_row = devices.Placement(chosen), 8 * k * (8 * p * p if data.has_gaps else 3 * p)
+    placement, per_row = devices.Placement(chosen), 8 * k * (8 * size if data.has_gaps else 3 * p)
     room = min(devices.memory_budget(placement, options.memory_budget) // per_row, 2 * len(X))
     length = 1 << int(np.clip(room, 1, _LONGEST_TILE)).bit_length() - 1
     mixture, tiles = cast((density.components, density.likelihood(data.has_gaps)), "float64"), []

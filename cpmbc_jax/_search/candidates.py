@@ -11,15 +11,17 @@ from jaxtyping import Array, ArrayLike
 from .._ecm.likelihood import Likelihood
 from .._ecm.noise import FIRST_NOISE
 from .._ecm.rows import Observed
-from .._ecm.starts import draw_starts, mean_filled
+from .._ecm.starts import draw_starts, mean_filled, n_drawn
 from .._ecm.state import Statistics
 from .._numerics.lanes import namespace, search_sorted
+from .._numerics.moments import variances_of
+from .._numerics.spectrum import rows_needed
 from .._runtime.population import Population, padded, starting, take
 from .moves import Targets, make_children, n_uniforms
 from .schedule import LARGEST_BATCH
 from .uniforms import uniforms
 
-# Starts are drawn from so many rows, or ten for each mean's parameter, to bound their memory.
+# Starts are drawn from so many rows, or ten times what the components need, to bound their memory.
 SEEDING_ROWS = 3072
 # From less than this, a child's noise would be slow to take up rows that it is left.
 _LEAST_NOISE = 0.02
@@ -60,12 +62,15 @@ def random_starts(
     (cell, _, wanted), (_, width, p) = _slots(counts, like), like.statistics.means.shape
     if not len(cell):
         return like.take(cell)
-    xp, rows = namespace(cell), slice(max(SEEDING_ROWS, 10 * width * (p + 1)))
+    xp, count = namespace(cell), n_drawn(p, like.is_diagonal)
+    rows = slice(max(SEEDING_ROWS, 10 * width * rows_needed(p, like.is_diagonal)))
     largest, trim = cells.k.max() if xp is np else width, observed.likelihood.seeding_trim
-    numbers = uniforms(xp, seed, number, (len(cell), largest, p + 1), observed.table.X.dtype)
+    numbers = uniforms(xp, seed, number, (len(cell), largest, count), observed.table.X.dtype)
 
     def draw(numbers: Any, used: Any) -> Statistics:
-        return draw_starts(xp, *observed.table.take(rows)[:2], numbers, trim, used)
+        return draw_starts(
+            xp, *observed.table.take(rows)[:2], numbers, trim, used, like.is_diagonal
+        )
 
     if xp is np or len(cell) <= LARGEST_BATCH:
         found = draw(numbers, cells.k[cell])
@@ -96,7 +101,8 @@ def children(
     if not (len(cell) and ranked.size):
         return ranked.take(cell[:0])
     xp, size = namespace(cell), len(cell)
-    numbers = uniforms(xp, seed, number, (size, 2 + n_uniforms(width, p)), ranked.objective.dtype)
+    shape = size, 2 + n_uniforms(width, p, ranked.is_diagonal)
+    numbers = uniforms(xp, seed, number, shape, ranked.objective.dtype)
     fifth = xp.maximum(counts[cell] // 5, 2)
     kind, place = xp.minimum(place // fifth, 3), place % fifth
     n_near = (kind < 3) * cells.n_neighbours[cell, kind % 3]
@@ -154,7 +160,7 @@ def _matched(statistics: Any, likelihood: Likelihood) -> Any:
         turns = xp.where(given, 1, turns)
     if likelihood.means is not None:
         given = ~xp.isnan(likelihood.means).any(1)
-        variances = (counts[:, :, None] * xp.diagonal(scatters, 0, 2, 3)).sum(1)
+        variances = (counts[:, :, None] * variances_of(scatters, means)).sum(1)
         squares = (means[:, None] - likelihood.means[:, None]) ** 2
         far = (squares / xp.maximum(variances, 1e-12)[:, None, None]).sum(3)
         costs, turns = xp.where(given[:, None], far, costs), xp.where(given, 0, turns)

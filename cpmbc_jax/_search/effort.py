@@ -49,9 +49,7 @@ def effort_of(runner: Runner, request: Explore) -> Effort:
 
 def _on_host(runner: Runner, request: Explore) -> Effort:
     data, options, n_cells = runner.data, runner.options, len(runner.cells)
-    room = min(
-        schedule.BATCH_BYTES // (16 * runner.width * (data.p + 1) ** 2), schedule.LARGEST_BATCH
-    )
+    room = min(schedule.BATCH_BYTES // (16 * runner.width * data.n_moments), schedule.LARGEST_BATCH)
     most = max(room // n_cells, schedule.FEWEST_STARTS)
     if is_exhaustive(options, request):
         steps = schedule.exhaustive(options.max_iter, options.tol, n_finalists(request.n_starts))
@@ -62,9 +60,13 @@ def _on_host(runner: Runner, request: Explore) -> Effort:
     n_sifted = min(n_starts // 2, most) if n_starts < request.n_starts else 0
     batch = math.ceil(n_starts / max(math.ceil(n_starts / most), 1))
     n_generations = min(request.generations, max(round(request.generations * share**0.5), 2))
+    if (k := min(cell.k for cell in focus)) >= schedule.MANY_COMPONENTS:
+        fewest = min(k // schedule.COMPONENTS_OF_A_GENERATION, request.generations)
+        n_generations = max(n_generations, fewest)
     coarse = request.accuracy is Accuracy.PRELIMINARY and not request.focus
     steps = schedule.halving(batch, effort, n_generations, COARSE_TOL if coarse else SCREENING_TOL)
-    steps = steps._replace(turn=request.turn)
+    patience = schedule.PATIENCE_WITH_MANY if k >= schedule.MANY_COMPONENTS else steps.patience
+    steps = steps._replace(turn=request.turn, patience=patience)
     steps.of_starts[0] = steps.of_starts[0]._replace(on_half=runner.sample < len(data))
     steps = steps._replace(n_leaders=n_finalists(max(n_starts, effort)))
     count = (
@@ -105,7 +107,9 @@ def _n_slots(
     """The size of a population on the devices. All searches of a selection have the same."""
     chosen = devices.chosen_devices(options.devices)
     width = devices.padded_components(max(cell.k for cell in [*cells, *grid]))
-    most = devices.most_candidates(devices.Placement(chosen), options, width, request.data.p)
+    most = devices.most_candidates(
+        devices.Placement(chosen), options, width, request.data.n_moments
+    )
     wanted = 8 * options.n_starts if grid else max(request.n_starts, request.effort) * len(cells)
     size = min(max(wanted, schedule.FEWEST_SLOTS), schedule.MOST_SLOTS, most)
     size = max(size, math.ceil(schedule.SLOTS_OF_A_CELL * max(len(cells), len(grid)) / len(chosen)))

@@ -6,6 +6,8 @@ from .._data.dataset import Dataset
 from .._data.options import Clock
 from .._ecm.starts import spread_seeds, trimmed
 from .._ecm.state import Statistics
+from .._numerics.moments import over_entries
+from .._numerics.principal import principal_axes
 from .._runtime.population import join
 
 _FEWEST_ROWS, _ROWS_FOR_EACH, _FEWEST_DIMENSIONS = 1024, 64, 16
@@ -18,22 +20,34 @@ def sifted_starts(
     data: Dataset, rng: np.random.Generator, k: int, n_drawn: int, count: int, clock: Clock
 ) -> Statistics:
     """The groups of the best of `n_drawn` starts: half in the user's units, half standardized."""
-    rows, weights = data.take(slice(max(_FEWEST_ROWS, _ROWS_FOR_EACH * k, 4 * k * data.p)))
-    spreads = np.sqrt(np.diag(data.covariance))
-    found = []
+    few = max(_FEWEST_ROWS, _ROWS_FOR_EACH * k)
+    rows, weights = data.take(slice(few if data.diagonal else max(few, 4 * k * data.p)))
+    spreads = np.sqrt(data.variances)
+    # The work of a start grows as k², since its rows grow with k. That of all stays the same.
+    n_drawn, found = int(n_drawn * (_FEWEST_ROWS / few) ** 2), []
     for kind, scales in enumerate([np.ones_like(spreads), np.where(spreads > 0, spreads, 1)]):
         if not (wanted := (count + 1 - kind) // 2):
             continue
-        values, axes = np.linalg.eigh(data.covariance / scales / scales[:, None])
-        axes = axes[:, ::-1][:, : max(k + 4, _FEWEST_DIMENSIONS)] / np.sqrt(values[-1])
+        axes = _leading_axes(data, rows / scales, scales, max(k + 4, _FEWEST_DIMENSIONS))
         # Wild rows must stay within float32 when they are squared.
         points = np.clip(rows / scales @ axes, -1e6, 1e6).astype(np.float32)
-        few = slice(max(_FEWEST_ROWS, _ROWS_FOR_EACH * k))
-        means = _KMeans(points[few], weights[few], data.likelihood.seeding_trim)
+        means = _KMeans(points[:few], weights[:few], data.likelihood.seeding_trim)
         centres = means.best(rng, k, max(n_drawn // 2, wanted), wanted, clock)
-        for shares in _KMeans(points, weights, data.likelihood.seeding_trim).shares(centres)[0]:
-            found.append(_statistics(rows, shares.astype(np.float64)))
+        everyone = _KMeans(points, weights, data.likelihood.seeding_trim)
+        for one in centres:
+            shares = everyone.shares(one[None])[0][0].astype(np.float64)
+            found.append(_statistics(rows, shares, data.diagonal))
     return join(found)
+
+
+def _leading_axes(data: Dataset, rows: np.ndarray, scales: np.ndarray, count: int) -> np.ndarray:
+    """As columns, and divided by the largest spread. `rows` are divided by the `scales`."""
+    if data.diagonal:
+        rows = rows[data.extent.tame(data.X, data.order[: len(rows)])]
+        values, axes = principal_axes((rows - rows.mean(0)) / len(rows) ** 0.5, count)
+        return axes.T / np.sqrt(values[0]) if len(values) else np.eye(data.p, 1)
+    values, axes = np.linalg.eigh(data.covariance / scales / scales[:, None])
+    return axes[:, ::-1][:, :count] / np.sqrt(values[-1])
 
 
 class _KMeans:
@@ -88,15 +102,17 @@ def _leaders(centres: np.ndarray, costs: np.ndarray, count: int) -> tuple[np.nda
     return centres[order], costs[order]
 
 
-def _statistics(rows: np.ndarray, shares: np.ndarray) -> Statistics:
-    """A batch of one. Each scatter leans on the pooled one as p more rows would make it."""
+def _statistics(rows: np.ndarray, shares: np.ndarray, diagonal: bool) -> Statistics:
+    """A batch of one. Each scatter leans on the pooled one as p more rows would make it, or one."""
     p, sizes, counts = rows.shape[1], (shares > 0).sum(1), shares.sum(1)
-    means, scatters = np.zeros((len(shares), p)), np.zeros((len(shares), p, p))
+    means, scatters = np.zeros((len(shares), p)), np.zeros((len(shares), p, p)[: 3 - diagonal])
     for j in np.flatnonzero(sizes):
         members, own = rows[shares[j] > 0], shares[j][shares[j] > 0] / counts[j]
         means[j] = own @ members
-        scatters[j] = (own * (members - means[j]).T) @ (members - means[j])
+        members -= means[j]
+        scatters[j] = own @ members**2 if diagonal else (own * members.T) @ members
+    n_more = 1 if diagonal else p
     pooled = np.tensordot(counts / counts.sum(), scatters, 1)
-    scatters += (p / (sizes + p))[:, None, None] * (pooled - scatters)
+    scatters += over_entries(n_more / (sizes + n_more), scatters) * (pooled - scatters)
     counts = np.maximum(counts / counts.sum(), 1 / len(rows))
     return Statistics(counts[None], means[None], scatters[None])  # type: ignore[arg-type]

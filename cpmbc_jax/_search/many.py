@@ -14,6 +14,7 @@ from .._data.dataset import SAMPLE, Dataset
 from .._data.options import Options, Reporter
 from .._ecm.rows import Observed
 from .._models.base import CovarianceModel
+from .._models.padding import for_kernel
 from .._numerics.batching import FOREVER, Target
 from .._runtime import devices
 from .._runtime.compilation import Call, cast
@@ -46,6 +47,7 @@ _ACCELERATOR_LANES, _ACCELERATOR_TABLES = 16384, 512
 class _Setting(NamedTuple):
     classification: bool
     target: Target
+    diagonal: bool
     exhaustive: bool = False
     shape: tuple[int, int] = (0, 0)  # the most starts and components
 
@@ -109,16 +111,18 @@ def _batches(
         data, init = entries[index].data, _given_starts(entries[index])
         n_starts = options.n_starts if init is None else len(init.counts)
         n_piles = data.rounding and len(data.rounding.piles)
-        alike[_capacity(data), n_starts, init is None, n_piles, data.has_gaps].append(index)
+        alike[
+            _capacity(data), n_starts, init is None, n_piles, data.has_gaps, data.diagonal
+        ].append(index)
     lanes, tables = (
         (_ACCELERATOR_LANES, _ACCELERATOR_TABLES)
         if devices.is_accelerated(place.devices)
         else (_CPU_LANES, _CPU_TABLES)
     )
     k, p = max(entry.cells[0].k for entry in entries), entries[0].data.p
-    batches, alone = [], []
+    n_moments, batches, alone = max(entry.data.n_moments for entry in entries), [], []
     for (capacity, n_starts, *_), members in alike.items():
-        table_bytes = 8 * (n_starts * (12 * k * (p + 1) ** 2 + capacity) + 8 * capacity * p)
+        table_bytes = 8 * (n_starts * (12 * k * n_moments + capacity) + 8 * capacity * p)
         room = devices.memory_budget(place, options.memory_budget) // table_bytes
         if not capacity or not room:
             alone += members
@@ -132,7 +136,7 @@ def _run(
     entries: list[Request], size: int, k: int, options: Options, place: Placement
 ) -> list[Solution | None]:
     """Tables with fewer than k components have empty ones."""
-    p, n_tables = entries[0].data.p, len(entries)
+    p, diagonal, n_tables = entries[0].data.p, entries[0].data.diagonal, len(entries)
     filled = entries + entries[-1:] * (size - n_tables)
     length, real = _capacity(entries[0].data), np.arange(size) < n_tables
     each = [padded_table(entry.data, len(entry.data), length, "float64") for entry in filled]
@@ -140,7 +144,7 @@ def _run(
         each = [one.under(trim=entry.data.trim) for one, entry in zip(each, filled)]
     observed = jax.tree.map(lambda *parts: np.stack(parts), *each)
     models = jax.tree.map(
-        lambda *c: np.array(c), *(e.cells[0].model.for_shared_kernel(k, p) for e in filled)
+        lambda *c: np.array(c), *(for_kernel(e.cells[0].model, k, p, diagonal) for e in filled)
     )
     tables, init = (observed, models), _given_starts(entries[0])
     n_starts = options.n_starts if init is None else 0
@@ -149,7 +153,7 @@ def _run(
         where = Placement(devices.float64_devices(place.devices)) if dtype == "float64" else place
         budget = devices.memory_budget(where, options.memory_budget)
         target = Target(devices.is_accelerated(where.devices), budget)
-        setting = _Setting(options.likelihood == "classification", target)
+        setting = _Setting(options.likelihood == "classification", target, diagonal)
         if function is _screen:
             most = (
                 n_starts
@@ -197,9 +201,8 @@ def _screen(
         iterations = Iterations(*table, screening(table[1], setting.classification), setting.target)
         (k, n_starts), X = (count[None] for count in counts), table[0].table.X
         cells = Cells.apart(k, table[1]._shares_axes(), n_children(most) * (n_starts > 0))
-        slots = no_candidates(
-            jnp, schedule.n_slots(most, n_children(most)), width, X.shape[1], X.dtype
-        )
+        size = schedule.n_slots(most, n_children(most))
+        slots = no_candidates(jnp, size, width, X.shape[1], X.dtype, setting.diagonal)
         search = (iterations.advance, table[0], schedule, cells, jnp.minimum(n_starts, most), slots)
         best, failed = search_cells(seed, *search)
         return best.take(slice(n_finalists(most) // 2)), failed[0]

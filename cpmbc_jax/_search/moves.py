@@ -11,11 +11,13 @@ Each move is a pure function of uniform numbers, on NumPy or JAX arrays with one
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._ecm.state import Statistics
 from .._numerics.lanes import divisor, namespace
-from .._numerics.spectrum import Spectrum
+from .._numerics.moments import outer, over_entries
+from .._numerics.spectrum import Spectrum, n_entries
 from .._runtime.population import Population, cold_axes, pick, starting, take
 
 # These numbers are from factorial trials on ten hard problems; `docs/method.md` has the findings.
@@ -57,6 +59,10 @@ class _Parts(NamedTuple):
     def of(cls, population: Population) -> "_Parts":
         return cls(*population.statistics, *population.components.spectrum)
 
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.values, self.rotations)
+
 
 class _Uniforms(NamedTuple):
     """Each is uniform on (0, 1). The first have one entry for each child."""
@@ -75,22 +81,23 @@ class _Uniforms(NamedTuple):
     partners: Any
     order: Any
     cuts: Any  # (k, p)
-    errors: Any  # (k, p, p + 1)
+    errors: Any  # (k, p, p + 1), or (k, p, 2) for diagonal covariances
 
     @classmethod
     def of(cls, uniforms: Any, width: int, p: int) -> "_Uniforms":
         """Those of each component stand together, so that empty components change no other's."""
-        first, rows = uniforms[:, :_N_CHOICES], uniforms[:, _N_CHOICES : n_uniforms(0, p)]
-        each = uniforms[:, n_uniforms(0, p) :].reshape(len(uniforms), width, -1)
-        errors = each[..., 4 + p :].reshape(-1, width, p, p + 1)
+        end = _N_CHOICES + _N_ROWS_TRIED
+        first, rows = uniforms[:, :_N_CHOICES], uniforms[:, _N_CHOICES:end]
+        each = uniforms[:, end:].reshape(len(uniforms), width, -1)
+        errors = each[..., 4 + p :].reshape(len(uniforms), width, p, -1)
         return cls._make(
             [*first.T, rows, *each.transpose(2, 0, 1)[:4], each[..., 4 : 4 + p], errors]
         )
 
 
-def n_uniforms(width: int, p: int) -> int:
+def n_uniforms(width: int, p: int, diagonal: bool = False) -> int:
     """How many uniform numbers a child needs."""
-    return _N_CHOICES + _N_ROWS_TRIED + width * (4 + p * (p + 2))
+    return _N_CHOICES + _N_ROWS_TRIED + width * (4 + 2 * p + n_entries(p, diagonal))
 
 
 def make_children(
@@ -112,7 +119,7 @@ def make_children(
     size = 4 ** (random.size - 0.5) * _ALONE
     perturbed = _perturbed(parts, n_rows, xp.where(moving, _AFTER_A_MOVE * size, size), random)
     statistics = pick(free & ~regrouped, perturbed, Statistics(*parts[:3]))
-    previous = pick(regrouped, cold_axes(parts.means), Spectrum(*parts[3:]))
+    previous = pick(regrouped, cold_axes(statistics), parts.spectrum)
     return starting(targets.cell, statistics, previous)
 
 
@@ -158,7 +165,7 @@ def _moved(
 
 
 def _beside(first: _Parts, second: _Parts) -> _Parts:
-    return _Parts(*(namespace(a).concatenate([a, b], 1) for a, b in zip(first, second)))
+    return jax.tree.map(lambda a, b: namespace(a).concatenate([a, b], 1), first, second)
 
 
 def _log(x: Any) -> Any:
@@ -186,8 +193,10 @@ def _at(parts: Any, index: Any) -> Any:
     return take(parts, (each if index.ndim == 1 else each[:, None], index))
 
 
-def _outer(vectors: Any) -> Any:
-    return vectors[..., None] * vectors[..., None, :]
+def _times(matrices: Any, vectors: Any) -> Any:
+    """The product for each component, with a matrix or with the diagonal of one."""
+    diagonal = matrices.ndim == vectors.ndim
+    return matrices * vectors if diagonal else (matrices * vectors[:, :, None]).sum(3)
 
 
 def _divergences(parts: _Parts, donors: _Parts) -> tuple[Any, Any, Any]:
@@ -199,9 +208,11 @@ def _divergences(parts: _Parts, donors: _Parts) -> tuple[Any, Any, Any]:
     xp, (size, width, _) = namespace(parts.means), parts.means.shape
     both = _beside(parts, donors)
     values = divisor(both.values)
-    precisions = (both.rotations / values[:, :, None]) @ xp.swapaxes(both.rotations, 2, 3)
-    slopes = (precisions * both.means[:, :, None]).sum(3)
-    moments = (parts.scatters + _outer(parts.means)).reshape(size, width, -1)
+    precisions = 1 / values
+    if both.rotations is not None:
+        precisions = (both.rotations / values[:, :, None]) @ xp.swapaxes(both.rotations, 2, 3)
+    slopes = _times(precisions, both.means)
+    moments = (parts.scatters + outer(parts.means, parts.scatters)).reshape(size, width, -1)
     twice = moments @ xp.swapaxes(precisions.reshape(size, 2 * width, -1), 1, 2)
     twice -= 2 * parts.means @ xp.swapaxes(slopes, 1, 2)
     twice += (slopes * both.means + _log(values)).sum(2)[:, None]
@@ -214,13 +225,13 @@ def _divergences(parts: _Parts, donors: _Parts) -> tuple[Any, Any, Any]:
 
 def _merged(parts: _Parts, giving: Any, partners: Any) -> _Parts:
     """The partner of each component that is `giving` also has that one's rows."""
-    xp, (size, width, p) = namespace(partners), parts.means.shape
+    xp, (size, width, _) = namespace(partners), parts.means.shape
     given = (partners[:, None] == xp.arange(width)[:, None]) * (giving * parts.counts)[:, None]
     counts = parts.counts + given.sum(2)
     shares, partner = given / divisor(counts)[..., None], _at(parts, partners)
     gaps = parts.means - partner.means
-    shift, extra = shares @ gaps, parts.scatters - partner.scatters + _outer(gaps)
-    extra = (shares @ extra.reshape(size, width, p * p)).reshape(extra.shape) - _outer(shift)
+    shift, extra = shares @ gaps, parts.scatters - partner.scatters + outer(gaps, parts.scatters)
+    extra = (shares @ extra.reshape(size, width, -1)).reshape(extra.shape) - outer(shift, extra)
     return parts._replace(counts=counts, means=parts.means + shift, scatters=parts.scatters + extra)
 
 
@@ -230,19 +241,23 @@ def _split(parts: _Parts, which: Any, random: _Uniforms) -> tuple[_Parts, _Parts
     # The cut leans towards the long axes to a random degree.
     lean = 2 * random.lean[:, None, None] ** 2
     normal = (random.cuts - 0.5) * (values / values.max(2, keepdims=True)) ** lean / values**0.5
-    normal = (parts.rotations * normal[:, :, None]).sum(3)
-    shift = (parts.scatters * normal[:, :, None]).sum(3)
+    normal = normal if parts.rotations is None else _times(parts.rotations, normal)
+    shift = _times(parts.scatters, normal)
     shift *= (
         0.8 * which.astype(shift.dtype) / xp.sqrt(xp.maximum((shift * normal).sum(2), 1e-12))
     )[..., None]
     counts = xp.where(which, parts.counts / 2, parts.counts)
-    half = parts._replace(counts=counts, scatters=parts.scatters - _outer(shift))
+    half = parts._replace(counts=counts, scatters=parts.scatters - outer(shift, parts.scatters))
     return half._replace(means=parts.means + shift), half._replace(means=parts.means - shift)
 
 
 def squared_distances(means: Any, spectrum: Any, points: Any) -> Any:
     """Of each candidate's points under each of its components."""
     (values, rotations), (size, width, p) = spectrum, means.shape
+    if rotations is None:
+        slopes = means / divisor(values)
+        squares = 1 / divisor(values) @ points.mT**2 - 2 * slopes @ points.mT
+        return squares + (slopes * means).sum(2, keepdims=True)
     roots = namespace(means).swapaxes(rotations / divisor(values)[:, :, None] ** 0.5, 2, 3)
     offsets = (roots.reshape(size, width * p, p) @ points.mT).reshape(
         size, width, p, points.shape[1]
@@ -254,24 +269,32 @@ def squared_distances(means: Any, spectrum: Any, points: Any) -> Any:
 def _at_a_row(parts: _Parts, rows: Any, informed: Any) -> _Parts:
     """A light component at one of the rows: for an informed child, the one fitted worst."""
     xp = namespace(rows)
-    far = squared_distances(parts.means, parts[3:], rows)
+    far = squared_distances(parts.means, parts.spectrum, rows)
     far = xp.where(parts.counts[..., None] > 0, far, xp.inf)
     row = xp.where(informed, far.min(1).argmax(1), 0)
     nearest = _at(parts, _at(far.argmin(1), row))
     new = nearest._replace(counts=nearest.counts / 8, means=_at(rows, row))
-    return _Parts(*(a[:, None] for a in new))
+    return jax.tree.map(lambda a: a[:, None], new)
 
 
 def _perturbed(parts: _Parts, n_rows: Any, size: Any, random: _Uniforms) -> Statistics:
     """The means and covariances with errors, of `size` times those that sampling makes."""
-    xp, p = namespace(size), parts.means.shape[2]
-    n_own = (n_rows * parts.counts).astype(size.dtype)[..., None, None] + p
-    roots = parts.rotations * xp.sqrt(parts.values)[:, :, None]
-    errors = roots @ ((random.errors - 0.5) * size[:, None, None, None] * xp.sqrt(12 / n_own))
-    roots += errors[..., 1:] / math.sqrt(2)
-    scatters = roots @ roots.mT
-    # As up to p more rows would make it, which frees a component that has closed in on a few.
-    pooled = xp.einsum("sk,skab->sab", parts.counts, scatters)[:, None]
-    pooling = xp.maximum(1 - random.pooling / _POOLING, 0)[:, None, None, None]
-    scatters += pooling * p / n_own * (pooled - scatters)
-    return Statistics(parts.counts, parts.means + errors[..., 0], scatters)
+    xp, values = namespace(size), parts.values
+    n_more = random.errors.shape[3] - 1  # the rows that a covariance needs: p, or 1 if diagonal
+    n_own = (n_rows * parts.counts).astype(size.dtype)[..., None, None] + n_more
+    errors = (random.errors - 0.5) * size[:, None, None, None] * xp.sqrt(12 / n_own)
+    if parts.rotations is None:
+        shifts, scatters = (
+            xp.sqrt(values) * errors[..., 0],
+            values * xp.exp(2**0.5 * errors[..., 1]),
+        )
+    else:
+        roots = parts.rotations * xp.sqrt(values)[:, :, None]
+        errors = roots @ errors
+        roots += errors[..., 1:] / math.sqrt(2)
+        shifts, scatters = errors[..., 0], roots @ roots.mT
+    # As up to so many more rows would make it, which frees a component that has closed in on a few.
+    pooled = xp.einsum("sk,sk...->s...", parts.counts, scatters)[:, None]
+    pooling = xp.maximum(1 - random.pooling / _POOLING, 0)[:, None] * n_more / n_own[..., 0, 0]
+    scatters += over_entries(pooling, scatters, 2) * (pooled - scatters)
+    return Statistics(parts.counts, parts.means + shifts, scatters)

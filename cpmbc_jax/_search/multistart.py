@@ -49,11 +49,17 @@ def _schedule(n_best: int | None, n_starts: Any) -> tuple[Schedule, Any, Any]:
 def _padded(arguments: dict[str, Any]) -> Padding:
     count = padded_count(arguments["n_starts"], FEWEST_SLOTS)
     return Padding(
-        {"n_starts": count}, arguments["k"], n_lanes=capacity_of(count), has_bounded_work=True
+        {"n_starts": count},
+        arguments["k"],
+        n_lanes=capacity_of(count),
+        diagonal=arguments.get("diagonal", False),
+        has_bounded_work=True,
     )
 
 
-@jitted("k", "n_starts", "likelihood", "missing", "n_best", eager=ready_kernels(_padded))
+@jitted(
+    "k", "n_starts", "likelihood", "missing", "n_best", "diagonal", eager=ready_kernels(_padded)
+)
 @documented(PURE)
 def multistart(
     key: PRNGKeyArray,
@@ -75,6 +81,7 @@ def multistart(
     df: ArrayLike | None = None,
     init: Mixture | None = None,
     n_best: int | None = None,
+    diagonal: bool = False,
 ) -> tuple[Mixture, SolveInfo]:
     """Search from many random starts, as one pure function.
 
@@ -102,10 +109,10 @@ def multistart(
     effort = effort_of(n_starts, functools.partial(_schedule, n_best), least=int(init is None))
     observed = checked_rows(X, sample_weight, labels, trim, missing, noise, df)
     problem, X = shifted(with_fixed(observed, fixed, k)), observed.table.X
-    model = checked_model(model, k, X.dtype)
+    model = checked_model(model, k, X.dtype, diagonal)
     models = Models(jnp.zeros(1, jnp.int32), (jax.tree.map(lambda c: c[None], model),))
     method, controls = solving(model, likelihood), until_converged(max_iter, tol, X)
-    search = search_of(problem.near, models, k, active, method, controls)
+    search = search_of(problem.near, models, k, active, method, controls, diagonal)
     given = None if init is None else _given(init, problem, model, search)
     leaders = search.leaders(key, search.cells(effort), effort, given)
     finalists = search.finalists(leaders, effort)
@@ -131,9 +138,14 @@ def _given(init: Mixture, problem: Shifted, model: CovarianceModel, search: Sear
         components = checked_components(start, problem.shift, "init")
         if len(components.weights) != search.k:
             raise ValueError(f"init must have k = {search.k} components, not {len(start.weights)}")
-        return problem.start(model, components)
+        spectrum = components.spectrum.in_form(search.diagonal)
+        return problem.start(model, components._replace(spectrum=spectrum))
 
-    batch = init if jnp.ndim(init.weights) > 1 else Mixture(*(jnp.asarray(a)[None] for a in init))
+    batch = (
+        init
+        if jnp.ndim(init.weights) > 1
+        else Mixture._make(a if a is None else jnp.asarray(a)[None] for a in init)
+    )
     statistics, previous = lax.stop_gradient(jax.vmap(one)(batch))
     given = starting(jnp.zeros(len(statistics.counts), jnp.int32), statistics, previous)
     return given.keeping(search.valid & ((statistics.counts > 0).sum(1) <= search.n_used))

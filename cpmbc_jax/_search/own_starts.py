@@ -17,11 +17,11 @@ from .._ecm.arguments import (
     with_fixed,
 )
 from .._ecm.solve import MAX_ITER, SolveInfo, solve_observed
-from .._ecm.starts import draw_starts, flat_uniforms
+from .._ecm.starts import draw_starts, flat_uniforms, n_drawn
 from .._ecm.state import Components, Mixture, check_shapes, to_mixture
 from .._models.base import CovarianceModel
 from .._numerics.lanes import epsilon
-from .._numerics.spectrum import Spectrum, decompose
+from .._numerics.spectrum import Spectrum, decompose, n_entries
 from .._runtime.chunks import padded_length
 from .._runtime.ready import Padding, capacity_of, padded_count, ready_kernels
 
@@ -31,18 +31,21 @@ _MOST_SHARING, _SHARED_WORK = 256, 2e7
 
 def _padded_starts(arguments: dict[str, Any]) -> Padding:
     n_starts, (*mapped, n, p) = arguments["n_starts"], arguments["X"].shape
-    work = arguments["k"] * p * (padded_length(n) + 10 * p * p)
+    diagonal = arguments.get("diagonal", False)
+    work = arguments["k"] * p * (padded_length(n) + 10 * n_entries(p, diagonal))
     least = 1 if mapped else max(min(_SHARED_WORK // work, _MOST_SHARING), 1)
     count = padded_count(n_starts, least)
-    return Padding({"n_starts": count}, arguments["k"], capacity_of(count), n_results=n_starts)
+    return Padding(
+        {"n_starts": count}, arguments["k"], capacity_of(count), diagonal, n_results=n_starts
+    )
 
 
 def _one_lane(arguments: dict[str, Any]) -> Padding:
     start = arguments["start"]
-    return Padding({}, k=start.weights.shape[-1], n_lanes=1)
+    return Padding({}, k=start.weights.shape[-1], n_lanes=1, diagonal=start.rotations is None)
 
 
-@jitted("k", "n_starts", eager=ready_kernels(_padded_starts))
+@jitted("k", "n_starts", "diagonal", eager=ready_kernels(_padded_starts))
 @documented(PURE)
 def random_starts(
     key: PRNGKeyArray,
@@ -52,6 +55,7 @@ def random_starts(
     sample_weight: Float[ArrayLike, " n"] | None = None,
     *,
     active: ArrayLike | None = None,
+    diagonal: bool = False,
 ) -> Mixture:
     """Draw random starts for `solve`, which makes them satisfy its model.
 
@@ -72,13 +76,18 @@ def random_starts(
     )
     check_shapes(X=(X, "np"), sample_weight=(shares, "n"))
     active, valid = checked_active(active, k)
-    uniforms = flat_uniforms(key, (n_starts, k, X.shape[1] + 1), X.dtype)
+    uniforms = flat_uniforms(key, (n_starts, k, n_drawn(X.shape[1], diagonal)), X.dtype)
     with jax.default_matmul_precision("highest"):
         used = jnp.full(n_starts, active)
-        weights, means, scatters = draw_starts(jnp, X, shares, uniforms, used=used)
+        weights, means, scatters = draw_starts(
+            jnp, X, shares, uniforms, used=used, diagonal=diagonal
+        )
     weights = jnp.where(valid & (shares >= 0).all(), weights, jnp.nan)
-    values, rotations = jax.vmap(decompose)(scatters)
-    values = jnp.maximum(values, epsilon(X) * values[..., :1])
+    if diagonal:
+        values, rotations = scatters, None
+    else:
+        values, rotations = jax.vmap(decompose)(scatters)
+        values = jnp.maximum(values, epsilon(X) * values[..., :1])
     return to_mixture(Components(weights, means, Spectrum(values, rotations)))
 
 

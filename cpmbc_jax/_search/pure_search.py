@@ -86,6 +86,7 @@ class Search(NamedTuple):
     valid: Array  # the cells that can be fitted
     method: Method  # of the last runs
     controls: Controls  # likewise
+    diagonal: bool  # the candidates have no rotations
 
     def cells(self, effort: Effort) -> Cells:
         k, shared = jnp.full(len(self.valid), self.n_used), self.models.of_cells(_shares_axes)
@@ -110,7 +111,7 @@ class Search(NamedTuple):
             return self.models.each(population.cell, of_kind)
 
         size = len(self.valid) * effort.n_slots + (0 if given is None else given.size)
-        slots = no_candidates(jnp, size, self.k, X.shape[1], X.dtype)
+        slots = no_candidates(jnp, size, self.k, X.shape[1], X.dtype, self.diagonal)
         slots = varying_together(slots if given is None else slots.joined(given), self.models)
         n_starts = jnp.where(self.valid, effort.n_starts, 0).astype(jnp.int32)
         seed = jax.random.bits(for_search, (2,), jnp.uint32)
@@ -148,7 +149,13 @@ def _shares_axes(model: CovarianceModel) -> Array:
 
 
 def search_of(
-    near: Observed, models: Models, k: int, active: Any, method: Method, controls: Controls
+    near: Observed,
+    models: Models,
+    k: int,
+    active: Any,
+    method: Method,
+    controls: Controls,
+    diagonal: bool,
 ) -> Search:
     if active is not None and near.likelihood.is_ordered:
         raise ValueError("fixed means or weights are for all k components; leave active out")
@@ -156,4 +163,6 @@ def search_of(
     n_used, valid = checked_active(active, k)
     valid &= models.of_cells(lambda model: jnp.asarray(model._is_valid(n_used)))
     valid &= (models.kinds >= 0) & jnp.greater(controls.max_iter, 0)
-    return Search(near, models, k, n_used, valid=valid, method=method, controls=controls)
+    return Search(
+        near, models, k, n_used, valid=valid, method=method, controls=controls, diagonal=diagonal
+    )

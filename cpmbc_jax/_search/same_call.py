@@ -42,7 +42,7 @@ def fingerprint(runner: Runner, request: Request) -> bytes:
     sample = data.table.take(data.order[:SAMPLE]), data.ordered_weights, data.rounding
     # What was computed from the rows may differ in its last digits between machines.
     computed = (
-        np.diag(data.covariance),
+        data.variances,
         data.units.powers,
         data.likelihood,
         vars(request).get("init"),

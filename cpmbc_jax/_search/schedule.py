@@ -26,6 +26,9 @@ ITERATIONS_AHEAD = 4
 # A cell to which no neighbours lend their leaders waits one generation longer for a gain.
 PATIENCE_ALONE = 2
 MOST_LEADERS = 32
+# From so many components on, every start misplaces some, and a child puts a few right. A search
+# then has a generation for so many components, is this patient, and finishes only its best.
+MANY_COMPONENTS, COMPONENTS_OF_A_GENERATION, PATIENCE_WITH_MANY = 48, 8, 4
 # On a large table so many leaders of a cell go on to more rows, for so many iterations each time.
 # Those drop out that are behind by this log-likelihood, beyond what fitting a sample's noise gains.
 N_GROWN, GROWING_ITERATIONS, SAMPLE_MARGIN = 8, 36, 20

@@ -15,7 +15,7 @@ from .generations import Tally, in_proportion, run_generations
 from .grid import places_of
 from .kmeans_starts import sifted_starts
 from .requests import Explore, Extend
-from .schedule import MANY_HITS, SAME_SCREENED, n_finalists
+from .schedule import MANY_COMPONENTS, MANY_HITS, SAME_SCREENED, n_finalists
 from .solutions import Solution
 from .uniforms import seed_of
 
@@ -55,6 +55,7 @@ def finalists(runner: Runner, request: Explore, leaders: Population) -> Populati
     worthy = places < n_finalists(max(request.n_starts, request.effort)) // 2
     # Where many starts agree on the best, the children that did not beat it are of no interest.
     worthy &= (leaders.hits > 0) | (leaders.hits[np.arange(leaders.size) - places] < MANY_HITS)
+    worthy &= (places == 0) | (runner.ks[leaders.cell] < MANY_COMPONENTS)
     worthy |= leaders.best_converged
     if is_exhaustive(runner.options, request):
         worthy &= (places == 0) | (leaders.status == Status.CONVERGED)
@@ -88,11 +89,8 @@ def _given(
         parts.append(
             adjusted(starting(np.repeat(sharing, effort.n_sifted), copies), data.likelihood)
         )
-    return (
-        join(parts)
-        if parts
-        else no_candidates(np, int(runner.is_accelerated), runner.width, data.p)
-    )
+    shape = int(runner.is_accelerated), runner.width, data.p
+    return join(parts) if parts else no_candidates(np, *shape, diagonal=data.diagonal)
 
 
 def _cells(runner: Runner, request: Explore, n_children: int) -> Cells:

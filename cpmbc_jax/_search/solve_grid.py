@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._docstrings import PURE, documented
-from .._ecm.arguments import cast, check_integer, checked_model, checked_rows, jitted, with_fixed
+from .._ecm.arguments import (
+    cast,
+    check_form,
+    check_integer,
+    checked_model,
+    checked_rows,
+    jitted,
+    with_fixed,
+)
 from .._ecm.loop import State, begin, scores
 from .._ecm.solve import MAX_ITER, SolveInfo, shifted, solving, until_converged
 from .._ecm.state import Mixture
@@ -43,14 +51,14 @@ def _schedule(n_starts: Any) -> tuple[Schedule, Any, Any]:
 
 def _padded(arguments: dict[str, Any]) -> Padding:
     given, k = arguments["models"], arguments["k"]
-    _check_models(given, k)
+    _check_models(given, k, diagonal := arguments.get("diagonal", False))
     count, n_cells = padded_count(arguments["n_starts"], FEWEST_SLOTS), len(given)
     models = _stacked(given, capacity_of(padded_count(n_cells, _FEWEST_CELLS)))
     n_lanes = capacity_of(count) * models.kinds.shape[-1]
-    return Padding({"n_starts": count, "models": models}, k, n_lanes, n_cells)
+    return Padding({"n_starts": count, "models": models}, k, n_lanes, diagonal, n_cells)
 
 
-@jitted("k", "n_starts", "likelihood", "missing", eager=ready_kernels(_padded))
+@jitted("k", "n_starts", "likelihood", "missing", "diagonal", eager=ready_kernels(_padded))
 @documented(PURE)
 def solve_grid(
     key: PRNGKeyArray,
@@ -70,6 +78,7 @@ def solve_grid(
     fixed: Any = None,
     active: ArrayLike | None = None,
     df: ArrayLike | None = None,
+    diagonal: bool = False,
 ) -> tuple[Mixture, SolveInfo]:
     """Search for the best fit of each of a list of models, as one pure function.
 
@@ -92,12 +101,12 @@ def solve_grid(
     problem, X = shifted(with_fixed(observed, fixed, k)), observed.table.X
     stacked: Any = models  # a ready kernel gets them stacked, and is never differentiated
     if not isinstance(models, Models):
-        _check_models(models, k)
+        _check_models(models, k, diagonal)
         models = [checked_model(model, k, X.dtype) for model in models]
         stacked = _stacked(models, len(models))
     stacked = stacked._replace(stacked=cast(stacked.stacked, X.dtype))
     method, controls = solving(stacked.stacked[0], likelihood), until_converged(max_iter, tol, X)
-    search = search_of(problem.near, stacked, k, active, method, controls)
+    search = search_of(problem.near, stacked, k, active, method, controls, diagonal)
     bounds = _bounds(search)
     cells = _with_neighbours(search.cells(effort), bounds, search.valid)
     finalists = search.finalists(search.leaders(key, cells, effort), effort)
@@ -117,7 +126,7 @@ def solve_grid(
     return take(join(found), np.argsort(np.concatenate(groups)))
 
 
-def _check_models(models: Any, k: int) -> None:
+def _check_models(models: Any, k: int, diagonal: bool) -> None:
     if not isinstance(models, list | tuple) or not models:
         raise ValueError(
             "models must be a list of at least one covariance model, such as "
@@ -127,6 +136,7 @@ def _check_models(models: Any, k: int) -> None:
         if not isinstance(model, CovarianceModel):
             checked_model(model, k, float)
         model.check_components(k)
+        check_form(model, diagonal)
 
 
 def _alike(models: Sequence[CovarianceModel]) -> list[list[int]]:

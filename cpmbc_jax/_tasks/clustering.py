@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.options import Options, check_options
+from .._data.options import check_options
 from .._data.powers import OutsideDomain
-from .._data.validation import as_table
 from .._docstrings import HOST, documented
 from .._ecm.arguments import check_integer
 from .._models import catalogue
@@ -18,6 +17,7 @@ from .._policy.estimation import with_logarithms
 from .._policy.kinds import survey_of
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
+from .._policy.reduction import Reduction, reduced
 from .._policy.steps import Task
 from .._policy.winner import selection_of
 from .._results.selection import Selection
@@ -25,7 +25,7 @@ from .._runtime.population import Cell
 from .._search.effort import check_duration
 from .._search.requests import Accuracy
 from .._warnings import warn
-from .selecting import values_of_k
+from .selecting import asked_values_of_k, values_of_k
 
 # With fewer rows for each component, BIC would give every row a component of its own.
 _FEWEST_ROWS = 4
@@ -33,13 +33,21 @@ _FEWEST_ROWS = 4
 
 @refusing_foreign_arguments
 @documented(HOST, without=["init"])
-def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) -> Selection:
+def cluster(
+    X: Any,
+    max_components: int | Sequence[int] = 12,
+    *,
+    subspace: int | str | None = "auto",
+    **options: Any,
+) -> Selection:
     """Find the groups of a table, choosing their number and their form.
 
     It compares Gaussian and Student t components, on the columns as they are and after power
     transformations, under the 14 classical covariance models. For each k the best of those by BIC
     is kept. The chosen k is the smallest that has 85% of the best BIC's gain over one component,
     unless the groups that BIC prefers lie well apart. The manual gives the whole rule.
+
+    Of a table with more than 20 columns it takes the first ten principal components.
 
     Args:
         max_components: Try every k from 1 to this number, but leave at least four rows for each
@@ -65,8 +73,12 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
     if checked.init is not None:
         raise ValueError("init suits a single k; use it with fit or sweep")
     dfs = [checked.df] if "df" in options else [None, "auto"]
-    transforms = [checked.transform] if "transform" in options else [None, "auto"]
-    problems = _problems(X, checked, transforms)
+    chooses_powers = "transform" not in options
+    if chooses_powers and isinstance(subspace, str) and subspace == "columns":
+        checked = checked.changed(transform="auto")
+    table = reduced(X, checked, subspace, asked_values_of_k(max_components), may_standardize=True)
+    compares = chooses_powers and table.directions is None
+    problems = _problems(table, [None, "auto"] if compares else [table.options.transform])
     if np.ndim(max_components) == 0:
         data, wanted = problems[0].data, check_integer("max_components", max_components, 1)
         most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
@@ -77,7 +89,7 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
     check_duration(survey_of(first, first.data), checked, len(tasks))
 
     scored = first.run(clustered(tasks, dfs))
-    selection = selection_of(scored, "cluster", first.criterion, discounted=True)
+    selection = selection_of(table.rescored(scored), "cluster", first.criterion, discounted=True)
     warn(*warnings_of_time(checked))
     if len(ks) > 1 and min(scored, key=lambda one: one.discounted).fit.k == ks[-1]:
         warn(
@@ -86,7 +98,7 @@ def cluster(X: Any, max_components: int | Sequence[int] = 12, **options: Any) ->
         )
     if not selection.best.converged:
         warn(f"the chosen model {NOT_CONVERGED}")
-    warn(*warnings_of_clusters(first, scored[0].solution, selection.best, {}))
+    warn(*warnings_of_clusters(first, scored[0].solution, scored[0].fit, {}))
     return selection
 
 
@@ -105,18 +117,17 @@ def _task(problem: Problem, ks: Sequence[int]) -> Task:
     )
 
 
-def _problems(X: Any, options: Options, transforms: Sequence[Any]) -> list[Problem]:
+def _problems(table: Reduction, transforms: Sequence[Any]) -> list[Problem]:
     """With Gaussian components. A later transformation is left out if it cannot apply."""
-    table, columns = as_table(X, options.takes_gaps)
     problems: list[Problem] = []
     for transform in transforms:
-        own = dataclasses.replace(options, df=None, transform=transform)
+        own = table.options.changed(df=None, transform=transform)
         try:
-            problem = Problem.of_table(table, columns, own, ["VVV"])
+            problem = dataclasses.replace(table, options=own).problem(["VVV"], wide_at=1)
         except OutsideDomain:
             if not problems:
                 raise
             continue
         if not problems or problem.data.n_estimated:
-            problems.append(dataclasses.replace(problem, options=options))
+            problems.append(dataclasses.replace(problem, options=table.options))
     return problems

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
 from typing import Any, Self
 
@@ -139,10 +140,18 @@ class Estimator(BaseEstimator):
 
         return pd.DataFrame(rows, columns=names_of(X), copy=False)
 
+    @functools.cached_property
+    def covariances_(self) -> np.ndarray:
+        """The covariances, of shape (k, p, p). They are built when they are first read."""
+        check_is_fitted(self)
+        return self.result_.covariances
+
     @property
     def precisions_(self) -> np.ndarray:
         """The inverses of `covariances_`."""
         check_is_fitted(self)
+        if self.result_.subspace is not None:
+            return np.linalg.inv(self.covariances_)
         density = self.result_.working_density
         whitening = density.whitening / density.units.scale
         return whitening.swapaxes(1, 2) @ whitening
@@ -184,18 +193,20 @@ class Estimator(BaseEstimator):
         rows, result = self._rows(X), self.result_
         rows = result._table(rows)
         weights = as_weights(sample_weight, len(rows)) * ~unobserved_rows(rows)
-        density = result.working_density
+        density, projected = result.working_density, result._projected(rows)
         kind = kind or getattr(result, "likelihood", "mixture")
-        terms = density.score(rows).objective(kind == "classification")
+        terms = density.score(projected).objective(kind == "classification")
         # Whole rows go, as in the fit, since a part of an outlier would outweigh all the rest.
         trim = whole_rows(getattr(result, "trim", 0), weights)
-        kept, _ = trim_rows(density.standing(rows, terms), weights, trim if trim < 1 else 0)
+        kept, _ = trim_rows(density.standing(projected, terms), weights, trim if trim < 1 else 0)
+        if result._subspace is not None:
+            terms = terms + result._subspace.log_density(rows)
         return kept @ terms, kept.sum()
 
     def _keep(self, result: Any) -> Self:
         self.result_, self.model_, self.converged_ = result, result.model, result.converged
         self.weights_, self.means_ = result.weights, result.means
-        self.covariances_ = result.covariances
+        vars(self).pop("covariances_", None)
         return self
 
     @documented(RESULTS)

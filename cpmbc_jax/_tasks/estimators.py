@@ -33,6 +33,7 @@ _PASSED_ON = [
     "devices",
     "df",
     "transform",
+    "subspace",
 ]
 
 
@@ -90,6 +91,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
         devices: Any = None,
         df: float | str | None = None,
         transform: Any = None,
+        subspace: int | str | None = None,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -111,6 +113,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
         self.devices = devices
         self.df = df
         self.transform = transform
+        self.subspace = subspace
 
     @documented(RESULTS)
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

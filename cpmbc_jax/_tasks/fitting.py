@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._data.options import DEFAULT_TOL, Options, Reporter, check_options
-from .._docstrings import HOST, documented
+from .._docstrings import FIT_OPTIONS, HOST, documented
 from .._models.base import CovarianceModel
 from .._models.catalogue import is_automatic
 from .._policy.fit_steps import fit_problem
 from .._policy.other_packages import refusing_foreign_arguments
-from .._policy.problem import Problem
+from .._policy.problem import check_k
+from .._policy.reduction import reduced
 from .._results.fit import Fit
 
 
@@ -42,6 +43,7 @@ def fit(
     memory_budget: int | None = None,
     df: float | str | None = None,
     transform: Any = None,
+    subspace: int | str | None = None,
 ) -> Fit:
     """Fit a mixture with `k` components to a table, from many random starts.
 
@@ -61,13 +63,22 @@ def fit(
         >>> round(fit.compare(species).ari, 2)
         0.9
     """
-    options = {name: value for name, value in locals().items() if name not in ("X", "k", "model")}
-    return fit_problem(Problem.of(X, Options(**options), [model]), k, [model])[0]
+    options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
+    table = reduced(X, Options(**options), subspace, [check_k(k)])
+    problem = table.problem([model], wide_at=k * (model is None))
+    return table.restored(fit_problem(problem, k, [model]))[0]
 
 
 @refusing_foreign_arguments
 @documented(HOST)
-def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any) -> list[Fit]:
+def sweep(
+    X: Any,
+    k: int,
+    models: Sequence[CovarianceModel],
+    *,
+    subspace: int | str | None = None,
+    **fit_options: Any,
+) -> list[Fit]:
     """Fit each of several models with `k` components.
 
     The models take starts from one another, so that none ends below a model that is nested in it.
@@ -86,12 +97,12 @@ def sweep(X: Any, k: int, models: Sequence[CovarianceModel], **fit_options: Any)
     """
     if isinstance(models, CovarianceModel | str) or not len(models := list(models)):
         raise ValueError("models must be a list of at least one model; use fit for a single one")
-    options = check_options(fit_options)
-    if options.estimates_df or options.estimates_powers:
-        return [fit_problem(Problem.of(X, options, [model]), k, [model])[0] for model in models]
+    table = reduced(X, check_options(fit_options), subspace, [check_k(k)])
+    if table.options.estimates_df or table.options.estimates_powers:
+        return table.restored([fit_problem(table.problem([m]), k, [m])[0] for m in models])
     fits: dict[int, Fit] = {}
     for automatic_ones in (False, True):
         places = [i for i, model in enumerate(models) if is_automatic(model) == automatic_ones]
         if some := [models[i] for i in places]:
-            fits |= dict(zip(places, fit_problem(Problem.of(X, options, some), k, some)))
-    return [fits[i] for i in range(len(models))]
+            fits |= dict(zip(places, fit_problem(table.problem(some), k, some)))
+    return table.restored([fits[i] for i in range(len(models))])

@@ -94,7 +94,7 @@ def fit_many(
             failures[i] = [collapse_message(k, problem.model(model, k))]
             continue
         fit = fits[i] = assemble(found[0], options)
-        messages[i] += warnings_of_search([fit])
+        messages[i] += warnings_of_search([fit], problem.automatic)
         messages[i] += warnings_of_clusters(problem, found[0], fit, None)
     if len(failures) == len(names):
         raise ValueError(f"no table could be fitted; {_by_kind(failures, names)[0]}")

@@ -24,8 +24,8 @@ class Replicates:
         self.rng = np.random.default_rng([seed, 4])
         rows, counts = data.X[data.order[:SAMPLE]], data.ordered_weights[:SAMPLE] / data.row_weight
         self.ends = [_ends(np.asarray(column, np.float64), counts) for column in rows.T]
-        _, means, (values, rotations) = fit.working_density.components
-        self.means, self.roots = means.copy(), rotations * np.sqrt(values)[:, None]
+        _, means, spectrum = fit.working_density.components
+        self.means, self.roots = means.copy(), spectrum.roots
         # The correction matches means and covariances, which only Gaussians are fitted to.
         for j in range(fit.k) if rounding is not None and fit.df == np.inf else ():
             self.means[j], self.roots[j] = self._before_rounding(self.means[j], self.roots[j])
@@ -63,6 +63,8 @@ class Replicates:
 
     def _before_rounding(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """It is corrected step by step, in the coordinates in which the fitted one is standard."""
+        if root.ndim == 1:
+            return self._columns_before_rounding(mean, root)
         p = self.data.p
         normals = self.rng.normal(size=(max(_N_TRIAL_ROWS, 4 * p), p))
         normals -= normals.mean(0)
@@ -79,6 +81,21 @@ class Replicates:
             values, axes = np.linalg.eigh(spread @ spread.T + np.eye(p) - seen)
             shift, spread = shift - white.mean(0), axes * np.sqrt(values.clip(_LEAST_VARIANCE))
         return mean + root @ shift, root @ spread
+
+    def _columns_before_rounding(
+        self, mean: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for a diagonal covariance."""
+        normals = self.rng.normal(size=(_N_TRIAL_ROWS, 1))
+        normals, added = (normals - normals.mean()) / normals.std(), self.data.likelihood.rounding
+        middle, variances = mean, root**2
+        for _ in range(_N_CORRECTIONS):
+            drawn = self.data.units.restore(middle + normals * np.sqrt(variances))
+            rows = self.data.units.convert(self._rounded(drawn))
+            seen = rows.var(0) + (0 if added is None else added.of(rows.T).mean(1))
+            middle = middle + mean - rows.mean(0)
+            variances = np.maximum(variances + root**2 - seen, _LEAST_VARIANCE * root**2)
+        return middle, np.sqrt(variances)
 
 
 def _ends(column: np.ndarray, counts: np.ndarray) -> tuple[float, float, float]:

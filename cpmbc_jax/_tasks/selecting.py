@@ -21,6 +21,7 @@ from .._policy.estimation import with_logarithms, with_safe_df
 from .._policy.kinds import shared_values
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
+from .._policy.reduction import reduced
 from .._policy.selection_steps import selected
 from .._policy.steps import Task, starts_per_cell
 from .._policy.winner import selection_of
@@ -46,6 +47,7 @@ def select(
     c_max: float | None = None,
     c_shw_max: float | None = None,
     models: Sequence[CovarianceModel | str] | None = None,
+    subspace: int | str | None = None,
     **fit_options: Any,
 ) -> Selection:
     """Fit a grid of models and numbers of components, and rank them by a criterion.
@@ -98,10 +100,14 @@ def select(
         raise ValueError("init suits a single k; use it with fit or sweep")
     listed = _checked_list(models, family)
     explicit = {model for model in listed if not isinstance(model, str)}
+    usual = "VVI" if all(map(catalogue.is_diagonal, listed or [None])) else "VVV"
     names = [m for m in listed if isinstance(m, str)] or [
-        family if family == "eigenratio" else "VVV"
+        family if family == "eigenratio" else usual
     ]
-    problem = Problem.of(X, options, [*(catalogue.Named(name, given) for name in names), *explicit])
+    named = [catalogue.Named(name, given) for name in names]
+    wide_at = int(not (listed or given or family == "eigenratio"))
+    table = reduced(X, options, subspace, asked_values_of_k(max_components))
+    problem = table.problem([*named, *explicit], wide_at)
     ks = values_of_k(problem, max_components)
     c_max = DEFAULT_BOUND if c_max is None else c_max
     family = "given" if listed else family
@@ -128,9 +134,9 @@ def select(
         quick = shared_values(dataclasses.replace(task, accuracy=Accuracy.PRELIMINARY), survey.data)
         task = task_for(task.run(during("estimating df and powers", quick)).on_rows_of(task.data))
     scored = task.run(selected(task, _survey(task, family), refine=family == "parsimonious"))
-    selection = selection_of(scored, family, criterion, problem.automatic)
+    selection = selection_of(table.rescored(scored), family, criterion, problem.automatic)
 
-    best, caps = selection.best, {}
+    best, caps = scored[0].fit, {}
     for name, value in best.model.constants.items():
         shape = name in ("c_shw", "c_sh")
         if best.model not in explicit and value >= (shape_cap(task) if shape else c_max):
@@ -156,20 +162,24 @@ def _survey(task: Task, family: str) -> Explore:
     return dataclasses.replace(survey, n_starts=n_starts, effort=n_starts)
 
 
-def values_of_k(problem: Problem, max_components: Any) -> list[int]:
+def asked_values_of_k(max_components: Any) -> Sequence[int]:
     if np.ndim(max_components) == 0:
-        wanted = check_integer("max_components", max_components, 1)
-        if (k := problem.data.fixed.k) is not None:
-            return values_of_k(problem, [min(k, wanted)])
-        ks = list(range(1, max(problem.largest_k(wanted), 1) + 1))
-    else:
-        ks = sorted({check_integer("each of max_components", k, 1) for k in max_components})
-    if not ks:
+        return range(1, check_integer("max_components", max_components, 1) + 1)
+    if not len(max_components):
         raise ValueError("max_components is empty; give a number, or a list of values of k")
+    return sorted({check_integer("each of max_components", k, 1) for k in max_components})
+
+
+def values_of_k(problem: Problem, max_components: Any) -> list[int]:
+    """Those that the table allows, if a largest one is asked for."""
+    ks = asked_values_of_k(max_components)
+    if np.ndim(max_components) == 0:
+        fixed = problem.data.fixed.k
+        ks = [min(fixed, ks[-1])] if fixed else ks[: max(problem.largest_k(ks[-1]), 1)]
     for k in ks:
         problem.data.fixed.check_components(k)
     problem.check_rows(ks[-1])
-    return ks
+    return list(ks)
 
 
 def _cells(

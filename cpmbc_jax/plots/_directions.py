@@ -4,8 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from .._results.distribution import Distribution
+from .._results.summaries import most_important
+
 # The differences of the means lead, and those of the covariances fill the directions they leave.
 _COVARIANCES = 0.01
+_MOST_COLUMNS = 100
+
+
+def narrowed(fitted: Any, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+    """A mixture of few columns that keeps what tells the components apart, and its rows."""
+    if fitted._within.p > 1 and fitted._within.p <= _MOST_COLUMNS:
+        return fitted._within, fitted._within.transformed(fitted._projected(rows))
+    columns = most_important(fitted, _MOST_COLUMNS).tolist()
+    narrow = Distribution(working_density=fitted._density_of(columns))
+    return narrow, narrow.transformed(rows[:, columns])
 
 
 def separating_plane(fitted: Any) -> tuple[np.ndarray, np.ndarray]:

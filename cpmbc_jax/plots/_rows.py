@@ -12,7 +12,7 @@ from .._docstrings import RESULTS, documented
 from .._results.base import Fitted
 from .._results.summaries import describe_kind
 from ._column import density
-from ._directions import separating_plane
+from ._directions import narrowed, separating_plane
 from ._style import canvas, column_names, component_names, legend_beside, look
 
 _MOST_POINTS = 5000
@@ -53,7 +53,7 @@ def _legend(fitted: Any, labels: np.ndarray) -> tuple[list, list[str]]:
 
 def _scatter(
     ax: Any,
-    fitted: Fitted,
+    fitted: Any,
     rows: np.ndarray,
     labels: np.ndarray,
     axes: Any,
@@ -83,7 +83,7 @@ def _scatter(
 def _two_columns(
     ax: Any, fitted: Fitted, rows: np.ndarray, labels: np.ndarray, pair: list[int]
 ) -> None:
-    powers = fitted.working_density.units.of_columns(pair).powers
+    powers = fitted._units.of_columns(pair).powers
     _scatter(ax, fitted, rows, labels, np.eye(fitted.p)[:, pair], powers=powers)
 
 
@@ -137,11 +137,13 @@ def clusters(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     if fitted.p == 2:
         _two_columns(ax, fitted, rows, labels, [0, 1])
     else:
-        plane, middle = separating_plane(fitted)
-        _scatter(ax, fitted, fitted.transformed(rows), labels, plane, middle)
+        narrow, points = narrowed(fitted, rows)
+        plane, middle = separating_plane(narrow)
+        _scatter(ax, narrow, points, labels, plane, middle)
         # The columns that a direction is most correlated with.
-        spread = fitted.transformed(fitted.sample(2000))
-        closeness = np.abs(np.corrcoef((spread @ plane).T, spread.T)[:2, 2:])
+        drawn = fitted.sample(2000)
+        along, spread = narrowed(fitted, drawn)[1] @ plane, fitted.transformed(drawn)
+        closeness = np.abs((along - along.mean(0)).T @ (spread - spread.mean(0))) / spread.std(0)
         leading = [", ".join(names[j] for j in np.argsort(-row)[:2]) for row in closeness]
         names = [f"direction {i + 1} (most like {leading[i]})" for i in (0, 1)]
     ax.set(xlabel=names[0], ylabel=names[1], title=_title(fitted))
@@ -158,7 +160,7 @@ def uncertainty(fitted: Fitted, X: Any, *, ax: Any = None) -> Any:
     """
     rows, labels = _shown(fitted, X)
     (figure, ax), start = canvas(ax), 0
-    uncertain = 1 - fitted.working_density.probabilities(rows).max(1)
+    uncertain = 1 - fitted.working_density.probabilities(fitted._projected(rows)).max(1)
     for j in (*range(fitted.k), -1):
         values = np.sort(uncertain[labels == j])
         ax.scatter(start + np.arange(len(values)), values, s=14, **_style(j))

@@ -44,7 +44,7 @@ def test_tiles_follow_the_device_and_the_budget():
 @pytest.mark.parametrize("statistics", [None, {}, {"bytes_limit": 0}, {"bytes_limit": None}])
 def test_a_memory_limit_of_zero_or_none_is_unknown(statistics):
     card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
-    assert devices.most_candidates(devices.Placement((card,)), Options(), 7, 8) >= 4096
+    assert devices.most_candidates(devices.Placement((card,)), Options(), 7, 81) >= 4096
 
 
 def test_a_tpu_without_the_hosts_cpu_is_refused_before_any_work(monkeypatch):
