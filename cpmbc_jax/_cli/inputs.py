@@ -49,6 +49,9 @@ def model_of(arguments: Namespace) -> Any:
     from .._models.catalogue import Named
 
     constants = {c: getattr(arguments, c) for c in CONSTANTS if getattr(arguments, c) is not None}
+    name = arguments.model or ("eigenratio" if "c" in constants else "")
+    if name.lower() == "eigenratio" and arguments.rotation == "I":
+        return Named(name, constants | {"rotation": "I"})
     if arguments.model and arguments.rotation:
         raise ValueError("--model already sets the rotation; give --model or --rotation, not both")
     if arguments.model is None and not constants and not arguments.rotation:

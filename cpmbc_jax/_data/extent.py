@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .units import chunks
+from .units import blocks
 
 # In units of the reach; for a Gaussian column that is 13 standard deviations.
 _WILD = 8
@@ -42,7 +42,7 @@ class Extent(NamedTuple):
 
 def marked(X: np.ndarray, rows: np.ndarray, test: Callable[[np.ndarray], Any]) -> np.ndarray:
     """For each of the `rows`, what `test` says of it."""
-    return np.concatenate([test(X[rows[part]]) for part in chunks(len(rows), X.shape[1])])
+    return np.concatenate([test(block) for _, block in blocks(X, rows)])
 
 
 def measure(rows: np.ndarray, weights: np.ndarray, trim: float) -> Extent:

@@ -160,7 +160,7 @@ class Subspace(NamedTuple):
     def n_flat(self) -> int:
         """The axes along which the residuals have only the least variance that is allowed."""
         (d, p), shared = self.directions.shape, self.shared
-        is_full = shared.n_parameters == (p - d) * (p + d + 3) // 2 and p > d + 1
+        is_full = shared.n_parameters == (p - d) * (p + d + 3) // 2
         return (p - d - len(shared.axes)) * is_full
 
     @property

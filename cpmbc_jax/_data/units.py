@@ -9,13 +9,20 @@ import numpy as np
 from .._numerics.moments import merged_moments, weighted_moments
 from .powers import Powers
 
-_CHUNK_ENTRIES = 1 << 19
+_CHUNK_ENTRIES, _SHORT_ROW = 1 << 19, 16
 
 
 def chunks(n: int, width: int) -> Iterator[slice]:
     """Slices of n rows that keep a temporary of that width small."""
     step = max(_CHUNK_ENTRIES // width, 1)
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def blocks(X: np.ndarray, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some rows by chunks, with their places. NumPy is slow along a short last axis in memory."""
+    for part in chunks(len(rows), X.shape[1]):
+        block = X.take(rows[part], 0) if X.flags.c_contiguous else X[rows[part]]
+        yield rows[part], np.asfortranarray(block) if X.shape[1] <= _SHORT_ROW else block
 
 
 class Units(NamedTuple):
@@ -62,7 +69,7 @@ def moments(
     X: np.ndarray, weights: np.ndarray, rows: np.ndarray, units: Units, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean and covariance of some complete rows, or only its `diagonal`."""
-    parts = (rows[part] for part in chunks(len(rows), X.shape[1]))
-    each = (weighted_moments(units.convert(X[i]), weights[i, None], diagonal) for i in parts)
+    parts = ((units.convert(block), weights[i, None]) for i, block in blocks(X, rows))
+    each = (weighted_moments(*part, diagonal) for part in parts)
     _, (mean,), (covariance,) = functools.reduce(merged_moments, each)
     return mean, covariance

@@ -24,7 +24,7 @@ class Named:
     """A model by name with some of its constants. The data will set the others."""
 
     name: str
-    constants: dict[str, float]
+    constants: dict[str, Any]  # and perhaps the rotation of eigenratio
 
 
 def check_model(model: Any) -> CovarianceModel:
@@ -92,6 +92,8 @@ def compares_columns(model: Any) -> bool:
 def is_diagonal(model: Any) -> bool:
     """Whether what the user gave has the columns as its axes."""
     name = model.name if isinstance(model, Named) else model
+    if isinstance(model, Named) and "rotation" in model.constants:
+        return model.constants["rotation"] == "I"
     if isinstance(name, str):
         return name.upper() in CLASSICAL_NAMES and name.upper().endswith("I")
     return isinstance(model, CovarianceModel) and model.rotation == "I"
@@ -133,7 +135,7 @@ def named(name: str, constants: dict[str, float], c: float, c_shape: float) -> C
             f"unknown model {name!r}; choose from {', '.join(CLASSICAL_NAMES)}, eigenratio, "
             "or G-CPC and G-PROP with a number for G"
         )
-    for constant in constants.keys() - model.constants.keys():
+    for constant in constants.keys() - {field.name for field in dataclasses.fields(model)}:
         raise ValueError(
             f"the model {name} has no constant {constant}; it has {', '.join(model.constants)}"
         )

@@ -40,7 +40,7 @@ class Spectrum(NamedTuple):
         """The covariances, in the form of the scatters that go with this spectrum."""
         if self.is_diagonal:
             return self.eigenvalues
-        multiply = product if namespace(*self) is np else matmul
+        multiply = product if namespace(*self) is np and self.rotations.ndim == 3 else matmul
         return multiply(self.rotations * self.eigenvalues[:, None], self.rotations.swapaxes(1, 2))
 
     @property

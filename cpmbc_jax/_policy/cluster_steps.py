@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._data.preparation import FIRST_DF
@@ -16,7 +16,7 @@ from .steps import Task
 from .winner import ScoredFit
 
 
-def clustered(tasks: Sequence[Task], dfs: Sequence[Any]) -> Requests[list[ScoredFit]]:
+def clustered(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[ScoredFit]]:
     """The chosen fit, and the best other one of each kind and k. Each task has its transform."""
     found = yield from _each_kind(tasks, dfs)
     found, k = yield from during("the chosen model", _chosen(found))
@@ -29,13 +29,11 @@ def clustered(tasks: Sequence[Task], dfs: Sequence[Any]) -> Requests[list[Scored
     return [first, *(one for one in rest if one.fit.k != k)]
 
 
-def _each_kind(tasks: Sequence[Task], dfs: Sequence[Any]) -> Requests[list[Kind]]:
+def _each_kind(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[Kind]]:
     """Each kind begins from the groups of the one before it."""
     found: list[Kind] = []
     gaussian: Kind | None = None
     for task in tasks:
-        if found and task.is_out_of_time:
-            break
         data, n_seen = task.data, sample_size(task.data, task.cells[-1].k)
         data = data.part(slice(n_seen)) if len(data) > n_seen else data
         if gaussian is not None:
@@ -50,6 +48,8 @@ def _each_kind(tasks: Sequence[Task], dfs: Sequence[Any]) -> Requests[list[Kind]
             elif not (found and task.is_out_of_time):
                 heavy = kinds.with_df(gaussian, FIRST_DF if df == "auto" else df, df == "auto")
                 found.append((yield from during(f"t components, {columns}", _estimated(heavy))))
+        if task.is_out_of_time:
+            break  # before the next task reads all the rows
     return found
 
 

@@ -25,6 +25,7 @@ from .._ecm.arguments import check_integer
 from .._ecm.state import Statistics
 from .._models import catalogue
 from .._models.base import CovarianceModel
+from .._numerics.moments import weighted_moments
 from .._runtime.population import Cell
 from .given_starts import given_starts
 from .other_packages import choices_of_k
@@ -32,6 +33,7 @@ from .other_packages import choices_of_k
 DEFAULT_BOUND = 128
 # Beyond this, a covariance matrix cannot be told from a singular one in float64.
 LARGEST_SHAPE_BOUND = 2.0**40
+_WIDEST_CORRELATED = 64
 
 
 def check_k(k: Any) -> int:
@@ -120,7 +122,13 @@ class Problem:
 
     def shape_bound(self) -> float:
         """128 times the condition number of the tame rows, rounded up to a power of two."""
-        bound = DEFAULT_BOUND * condition_number(self.data.covariance)
+        data, covariance = self.data, self.data.covariance
+        if data.diagonal and 1 < data.p <= _WIDEST_CORRELATED:
+            # Distant clusters make columns correlated, and are thinner than those are wide.
+            rows, weights = data.take(slice(SAMPLE))
+            weights = weights * data.extent.tame(data.X, data.order[:SAMPLE])
+            covariance = weighted_moments(rows, weights[:, None])[2][0]
+        bound = DEFAULT_BOUND * condition_number(covariance)
         return min(2.0 ** math.ceil(math.log2(bound) - 1e-9), LARGEST_SHAPE_BOUND)
 
     def is_wide(self, k: int) -> bool:

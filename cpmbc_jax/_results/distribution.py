@@ -83,7 +83,9 @@ class Distribution:
         """The mixture of the projected rows."""
         if self._subspace is None:
             return self
-        return Distribution(working_density=self.working_density, missing=self.missing)
+        return Distribution(
+            columns=None, working_density=self.working_density, missing=self.missing
+        )
 
     def _projected(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._subspace is None else self._subspace.project(rows)

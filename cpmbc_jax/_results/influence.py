@@ -103,7 +103,8 @@ def _of_whole_rows(fit: Fitted, table: Table, within: Sensitivity) -> Sensitivit
     """A row also moves the shared regression, by its residual. The directions are held fixed."""
     subspace = fit._subspace
     assert subspace is not None
-    weights = table.weights * (counted := within.means.any((1, 2)))
+    counted = np.abs(within.means).sum((1, 2)) > 0
+    weights = table.weights * counted
     scores = fit.working_density.units.transformed(fit._projected(table.X))
     centre = np.average(np.nan_to_num(scores), 0, weights)
     scores = np.where(counted[:, None], np.nan_to_num(scores - centre), 0)

@@ -50,6 +50,8 @@ def unspell(value: Any) -> Any:
 
 def model_fields(model: CovarianceModel) -> dict[str, Any]:
     fields = dataclasses.asdict(model)  # type: ignore[call-overload]
+    if isinstance(model, EigenRatio) and model.rotation == "V":
+        del fields["rotation"]  # the default goes without saying
     return {"family": type(model).__name__} | {name: spell(v) for name, v in fields.items()}
 
 

@@ -101,7 +101,7 @@ class HostRunner(Runner):
         left, clock = stage.n_iter, self.options.clock
         # SQUAREM leaps in every third iteration.
         cycles = _CALL_WORK * self.sample / self._work / n_rows / 3
-        usual = 3 * int(np.clip(cycles, 2, 4 if self.competing else 8))
+        usual = 3 if clock.was_cut else 3 * int(np.clip(cycles, 2, 4 if self.competing else 8))
         while len(members) and left > 0:
             stage = stage._replace(n_iter=left if left < 2 * usual else usual)
             self._advance(population, members, stage, n_rows, exact)

@@ -1,5 +1,6 @@
 """M-steps for statistics that are known in advance, in tiles over starts or folds."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ from .._ecm.gaussians import unresolved
 from .._ecm.maximization import stand_in
 from .._ecm.state import Components, Statistics
 from .._models.base import CovarianceModel
+from .._models.eigenratio import EigenRatio
 from .._models.maximize import FINE, ROUGH, Effort, descend
 from .._models.padding import for_kernel, for_width
+from .._models.parsimonious import Parsimonious
 from .._numerics.batching import lanes_in_cache
 from .._numerics.lanes import lanes_first, lanes_last
 from .._numerics.spectrum import Spectrum, n_entries
@@ -20,6 +23,8 @@ from .devices import padded_components
 from .population import cold_axes, padded, take
 
 _FINALISTS = 4
+# Beyond this many columns, plane rotations take far longer than eigenvectors do.
+WIDEST_ROTATED = 64
 
 
 class Maximized(NamedTuple):
@@ -42,6 +47,8 @@ def maximize_batch(
     model: CovarianceModel, statistics: Statistics, starts: Spectrum, effort: Effort = FINE
 ) -> Maximized:
     """The M-step from each start. Either batch may have length 1, and is then repeated."""
+    if not starts.is_diagonal and _has_known_axes(model, statistics.means.shape[-1]):
+        return _along_known_axes(model, statistics, effort)
     (n_statistics, k, p), n_starts = statistics.means.shape, len(starts.eigenvalues)
     width, size = padded_components(k), max(n_statistics, n_starts)
     lanes = lanes_in_cache(width, n_entries(p, starts.is_diagonal), 16)
@@ -59,6 +66,27 @@ def maximize_batch(
     return found._replace(components=jax.tree.map(lambda a: a[:, :k], found.components))
 
 
+def _has_known_axes(model: CovarianceModel, p: int) -> bool:
+    """Whether the table is wide, and the best axes are the columns or plain eigenvectors."""
+    if p <= WIDEST_ROTATED or type(model) not in (Parsimonious, EigenRatio):
+        return False
+    return model.rotation != "E" or model.name == "EEE"
+
+
+def _along_known_axes(model: CovarianceModel, statistics: Statistics, effort: Effort) -> Maximized:
+    """NumPy finds the axes, and the variances along them are a diagonal model's problem."""
+    counts, means, scatters = statistics
+    axes: Any = np.eye(means.shape[-1])
+    if model.rotation != "I":
+        pooled = np.einsum("bk,bkpq->bpq", counts, scatters)[:, None]
+        axes = np.linalg.eigh(scatters if model.rotation == "V" else pooled)[1][..., ::-1]
+    along = Statistics(counts, means, np.maximum((axes * (scatters @ axes)).sum(-2), 0))
+    diagonal = dataclasses.replace(model, rotation="I")  # type: ignore[type-var]
+    found = maximize_batch(diagonal, along, cold_axes(take(along, slice(1))), effort)
+    spectrum = found.components.spectrum._replace(rotations=np.broadcast_to(axes, scatters.shape))
+    return found._replace(components=found.components._replace(spectrum=spectrum))
+
+
 def _guesses(model: CovarianceModel, scatters: Any) -> Spectrum:
     return lanes_first(model.starting_guesses(scatters))
 
@@ -68,7 +96,7 @@ def best_for_groups(model: CovarianceModel, statistics: Statistics) -> Maximized
     k, p = statistics.means.shape
     batch = jax.tree.map(lambda a: a[None], statistics)
     starts = cold_axes(batch)
-    if model.rotation not in ("I", "V"):
+    if model.rotation not in ("I", "V") and not _has_known_axes(model, p):
         guesses = jax.device_get(
             in_float64(_guesses, model.for_shared_kernel(k, p), statistics.scatters)
         )

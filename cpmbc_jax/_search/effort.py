@@ -177,7 +177,7 @@ def check_duration(request: Request, options: Options, times: int = 1) -> None:
         cause, remedy = f"{options.n_starts} starts", "lower n_starts (--starts)"
     else:
         cause = f"{len(data)} rows of {data.p} columns with k up to {largest}"
-        remedy = "use fewer columns, such as the first principal components, or a model such as VVI"
+        remedy = "use the first principal components (subspace=10), or a model such as VVI"
     message = f"{cause} would take roughly {_duration(seconds)}; {remedy}, or set a time_limit"
     if seconds > _HOPELESS:
         raise ValueError(message)

@@ -2,5 +2,5 @@
 
 MAX_TEXT_BYTES = 1 << 30  # text, standard input, workbooks, and whatever is unpacked
 MAX_BINARY_BYTES = 16 << 30  # npy, npz, parquet, Feather, h5ad and FCS
-MAX_COLUMNS = 2000
+MAX_COLUMNS = 100_000
 MAX_COMPONENTS = 1000

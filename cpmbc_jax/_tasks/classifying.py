@@ -9,9 +9,11 @@ import numpy as np
 from .._data.dataset import Dataset
 from .._data.labels import as_priors, encode
 from .._data.options import Options, Reporter
+from .._data.validation import as_table
 from .._docstrings import HOST, documented
 from .._models import catalogue
 from .._models.base import CovarianceModel
+from .._models.parsimonious import CLASSICAL_NAMES
 from .._policy.advice import warnings_of_codes
 from .._policy.automatic_bounds import widened
 from .._policy.estimation import estimated, with_safe_df
@@ -20,7 +22,7 @@ from .._policy.problem import DEFAULT_BOUND, Problem
 from .._results.discriminant import Discriminant, assemble_rule, with_comparison
 from .._results.folds import Training, by_em
 from .._results.summaries import describe_model
-from .._runtime.m_steps import best_for_groups
+from .._runtime.m_steps import WIDEST_ROTATED, best_for_groups
 from .._runtime.population import Cell, take
 from .._runtime.progress import reporting
 from .._search.requests import Accuracy, Found, Request, answer
@@ -54,7 +56,8 @@ def discriminant(
             too, as in semi-supervised learning.
         model: A covariance model or its name, or a list of them to choose from by BIC. By default
             the choice is among the 14 classical models and the G-CPC and G-PROP models, whose
-            bounds are chosen from the data.
+            bounds are chosen from the data. Beyond 64 columns it is among the diagonal models, EEE,
+            and those with free axes, as far as the rows suffice for them.
 
     Returns:
         The rule with the best BIC.
@@ -78,7 +81,9 @@ def discriminant(
         df=df,
         transform=transform,
     )
-    problem = Problem.of(X, options, models, may_trim=False)
+    X, columns = as_table(X, options.takes_gaps)
+    wide_at = int(model is None and X.shape[1] > WIDEST_ROTATED)
+    problem = Problem.of_table(X, columns, options, models, may_trim=False, wide_at=wide_at)
     classes, codes = encode(y, len(problem.data.X))
     k = len(classes)
     if k < 2:
@@ -92,7 +97,7 @@ def discriminant(
     training = Training(problem.data, codes, as_priors(priors, classes))
     sizes = np.bincount(codes[training.labelled], minlength=k)
     if model is None:
-        models = _candidates(problem, sizes)
+        models = _candidates(problem, sizes, training.is_incomplete)
     automatic = [model is None or catalogue.is_automatic(given) for given in models]
     cells = [Cell(k, problem.model(given, k)) for given in models]
     warn(*problem.data_warnings(cells), *warnings_of_codes(problem))
@@ -100,7 +105,7 @@ def discriminant(
     def fitted(data: Dataset, report: Reporter) -> list[Solution | None]:
         own, found = dataclasses.replace(problem, data=data), []
         statistics = data.group_statistics(codes, k)
-        candidates = _candidates(own, sizes) if model is None else models
+        candidates = _candidates(own, sizes, training.is_incomplete) if model is None else models
         for done, (given, widens) in enumerate(zip(candidates, automatic)):
             report(f"fitting {(candidate := own.model(given, k)).name}", done / len(models))
             best = _best(data, statistics, candidate, widens)
@@ -132,9 +137,14 @@ def discriminant(
     return _choose([cell.model for cell in cells], rules)
 
 
-def _candidates(problem: Problem, sizes: np.ndarray) -> list[CovarianceModel]:
+def _candidates(problem: Problem, sizes: np.ndarray, needs_em: bool) -> list[CovarianceModel]:
     k, p = len(sizes), problem.data.p
     models = catalogue.classical_and_grouped(k, p, DEFAULT_BOUND, problem.shape_bound())
+    if p > WIDEST_ROTATED:
+        spare = 0 if needs_em or problem.data.diagonal else 1
+        allowed = {"I": True, "V": spare * sizes.min() > p, "E": spare * (sizes.sum() - k) >= p}
+        own = (m for m in models if m.name in CLASSICAL_NAMES and allowed[m.rotation])
+        return [m for m in own if m.rotation != "E" or m.name == "EEE"]
     if sizes.min() <= p:
         # A singular class would win by its likelihood alone, but for bounds between the shapes.
         return list(catalogue.corners(DEFAULT_BOUND, problem.shape_bound(), DEFAULT_BOUND))

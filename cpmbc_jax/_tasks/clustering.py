@@ -1,7 +1,8 @@
 """One call that finds the groups of a table."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,15 +79,16 @@ def cluster(
         checked = checked.changed(transform="auto")
     table = reduced(X, checked, subspace, asked_values_of_k(max_components), may_standardize=True)
     compares = chooses_powers and table.directions is None
-    problems = _problems(table, [None, "auto"] if compares else [table.options.transform])
+    transforms = [None, "auto"] if compares else [table.options.transform]
+    problem = next(problems := _problems(table, transforms))
     if np.ndim(max_components) == 0:
-        data, wanted = problems[0].data, check_integer("max_components", max_components, 1)
+        data, wanted = problem.data, check_integer("max_components", max_components, 1)
         most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
         max_components = min(wanted, max(most, data.fixed.k or 1))
-    ks = values_of_k(problems[0], max_components)
-    first, *_ = tasks = [_task(problem, ks) for problem in problems]
+    ks = values_of_k(problem, max_components)
+    tasks = itertools.chain([first := _task(problem, ks)], (_task(one, ks) for one in problems))
     warn(*first.data_warnings(first.cells))
-    check_duration(survey_of(first, first.data), checked, len(tasks))
+    check_duration(survey_of(first, first.data), checked, len(transforms))
 
     scored = first.run(clustered(tasks, dfs))
     selection = selection_of(table.rescored(scored), "cluster", first.criterion, discounted=True)
@@ -117,17 +119,15 @@ def _task(problem: Problem, ks: Sequence[int]) -> Task:
     )
 
 
-def _problems(table: Reduction, transforms: Sequence[Any]) -> list[Problem]:
+def _problems(table: Reduction, transforms: Sequence[Any]) -> Iterator[Problem]:
     """With Gaussian components. A later transformation is left out if it cannot apply."""
-    problems: list[Problem] = []
-    for transform in transforms:
+    for is_later, transform in enumerate(transforms):
         own = table.options.changed(df=None, transform=transform)
         try:
             problem = dataclasses.replace(table, options=own).problem(["VVV"], wide_at=1)
         except OutsideDomain:
-            if not problems:
+            if not is_later:
                 raise
             continue
-        if not problems or problem.data.n_estimated:
-            problems.append(dataclasses.replace(problem, options=table.options))
-    return problems
+        if not is_later or problem.data.n_estimated:
+            yield dataclasses.replace(problem, options=table.options)

@@ -206,7 +206,7 @@ class Estimator(BaseEstimator):
     def _keep(self, result: Any) -> Self:
         self.result_, self.model_, self.converged_ = result, result.model, result.converged
         self.weights_, self.means_ = result.weights, result.means
-        vars(self).pop("covariances_", None)
+        self.__dict__.pop("covariances_", None)
         return self
 
     @documented(RESULTS)

@@ -17,7 +17,7 @@ def narrowed(fitted: Any, rows: np.ndarray) -> tuple[Any, np.ndarray]:
     if fitted._within.p > 1 and fitted._within.p <= _MOST_COLUMNS:
         return fitted._within, fitted._within.transformed(fitted._projected(rows))
     columns = most_important(fitted, _MOST_COLUMNS).tolist()
-    narrow = Distribution(working_density=fitted._density_of(columns))
+    narrow = Distribution(columns=None, working_density=fitted._density_of(columns))
     return narrow, narrow.transformed(rows[:, columns])
 
 

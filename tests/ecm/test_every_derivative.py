@@ -123,6 +123,8 @@ def cases():
     solved = {"start": START, **LIMITS}
     searched = {"key": KEY, "k": 3, "n_starts": 8, "model": RATIO, **LIMITS}
     drawn = {"key": KEY, "X": X, "k": 3, "n_starts": 4}
+    diagonal = {"model": cp.EigenRatio(4.0, "I"), "diagonal": True}
+    shared = {"X": X, "responsibilities": SHARES}
     stepped = {"mixture": NOISY, "model": RATIO}
     closure = {"X": X, "model": RATIO, "weights": WEIGHTS}
     looped, batch = {"accelerate": True, **LIMITS}, jax.tree.map(lambda a: a[None], STATISTICS)
@@ -131,7 +133,7 @@ def cases():
     yield from [
         case(cp.optimal_truncation, "", quick=True, values=VARIANCES, c=4.0, weights=WEIGHTS[:3]),
         case(cp.random_starts, "", key=KEY, X=X, k=3, n_starts=4),
-        case(cp.random_starts, "options", **drawn, sample_weight=WEIGHTS, active=2),
+        case(cp.random_starts, "options", **drawn, sample_weight=WEIGHTS, active=2, diagonal=True),
         case(cp.sample, "", quick=True, key=KEY, mixture=SKEWED, n=5),
         case(cp.sample, "t", quick=True, key=KEY, mixture=SKEWED, n=5, df=4.0),
         case(cp.log_density, "t", quick=True, mixture=SKEWED, X=X, df=4.0),
@@ -139,11 +141,27 @@ def cases():
         case(cp.e_step, "t", mixture=SKEWED, fixed=FIXED, df=4.0, **ROW_OPTIONS),
         case(cp.ecm_step, "t", X=X, df=4.0, **stepped),
         case(cp.solve, "t", X=X, model=RATIO, fixed=FIXED, df=4.0, **solved),
-        case(cp.multistart, "t", log_likelihood, X=X, df=4.0, active=2, **searched),
+        case(cp.multistart, "t", log_likelihood, X=X, df=4.0, active=2, **searched | diagonal),
         case(cp.log_joint, "", quick=True, mixture=SKEWED, X=X, noise=True),
         case(cp.log_joint, "gaps", mixture=SKEWED, X=ROW_OPTIONS["X"], missing="marginalize"),
         case(cp.Mixture.from_covariances, "", quick=True, **TIED),
-        case(cp.Statistics.from_responsibilities, "", quick=True, X=X, responsibilities=SHARES),
+        case(cp.Statistics.from_responsibilities, "", quick=True, **shared),
+        case(cp.Statistics.from_responsibilities, "diagonal", diagonal=True, **shared),
+        case(cp.log_joint, "diagonal", mixture=START._replace(rotations=None), X=X),
+        case(
+            cp.m_step,
+            "diagonal",
+            statistics=STATISTICS._replace(scatters=VARIANCES),
+            model=DIAGONAL,
+        ),
+        case(
+            cp.solve,
+            "diagonal",
+            X=X,
+            model=DIAGONAL,
+            start=START._replace(rotations=None),
+            **LIMITS,
+        ),
         case(cp.Statistics.merge, "", quick=True, self=STATISTICS, other=OTHERS, decay=0.7),
         case(cp.solve, "accelerated", X=X, model=RATIO, accelerate=True, **solved),
         case(over_statistics(cp.fixed_point, start=STATISTICS, **looped), "", **closure),
@@ -155,7 +173,8 @@ def cases():
             cp.solve_grid,
             "options",
             log_likelihood,
-            models=[RATIO, cp.EigenRatio(2.0)],
+            models=[cp.EigenRatio(4.0, "I"), cp.EigenRatio(2.0, "I")],
+            diagonal=True,
             likelihood="mixture",
             fixed={"weights": "equal"},
             active=3,

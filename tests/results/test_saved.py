@@ -73,7 +73,7 @@ def test_a_version_2_file_opens():
 def test_earlier_versions_are_gaussian_on_raw_columns_and_save_again(name, tmp_path):
     old = cp.load(FIXTURES / f"{name}.json")
     old.save(tmp_path / "new.json")
-    assert json.loads((tmp_path / "new.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "new.json").read_text())["version"] == 4
     new = cp.load(tmp_path / "new.json")
     assert (new.df, new.powers, new.bic) == (np.inf, None, old.bic)
     np.testing.assert_array_equal(new.centres, old.means)
@@ -107,7 +107,7 @@ def test_version_3_files_open():
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("0.3", "0.4", 1), "checksum does not match"),
-        (lambda text: json.dumps(json.loads(text) | {"version": 4}), "version 4.*upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 5}), "version 5.*upgrade"),
         (lambda text: "[1]", "not a model saved by"),
     ],
 )
@@ -143,5 +143,5 @@ def test_a_pickle_is_versioned_and_names_no_file_of_the_results(monkeypatch):
     pickled = pickle.dumps([cp.Selection((fit,), "eigenratio", "bic"), cp.ConstrainedMixture()])
     assert set(re.findall(rb"cpmbc_jax\.\w+", pickled)) == {b"cpmbc_jax._models"}
     monkeypatch.setattr(saved, "VERSION", 0)
-    with pytest.raises(ValueError, match=r"the pickle has format version 3.*upgrade"):
+    with pytest.raises(ValueError, match=r"the pickle has format version 4.*upgrade"):
         pickle.loads(pickled)
