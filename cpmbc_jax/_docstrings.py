@@ -51,6 +51,8 @@ FIT_OPTIONS = {
     "transform": 'A power transformation of the columns, for skewed data: "log", a power for each '
     'column (or a mapping by name), or "auto" to estimate the powers with the mixture. The means '
     "and covariances are then those of the transformed columns. None leaves the columns alone.",
+    "order": '"weight" numbers the components by decreasing weight. With "start", component j is '
+    "the one that began as component j of `init`, so that labels mean the same after a refit.",
 }
 HOST = FIT_OPTIONS | {
     "X": "The table, with a row for each observation: an array, or a data frame of pandas, polars "
@@ -121,6 +123,8 @@ def documented(
 
     A function that takes further keywords gets those of `fit`, except the ones in `without`.
     """
+
+    without = {*without, "order"} if "init" in without else without
 
     def decorate(target: Any) -> Any:
         if not target.__doc__:  # Python was started with -OO

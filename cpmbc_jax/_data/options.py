@@ -76,6 +76,7 @@ class Options:
     memory_budget: int | None = None
     df: float | str | None = None
     transform: Any = None
+    order: str = "weight"
 
     def __post_init__(self) -> None:
         check_integer("n_starts", self.n_starts, 1)
@@ -83,6 +84,9 @@ class Options:
         check_integer("max_iter", self.max_iter, 1)
         is_classification(self.likelihood)
         check_choice("search", self.search, ("race", "exhaustive"))
+        check_choice("order", self.order, ("weight", "start"))
+        if self.order == "start" and self.init is None:
+            raise ValueError('order="start" keeps the order of init; give init, or leave order out')
         check_choice("sharding", self.sharding, ("auto", "starts", "rows"))
         if not isinstance(self.trim, numbers.Real) or not 0 <= float(self.trim) < 1:
             raise ValueError(f"trim must be a share from 0 to below 1, not {self.trim!r}")

@@ -35,12 +35,12 @@ def codes(data: Dataset) -> list[Code]:
 def _codes(data: Dataset) -> Iterator[tuple[int, float, np.ndarray]]:
     """A code is huge, or is written like one and stands apart from the rest."""
     ends = np.array([np.fmin.reduce(data.X), np.fmax.reduce(data.X)], np.float64)
-    suspect = data.extent.is_absurd(ends) | np.vectorize(_is_written_as_code)(ends)
+    suspect = data.extent.is_absurd(ends) | np.vectorize(is_written_as_code)(ends)
     for column in np.flatnonzero(suspect.any(0)).tolist():
         values = np.where(data.weights > 0, data.X[:, column], np.nan).astype(np.float64)
         levels = np.unique(values[~np.isnan(values)])
         huge = levels[data.extent.is_absurd(levels[:, None], column)[:, 0]]
-        written = [value for value in {*levels[:3], *levels[-3:]} if _is_written_as_code(value)]
+        written = [value for value in {*levels[:3], *levels[-3:]} if is_written_as_code(value)]
         others = values[~np.isin(values, [*huge, *written]) & ~np.isnan(values)]
         if not len(others):
             continue
@@ -49,7 +49,7 @@ def _codes(data: Dataset) -> Iterator[tuple[int, float, np.ndarray]]:
             yield column, float(value), np.flatnonzero(values == value)
 
 
-def _is_written_as_code(value: float) -> bool:
+def is_written_as_code(value: float) -> bool:
     return bool(_NINES.fullmatch(f"{value:.7g}")) or value == -1
 
 

@@ -23,8 +23,8 @@ from .transform_option import first_powers
 from .units import Units, chunks, moments
 from .validation import count_distinct
 
-# Degrees of freedom that are to be estimated begin here.
-FIRST_DF = 5.0
+# Degrees of freedom that are to be estimated begin at the first, and stay between the others.
+FIRST_DF, LEAST_DF, MOST_DF = 5.0, 1.0, 200.0
 _FEWEST_OBSERVED = 64
 # Beyond this, float64 leaves the clusters little room to be thinner than the whole table is.
 _WORST_CONDITION = 2.0**30

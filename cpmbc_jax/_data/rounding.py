@@ -17,6 +17,8 @@ _FEW_PILES, _MOST_PILES = 6, 64
 _UNEVEN = 1.5
 # A component on a narrower pile gains less by its density than its own weight costs.
 _NARROWEST_PILE = 3
+# A stray value is so many times rarer than one on either side, and such hold at most this share.
+_RARER, _MOST_STRAY = 4, 0.1
 
 
 class Rounding(NamedTuple):
@@ -63,6 +65,8 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
         keys = np.round((column - np.median(column)) / spreads[j], 11)
         _, first, level = np.unique(keys, return_index=True, return_inverse=True)
         values, totals = column[first], np.bincount(level, counts[seen])
+        if totals.max() >= FEWEST_TIED:
+            values, totals = _without_strays(values, totals)
         found.steps[j] = _step(values, totals) if len(first) > 1 else 0
         if len(first) > 1 and totals.max() >= FEWEST_TIED:
             found.steps[j], widths = _own_steps(values, totals, found.steps[j])
@@ -72,6 +76,15 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
             found.piles[: len(own), j], found.widths[: len(own), j] = values[own], widths[own]
     length = _MOST_PILES if found.widths[_FEW_PILES:].any() else _FEW_PILES
     return Rounding(found.steps, found.piles[:length], found.widths[:length])
+
+
+def _without_strays(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few rows may lie between the steps, as means of fewer items do among means of five."""
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3), 3).max(1)
+    stray = _RARER * counts < np.minimum(nearby[:-4], nearby[4:])
+    if counts[stray].sum() > _MOST_STRAY * counts.sum():
+        return values, counts
+    return values[~stray], counts[~stray]
 
 
 def _step(values: np.ndarray, counts: np.ndarray) -> float:

@@ -67,8 +67,10 @@ class Subspace(NamedTuple):
     def with_shared(self, X: np.ndarray, weights: np.ndarray, n: float, counts: bool) -> "Subspace":
         """By least squares on a sample of n rows. The residuals' density `counts`, or does not."""
         (d, p), A, shares = self.directions.shape, self.directions, weights / weights.sum()
+        if np.isnan(X).any():  # the other columns are then constants or copies
+            X = np.where(np.isnan(X), np.nan_to_num(np.nanmedian(X, 0)), X)
         units = self.units if self.columns is None else self._standardized(X, shares)
-        rows = np.nan_to_num(units.convert(X))
+        rows = units.convert(X)
         rows = (rows - (mean := shares @ rows)) * np.sqrt(shares)[:, None]
         scores = rows @ A.T
         sizes = _positive(np.linalg.norm(scores, axis=0))
@@ -96,8 +98,8 @@ class Subspace(NamedTuple):
 
     def _standardized(self, X: np.ndarray, shares: np.ndarray) -> Units:
         rows = self.units.transformed(X)
-        centre = np.nanmedian(rows, 0)
-        scale = _positive(np.sqrt(shares @ np.nan_to_num(rows - centre) ** 2))
+        centre = np.median(rows, 0)
+        scale = _positive(np.sqrt(shares @ (rows - centre) ** 2))
         centre[self.columns], scale[self.columns] = 0, 1
         return Units(centre, scale, self.units.powers)
 

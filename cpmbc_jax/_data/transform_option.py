@@ -30,7 +30,7 @@ def first_powers(
     if isinstance(transform, str) and transform == "auto":
         free = np.array([not _is_piled(counts) for _, counts in sample])
     else:
-        values = _given(transform, columns, p)
+        values = given_powers(transform, columns, p)
     if (undefined := np.flatnonzero((values == 0) & (ends[0] <= 0))).size:
         j = undefined[0]
         row = np.flatnonzero((X[:, j] <= 0) & (weights > 0))[0]
@@ -43,7 +43,7 @@ def first_powers(
     return Powers(values, scales, (ends[0] <= 0) | ((values == 1) & ~free), ends), free
 
 
-def _given(transform: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
+def given_powers(transform: Any, columns: Sequence[str] | None, p: int) -> np.ndarray:
     if isinstance(transform, str) and transform == "log":
         return np.zeros(p)
     transform = in_column_order("transform", transform, columns, p, 1)

@@ -17,6 +17,7 @@ from .._runtime.population import take
 from .._search.solutions import Solution
 from .._text import counted, listed
 from .cluster_diagnostics import HELD, ClusterDiagnostics
+from .estimation import least_df
 from .problem import LARGEST_SHAPE_BOUND, Problem
 
 # In standard deviations, from the mean of every well-filled cluster.
@@ -80,7 +81,18 @@ def warnings_of_clusters(
 
     `caps` are the constants that a selection held at its limit, each with the option that sets it.
     """
-    data, clusters = solution.data, ClusterDiagnostics(solution.reordered(ordering(solution)))
+    data, clusters = solution.data, _diagnostics(problem, solution)
+    if problem.options.init is not None and (copies := _copies(clusters)).size:
+        yield (
+            f"components {listed(copies)} are copies of one another, as those with equal starts "
+            "remain; give init with distinct components, or leave it out"
+        )
+    if data.estimates_df and data.df < least_df(data, fit.k) * (1 + 1e-6):
+        yield (
+            f"the estimate of df is at the low end of its range, {data.df:.3g}, so that the tails "
+            "may be heavier and the scales smaller than the fit's; give a lower df as a number, or "
+            "look for wrong values"
+        )
     if n_empty := np.sum(clusters.rows < 1e-8):
         remedy = "check the fixed values" if data.likelihood.is_ordered else "try a smaller k"
         yield (
@@ -103,13 +115,35 @@ def warnings_of_clusters(
         yield from _distorted(clusters, fit, caps)
 
 
-def _stray(clusters: ClusterDiagnostics) -> np.ndarray:
+def _diagnostics(problem: Problem, solution: Solution) -> ClusterDiagnostics:
+    return ClusterDiagnostics(solution.reordered(ordering(solution, problem.options)))
+
+
+def _copies(clusters: ClusterDiagnostics) -> np.ndarray:
+    means, variances = clusters.solution.components.means, clusters.spectrum.variances
+    keys = np.c_[means / np.sqrt(variances.min(0)), np.log(variances)][clusters.used]
+    equal = np.array([np.sum(np.abs(keys - key).max(1) < 1e-6) for key in keys])
+    return np.flatnonzero(clusters.used)[equal > 1]
+
+
+def lone_rows(problem: Problem, solution: Solution, fit: Fit) -> np.ndarray:
+    """Those of the components that are spent on far rows, or hold only a row or two of many."""
+    clusters = _diagnostics(problem, solution)
+    lone = (clusters.rows < min(2.5, clusters.rows.sum() / 30)) & (not solution.data.fixed.k)
+    if not (spent := np.flatnonzero(_stray(clusters, or_distant=False) | lone)).size:
+        return spent
+    return np.flatnonzero(np.isin(fit.labels, spent) & (solution.data.weights > 0))
+
+
+def _stray(clusters: ClusterDiagnostics, or_distant: bool = True) -> np.ndarray:
     """The components that are spent on a few far rows.
 
-    A small cluster is not, if its spread and its distance are like those of the others.
+    A small cluster is not, if its spread and its distance are like those of the others. One that is
+    well filled is only if it is far broader than they are.
     """
-    rows, filled, p = clusters.rows, np.flatnonzero(clusters.filled), clusters.data.p
-    stray = clusters.used & ~clusters.filled & (rows < max(p + 1, 5, rows.sum() / 100) + 0.5)
+    rows, p = clusters.rows, clusters.data.p
+    stray = clusters.used & (rows < max(p + 1, 5, rows.sum() / 100) + 0.5)
+    filled = np.flatnonzero(clusters.filled & ~stray)
     if not (stray.any() and len(filled)):
         return np.zeros_like(stray)
     own = take(clusters.spectrum, filled)
@@ -121,9 +155,10 @@ def _stray(clusters: ClusterDiagnostics) -> np.ndarray:
     nearest = distances.min(0)
     alike = (rows > 2.5) & (np.abs(np.log(np.maximum(spreads, 1e-9))) < math.log(_ALIKE**2)).any(0)
     ordinary = nearest < _ALIKE * np.median(nearest[filled]) if len(filled) > 1 else False
-    return (
-        stray & (nearest > _FAR + math.sqrt(p)) & ~(alike & (ordinary | (rows > rows.sum() / 20)))
-    )
+    ordinary |= rows > (rows.sum() / 20 if or_distant else 4.5)
+    few = ~clusters.filled & (nearest > _FAR + math.sqrt(p)) & ~(alike & ordinary)
+    scattered = (spreads > _ALIKE**2).all(0) & (nearest > _FAR / 2 + math.sqrt(p))
+    return stray & (few | (clusters.filled & scattered))
 
 
 def warnings_of_codes(problem: Problem) -> Iterator[str]:

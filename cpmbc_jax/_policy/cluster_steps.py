@@ -11,7 +11,8 @@ from .._search.requests import Requests, during
 from . import kinds
 from .kinds import Kind, Leaders
 from .large_tables import on_all_rows
-from .number_of_groups import Candidate, chosen_k, is_one_group
+from .number_of_groups import CLOSE, Candidate, chosen_k
+from .one_group import is_one_group
 from .steps import Task
 from .winner import ScoredFit
 
@@ -24,9 +25,19 @@ def clustered(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[Scored
     others = [one for kind in found for one in kind.leaders.values() if one is not leaders[k]]
     if len(leaders[k].solution.data) == len(task.data):
         return [leaders[k], *others]
-    others = [one for size, one in _leaders(found).items() if size != k]
-    first, *rest = yield from on_all_rows(task, [leaders[k].solution], others)
-    return [first, *(one for one in rest if one.fit.k != k)]
+    return (yield from _on_all_rows(task, _leaders(found), k))
+
+
+def _on_all_rows(task: Task, sampled: Leaders, k: int) -> Requests[list[ScoredFit]]:
+    """A sample can mislead about rare rows, and a smaller k then does far better on them all."""
+    while True:
+        others = [one for size, one in sampled.items() if size != k]
+        first, *rest = yield from on_all_rows(task, [sampled[k].solution], others)
+        rest = [one for one in rest if one.fit.k != k]
+        better = [one for one in rest if one.fit.k < k and one.value < first.value - CLOSE]
+        if not better or task.is_out_of_time:
+            return [one._replace(on_sample=sampled[one.fit.k].discounted) for one in (first, *rest)]
+        k = min(better, key=lambda one: one.value).fit.k
 
 
 def _each_kind(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[Kind]]:
@@ -64,7 +75,7 @@ def _chosen(found: list[Kind]) -> Requests[tuple[list[Kind], int]]:
     while True:
         leaders = _leaders(found)
         k = _choice(leaders)
-        if 1 in leaders and is_one_group(leaders[k].fit):
+        if 1 in leaders and is_one_group(leaders[k].fit, leaders[k].solution.data):
             k = 1
         unseen = {*[other for other in leaders if other <= k][-2:]} - seen
         if unseen and not found[0].task.is_out_of_time:

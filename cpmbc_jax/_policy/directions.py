@@ -30,6 +30,7 @@ class Directions(NamedTuple):
     subspace: Subspace
     standardized: bool = False
     n_powers: int = 0  # that were estimated
+    counts: bool = True  # the other columns have a part in the likelihood
 
 
 def sampled_rows(weights: np.ndarray, p: int, seed: int, most: int = _MOST_VALUES) -> np.ndarray:
@@ -41,12 +42,18 @@ def sampled_rows(weights: np.ndarray, p: int, seed: int, most: int = _MOST_VALUE
 
 
 def principal_components(
-    table: Table, columns: Any, options: Options, count: int, may_standardize: bool
+    table: Table,
+    columns: Any,
+    options: Options,
+    needed: np.ndarray,
+    count: int,
+    may_standardize: bool,
 ) -> Directions:
-    """At most `count`. Any powers are estimated first, for each column alone."""
+    """At most `count`, of the `needed` columns. Any powers are estimated for each column alone."""
     sample = _Sample(table, columns, options, _MOST_VALUES)
     powers, n_powers = sample.powers(sample.weights[None])
     rows, units = sample.standardized(powers)
+    rows *= np.isin(np.arange(rows.shape[1]), needed)
     low, high = np.quantile(units.scale[rows.any(0)], [0.1, 0.9])
     if not (standardized := options.standardize or (may_standardize and high > _UNLIKE * low)):
         rows *= units.scale / high
@@ -56,7 +63,7 @@ def principal_components(
 
 
 def informative_columns(
-    table: Table, columns: Any, options: Options, ks: Sequence[int]
+    table: Table, columns: Any, options: Options, needed: np.ndarray, ks: Sequence[int]
 ) -> Directions:
     """Any powers are estimated for each column alone, and again within the groups that are found.
 
@@ -70,9 +77,9 @@ def informative_columns(
     rows += np.sqrt(rounding.of(rows.T)).T * normals
     rows -= np.average(rows, 0, sample.weights)
     ks = ks[: max(len(rows) // 4, 1)]
-    choice = chosen_columns(rows, sample.weights, ks, options.seed, options.clock)
+    choice = chosen_columns(rows[:, needed], sample.weights, ks, options.seed, options.clock)
     powers, n_powers = sample.powers(choice.shares)
-    subspace = Subspace.of_columns(np.sort(choice.columns), rows.shape[1], powers)
+    subspace = Subspace.of_columns(np.sort(needed[list(choice.columns)]), rows.shape[1], powers)
     return Directions(subspace, n_powers=n_powers)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._data.dataset import SAMPLE, Dataset
 from .._data.density import Density
 from .._data.options import Clock
-from .._data.preparation import with_powers
+from .._data.preparation import LEAST_DF, MOST_DF, with_powers
 from .._data.units import chunks
 from .._ecm.state import Statistics
 from .._numerics.moments import outer, over_entries, variances_of, weighted_moments
@@ -17,7 +17,6 @@ from .._search.requests import Accuracy, Finish, Requests
 from .._search.solutions import Solution
 from .profile_likelihood import Profile, assignment, kept_rows, profile_at
 
-LEAST_DF, MOST_DF = 1.0, 200.0
 LEAST_POWER, MOST_POWER = -1.0, 2.0
 # The longest step in 1 / df, and in a power.
 _DF_STEP, _POWER_STEP = 0.25, 0.75

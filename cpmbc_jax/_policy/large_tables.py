@@ -71,10 +71,12 @@ def _estimated(task: Task, best: ScoredFit, others: list[ScoredFit]) -> list[Sco
         fit, (values, seen) = deferred(solution, task.options, n), on_unseen(solution)
         plain, classified = (base + n * values).tolist()
         estimate = seen._replace(log_likelihood=plain, classification_log_likelihood=classified)
-        # No guess may stand before the winner, unless it would be passed over for its larger k.
-        passed_over = task.data.among_kinds and fit.k > best.fit.k
-        if estimate.criterion(fit, task.criterion) < best.value and not passed_over:
-            estimate = Estimate.of(fit)
+        # No guess may stand before the winner. `cluster` passes over larger k, but never smaller.
+        if task.data.among_kinds:
+            reads = fit.k < best.fit.k and not task.is_out_of_time
+        else:
+            reads = estimate.criterion(fit, task.criterion) < best.value
+        estimate = Estimate.of(fit) if reads else estimate
         value = estimate.criterion(fit, task.criterion)
         one = one._replace(value=value, discounted=value + one.discounted - one.value)
         found.append(one._replace(fit=fit, solution=solution, estimate=estimate))

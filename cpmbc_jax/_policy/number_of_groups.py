@@ -9,16 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._results.fit import Fit
-
 SHARE_OF_GAIN, _MANY = 0.85, 12
 # Differences in BIC below this are no strong evidence.
-_CLOSE = 10
+CLOSE = 10
 # In BIC, for each row and each unit of entropy. Cutting a group in two gains as much if the halves
 # are Gaussians that lie 4 to 5 standard deviations apart.
 _PRICE_OF_A_SPLIT = 0.45
-# The relative entropy from which a classification is commonly called clear.
-_CLEAR = 0.8
 
 
 class Candidate(NamedTuple):
@@ -36,16 +32,11 @@ def chosen_k(candidates: Mapping[int, Candidate]) -> int:
         return ks[0]
     best, first = bics.min(), bics[np.isfinite(bics)][0]
     enough = np.argmax(bics <= best + (1 - SHARE_OF_GAIN) * (first - best))
-    near = np.argmax(bics <= best + _CLOSE)
+    near = np.argmax(bics <= best + CLOSE)
     priced = bics + [_PRICE_OF_A_SPLIT * _entropy(candidates[k].sizes) for k in ks]
     # Where BIC has not turned by a k of `_MANY`, it says little about the groups.
     stands = priced[: near + 1].argmin() == near and (bics[-1] > best or ks[-1] < _MANY)
     return ks[max(enough, near) if stands else enough]
-
-
-def is_one_group(fit: Fit) -> bool:
-    """Whether the components only share out one population, of a shape that no power suits."""
-    return fit.entropy is not None and fit.entropy < _CLEAR and fit.merged().n_clusters == 1
 
 
 def _entropy(sizes: np.ndarray) -> float:

@@ -51,6 +51,19 @@ def warnings_of_roles(X: np.ndarray, columns: Sequence[Any] | None) -> Iterator[
                 yield f"column {columns[j]!r} seems to hold {role.what}, {STILL_CLUSTERED}"
 
 
+def _warnings_of_weights(weights: np.ndarray, chooses_k: bool) -> Iterator[str]:
+    """Shares, or uneven weights that are no counts, misstate how much the rows can tell."""
+    total = weights.sum()
+    effective = 1 / np.sum((weights / total) ** 2)
+    uneven = chooses_k and 2 * effective < min(total, np.count_nonzero(weights))
+    if total <= 1 + 1e-9 or (uneven and np.any(weights % 1)):
+        yield (
+            f"the sample weights sum to {total:.3g}, which the criteria take as the number of "
+            "rows; unless they count rows, scale them to sum to the effective sample size, "
+            f"{effective:.0f}, as w * w.sum() / (w**2).sum() does"
+        )
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
     data: Dataset
@@ -201,11 +214,7 @@ class Problem:
                 f"({column_names(data.columns, self._coarse_columns)}), which the clusters "
                 "describe only roughly; check the clusters against a table of those values"
             )
-        if (total := data.weights.sum()) <= 1 + 1e-9:
-            yield (
-                f"the sample weights sum to {total:.3g}, which the criteria take as the number of "
-                "rows; scale them to sum to the sample size"
-            )
+        yield from _warnings_of_weights(data.weights, len({cell.k for cell in cells}) > 1)
 
     def starts(self, k: int) -> Statistics | None:
         """The user's `init` as a batch of statistics in working units."""

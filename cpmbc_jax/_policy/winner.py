@@ -23,6 +23,12 @@ class ScoredFit(NamedTuple):
     discounted: float  # the same without the gain of the clusters that are held up
     held_up: str  # what holds them up, if anything
     estimate: Estimate | None = None  # in place of the likelihoods of a fit that is deferred
+    on_sample: float | None = None  # the discounted value there, if `cluster` chose on a sample
+
+    @property
+    def judged(self) -> float:
+        """The value that the rule for k saw."""
+        return self.discounted if self.on_sample is None else self.on_sample
 
 
 def scored_fit(solution: Solution, options: Options, criterion: str) -> ScoredFit:
@@ -79,4 +85,5 @@ def selection_of(
         _held_up=tuple(one.held_up for one in scored),
         _rough=tuple(one.solution.rough for one in scored),
         _estimates=tuple(one.estimate and tuple(one.estimate) for one in scored),
+        _judged=tuple(one.judged for one in scored) if family == "cluster" else (),
     )

@@ -20,10 +20,10 @@ from .base import Estimated
 FEASIBILITY = 1e-8
 
 
-def ordering(solution: Solution) -> np.ndarray:
+def ordering(solution: Solution, options: Options) -> np.ndarray:
     """The components in the order of their labels."""
     weights, means, _ = solution.components
-    if solution.data.likelihood.is_ordered:
+    if solution.data.likelihood.is_ordered or options.order == "start":
         return np.arange(len(weights))
     # Rounding lets the means decide between weights that are equal in all but their last digits.
     return np.lexsort((*means.round(7).T[::-1], -weights.round(9)))
@@ -33,7 +33,7 @@ def without_rows(solution: Solution, options: Options, reorder: bool) -> dict[st
     data, model = solution.data, solution.cell.model
     free = data.region is None and data.fixed.weights is None and not data.fixed.equal
     components = tidy(solution.components, model, free)
-    components = take(components, ordering(solution)) if reorder else components
+    components = take(components, ordering(solution, options)) if reorder else components
     return {
         "model": model,
         "column_keys": data.columns,

@@ -448,9 +448,12 @@ class Distribution:
 
     def _table(self, X: Any, gaps: bool = False) -> np.ndarray:
         rows = matching_table(X, self.column_keys, self.p, gaps or self.missing == "marginalize")
+        self._check_domain(rows)
+        return rows
+
+    def _check_domain(self, rows: np.ndarray) -> None:
         if (powers := self._units.powers) is not None:
             powers.check_domain(rows, self.columns)
-        return rows
 
 
 def _names(self: Distribution) -> tuple[str, ...] | None:

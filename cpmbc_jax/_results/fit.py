@@ -35,6 +35,7 @@ from .intervals import Intervals, intervals
 from .modes import groups_of
 from .report import Report
 from .saved import Record, listed_arrays, spell, unspell
+from .stability import Stability, stability
 from .summaries import describe_fixed, describe_rounding, describe_search, report_of
 
 _PLAIN = (
@@ -92,6 +93,7 @@ class Fit(Fitted):
     _rounding: Rounding | None = None
     _rows: Table | None = None
     _checksum: Checksum | None = None
+    _set_aside: tuple[int, ...] = ()  # the far rows that `cluster` left out
 
     if not TYPE_CHECKING:
 
@@ -140,9 +142,9 @@ class Fit(Fitted):
 
     @property
     def labels(self) -> np.ndarray:
-        """For each row, 0 to k - 1, or -1 where it is noise or was trimmed.
+        """For each row, 0 to k - 1, or -1 where it is noise, or was trimmed or set aside.
 
-        The components are in the order of their fixed values, or else by decreasing weight.
+        The components are in the order of their fixed values, or else as `order` says.
         """
         return self._labels.astype(np.intp)
 
@@ -208,7 +210,11 @@ class Fit(Fitted):
             ValueError: If X lacks a column, has a missing value that the model does not allow, or
                 has a value outside the domain of a transformation.
         """
-        rows, density = self._projected(self._table(X)), self.working_density
+        return self._labels_of(self._projected(self._table(X)))
+
+    def _labels_of(self, rows: np.ndarray) -> np.ndarray:
+        """For rows within any subspace."""
+        density = self.working_density
         scores = density.score(rows)
         standing = density.standing(rows, scores.objective(self.likelihood == "classification"))
         return np.where(standing < self.trim_threshold, -1, scores.labels)
@@ -298,6 +304,32 @@ class Fit(Fitted):
             self, *self._fitted_rows(X, sample_weight), self.likelihood, counts[0], level, counts[1]
         )
 
+    @documented(RESULTS)
+    def stability(
+        self, X: Any = None, sample_weight: Any = None, *, n_resamples: int = 32, seed: int = 0
+    ) -> Stability:
+        """Measure how well each cluster is found again when the rows are resampled.
+
+        Each resample is fitted from this fit and from a few new starts. The model, its degrees of
+        freedom, its powers and its subspace stay as they are. Above 0.85 a cluster is very stable,
+        and below 0.6 it should not be trusted (Hennig, 2007).
+
+        Args:
+            X: The rows that the model was fitted to. Only a loaded model needs them.
+            n_resamples: The number of resamples.
+            seed: The seed of the resampling.
+
+        Returns:
+            A named tuple. `by_cluster` has each cluster's mean Jaccard index with its best match,
+            from 0 to 1, and `overall` is their mean, weighted by the clusters' sizes.
+
+        Raises:
+            ValueError: If a loaded model is given no rows.
+        """
+        counts = check_integer("n_resamples", n_resamples, 1), check_integer("seed", seed, 0)
+        rows, _ = self._fitted_rows(X, sample_weight)
+        return stability(self, rows._replace(X=self._projected(rows.X)), *counts)
+
     def merged(self, n_clusters: int | None = None) -> Clusters:
         """Join components into clusters.
 
@@ -363,7 +395,7 @@ class Fit(Fitted):
             facts.append(("merged", f"the {self.k} components form {modes}: {joined}"))
         if self.likelihood != "mixture":
             facts.append(("likelihood", self.likelihood))
-        n_apart = np.sum(self.labels < 0)
+        n_apart = np.sum(self.labels < 0) - len(self._set_aside)
         if self.noise_volume is not None:
             where = f"weight {self.noise_weight:.3f} over a volume of {self.noise_volume:.4g}"
             facts.append(
@@ -371,6 +403,8 @@ class Fit(Fitted):
             )
         elif self.trim:
             facts.append(("trimmed", f"{n_apart} more rows"))
+        if aside := self._set_aside:
+            facts.append(("set aside", f"{counted(len(aside), 'far row')}: {listed(aside)}"))
         if self.n_unobserved:
             facts.append(("unobserved", f"{self.n_unobserved} more rows have no value at all"))
         if held := describe_fixed(self._fixed):
@@ -386,11 +420,18 @@ class Fit(Fitted):
         names = [f"cluster {j}" for j in range(self.k)]
         return report_of(self, counted(self.k, "component"), facts, names, sizes, errors)
 
+    def _check_domain(self, rows: np.ndarray) -> None:
+        """A row that was set aside may lie outside it, and any such row is then as far."""
+        if not self._set_aside:
+            super()._check_domain(rows)
+
     def _fitted_rows(self, X: Any, sample_weight: Any) -> tuple[Table, Likelihood]:
         """The rows in the user's units, and what was maximized on them."""
         if X is not None:
             table = self._table(X)
             rows = Table(table, as_weights(sample_weight, len(table)))
+            if len(table) == len(self._labels):
+                rows.weights[list(self._set_aside)] = 0
         elif self._rows is None:
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
         else:
@@ -413,7 +454,7 @@ class Fit(Fitted):
             for a in self._fixed[:2]
         )
         record["fixed"] = {"means": means, "weights": weights, "equal": self._fixed.equal}
-        record["rounding"] = listed_arrays(self._rounding)
+        record |= {"rounding": listed_arrays(self._rounding), "set_aside": list(self._set_aside)}
         return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
 
     @classmethod
@@ -423,6 +464,7 @@ class Fit(Fitted):
         means, weights = (None if a is None else np.array(a, np.float64) for a in given)
         return fields | {
             "_fixed": Fixed(means, weights, equal),
+            "_set_aside": tuple(record["set_aside"]),
             "_rounding": record["rounding"] and Rounding(*map(np.array, record["rounding"])),
             "_labels": compact(record["labels"], len(record["weights"])),
             "trim_threshold": unspell(record["trim_threshold"]),

@@ -3,25 +3,24 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._docstrings import RESULTS, documented
 from .._exported import exported
-from .._text import counted, table
+from .._text import table
+from .choice import Choice, with_stability
 from .fit import Fit, smallest_share
 from .ranking import RankedSolution, rank
-from .report import html_table, paragraph
-from .summaries import describe_cell, describe_directions, describe_kind, describe_model, frame_of
+from .report import Report, html_table, paragraph
+from .summaries import describe_cell, describe_kind, describe_model, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SHOWN = 5
 _PARTITIONS = "The best distinct partitions:"
-_MARKS = {"few rows": "has a cluster of few rows", "ties": "has a cluster on tied values"}
 
 
 def criterion_of(fit: Fit, criterion: str) -> float:
@@ -73,6 +72,8 @@ class Selection:
     _held_up: tuple[str, ...] = ()
     _rough: tuple[bool, ...] = ()
     _estimates: tuple[Any, ...] = ()  # the fields of an `Estimate`, or None
+    _judged: tuple[float, ...] = ()  # the values that the rule of `cluster` saw
+    _known_stability: tuple[float, ...] | None = None  # kept by a pickle, which has no rows
 
     @property
     def held_up(self) -> tuple[str, ...]:
@@ -141,26 +142,45 @@ class Selection:
             The text.
         """
         caption, header, rows = self._others(ari_threshold)
-        return f"{self._title()}\n{self.best.summary()}\n\n{caption}\n{table(header, rows)}"
+        return f"{self._title()}\n{self._report().text()}\n\n{caption}\n{table(header, rows)}"
 
     def _repr_html_(self) -> str:
         caption, header, rows = self._others(0.8)
         others = paragraph(caption) + html_table(header, rows)
-        return paragraph(self._title()) + self.best._repr_html_() + others
+        return paragraph(self._title()) + self._report().html() + others
+
+    def _report(self) -> Report:
+        return with_stability(self.best._report(None), self._stability)
+
+    @functools.cached_property
+    def _stability(self) -> tuple[float, ...]:
+        """Of each group that `cluster` chose, if that can be known."""
+        if self._known_stability is not None or self.family != "cluster" or self.best.k == 1:
+            return self._known_stability or ()
+        try:
+            return tuple(self.best.stability().by_cluster.tolist())
+        except ValueError:  # the rows are gone, or their weights count too few to be resampled
+            return ()
 
     def _title(self) -> str:
         criteria = criteria_of(self)
         if self.family == "cluster":
-            return choice_title(self.fits, criteria, self.criterion.upper())
+            return self._choice.title()
         passed = criteria < criteria[0]
         causes = " or ".join(sorted({mark for mark, over in zip(self.held_up, passed) if over}))
         note = f", apart from {sum(passed)} with clusters that rest on {causes}" if causes else ""
         return f"Best of {len(self.fits)} models by {self.criterion.upper()}{note}:"
 
+    @property
+    def _choice(self) -> Choice:
+        values = criteria_of(self)
+        judged = np.array(self._judged or values)
+        return Choice(self.fits, values, judged, self.held_up, self.criterion.upper())
+
     def _others(self, ari_threshold: float) -> tuple[str, list[str], list[list[Any]]]:
         """The caption, the header and the rows of the table of alternatives."""
         if self.family == "cluster":
-            return alternatives(self.fits, criteria_of(self), self.held_up, self.criterion.upper())
+            return self._choice.alternatives()
         solutions = [entry for entry in self.ranked(ari_threshold) if not entry.spurious]
         rows = [
             [describe_model(entry.fit.model), entry.k, f"{entry.criterion:.2f}"]
@@ -170,7 +190,8 @@ class Selection:
 
     def __reduce__(self) -> tuple:
         """Each fit is pickled in the saved format, and the table is built again."""
-        return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+        *fields, _ = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return type(self), (*fields, self._stability)
 
     def __repr__(self) -> str:
         return f"Selection({len(self.fits)} models by {self.criterion}, best={self.best})"
@@ -187,35 +208,3 @@ def criteria_of(selection: Selection) -> np.ndarray:
     """For each of its fits, as in its table."""
     pairs = zip(selection.fits, _values(selection))
     return np.array([value.criterion(fit, selection.criterion) for fit, value in pairs])
-
-
-def choice_title(fits: Sequence[Fit], criteria: np.ndarray, name: str) -> str:
-    best, lowest = fits[0], fits[int(criteria.argmin())]
-    components = "Gaussian" if best.df == math.inf else "heavy-tailed (Student t)"
-    columns = "the columns as they are" if best.powers is None else "power-transformed columns"
-    if best._subspace is not None:
-        columns = describe_directions(best) + ", power-transformed" * (best.powers is not None)
-    title = f"Chose {counted(best.k, 'group')}, with {components} components on {columns}."
-    if lowest.k > best.k:
-        title += f"\n{name} alone would take {lowest.k}; the table at the end shows what they add."
-    return title + "\n"
-
-
-def alternatives(
-    fits: Sequence[Fit], criteria: np.ndarray, held_up: Sequence[str], name: str
-) -> tuple[str, list[str], list[list[Any]]]:
-    """The best fit of each k, and every kind with the chosen k."""
-    order, rows = np.argsort(criteria, stable=True), []
-    best = {fits[i].k: i for i in order[::-1]}
-    first, lowest = criteria[best[min(best)]], criteria[order[0]]
-    shown = [i for i in order if i == best[fits[i].k] or fits[i].k == fits[0].k]
-    for i in sorted(shown, key=lambda i: fits[i].k):
-        fit, notes = fits[i], ["chosen"] * int(i == 0) + [f"lowest {name}"] * int(i == order[0])
-        notes += [_MARKS[held_up[i]]] if held_up[i] else []
-        gain = f"{(first - criteria[i]) / (first - lowest):.0%}" if criteria[i] < first else ""
-        kind = (fit.model.name, describe_kind(fit))
-        rows.append([fit.k, *kind, f"{criteria[i]:.1f}", gain, "; ".join(notes)])
-    caption = (
-        f"The alternatives, with their shares of the lowest {name}'s gain over k = {min(best)}:"
-    )
-    return caption, ["k", "model", "components", name, "gain", ""], rows

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data.checks import column_names
 from .._data.fixed import Fixed
+from .._data.preparation import MOST_DF
 from .._models.base import CovarianceModel
 from .._text import counted, listed
 from .base import Fitted
@@ -106,6 +107,9 @@ def describe_directions(fitted: Fitted) -> str:
     if chosen is None:
         which = f"{d} principal components" if d > 1 else "principal component"
         return f"the first {which} of the {p} {'standardized ' * fitted.standardized}columns"
+    if not fitted._subspace.shared.n_parameters and d < p:
+        others = column_names(fitted.columns, np.setdiff1d(np.arange(p), chosen))
+        return f"{d} of the {p} columns, since the others ({others}) add nothing"
     return f"{d} of the {p} columns ({column_names(fitted.columns, chosen)})"
 
 
@@ -117,6 +121,9 @@ def describe_kind(fitted: Fitted) -> str:
 def _tails_and_powers(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if fitted.df < math.inf:
         source = "estimated" if fitted._estimated.df else "given"
+        source += "; the end of its range, and so as good as Gaussian" * (
+            fitted._estimated.df and fitted.df >= MOST_DF
+        )
         yield "components", f"Student t, with {fitted.df:.3g} degrees of freedom ({source})"
     if (powers := fitted.powers) is not None:
         source = "estimated" if fitted._estimated.n_powers else "given"

@@ -9,16 +9,17 @@ import numpy as np
 
 from .._data.options import check_options
 from .._data.powers import OutsideDomain
+from .._data.validation import as_table
 from .._docstrings import HOST, documented
-from .._ecm.arguments import check_integer
 from .._models import catalogue
-from .._policy.advice import NOT_CONVERGED, warnings_of_clusters, warnings_of_time
+from .._policy.advice import NOT_CONVERGED, lone_rows, warnings_of_clusters, warnings_of_time
+from .._policy.cleaning import Cleaned
 from .._policy.cluster_steps import clustered
 from .._policy.estimation import with_logarithms
 from .._policy.kinds import survey_of
 from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import DEFAULT_BOUND, Problem
-from .._policy.reduction import Reduction, reduced
+from .._policy.reduction import Reduction, reduction_of
 from .._policy.steps import Task
 from .._policy.winner import selection_of
 from .._results.selection import Selection
@@ -30,6 +31,8 @@ from .selecting import asked_values_of_k, values_of_k
 
 # With fewer rows for each component, BIC would give every row a component of its own.
 _FEWEST_ROWS = 4
+# A search is repeated without the rows of any component that was spent on outliers.
+_MOST_ATTEMPTS = 3
 
 
 @refusing_foreign_arguments
@@ -48,7 +51,8 @@ def cluster(
     is kept. The chosen k is the smallest that has 85% of the best BIC's gain over one component,
     unless the groups that BIC prefers lie well apart. The manual gives the whole rule.
 
-    Of a table with more than 20 columns it takes the first ten principal components.
+    Of a table with more than 20 columns it takes the first ten principal components. Columns
+    that only repeat others are left out, and a few far rows are set aside with the label -1.
 
     Args:
         max_components: Try every k from 1 to this number, but leave at least four rows for each
@@ -74,34 +78,48 @@ def cluster(
     if checked.init is not None:
         raise ValueError("init suits a single k; use it with fit or sweep")
     dfs = [checked.df] if "df" in options else [None, "auto"]
-    chooses_powers = "transform" not in options
+    chooses_powers, asked = "transform" not in options, asked_values_of_k(max_components)
     if chooses_powers and isinstance(subspace, str) and subspace == "columns":
         checked = checked.changed(transform="auto")
-    table = reduced(X, checked, subspace, asked_values_of_k(max_components), may_standardize=True)
-    compares = chooses_powers and table.directions is None
-    transforms = [None, "auto"] if compares else [table.options.transform]
-    problem = next(problems := _problems(table, transforms))
-    if np.ndim(max_components) == 0:
-        data, wanted = problem.data, check_integer("max_components", max_components, 1)
-        most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
-        max_components = min(wanted, max(most, data.fixed.k or 1))
-    ks = values_of_k(problem, max_components)
-    tasks = itertools.chain([first := _task(problem, ks)], (_task(one, ks) for one in problems))
-    warn(*first.data_warnings(first.cells))
-    check_duration(survey_of(first, first.data), checked, len(transforms))
+    cleaned = Cleaned.of(*as_table(X, checked.takes_gaps), checked)
+    for attempt in range(_MOST_ATTEMPTS):
+        table = reduction_of(*cleaned[:3], subspace, asked, *cleaned[3:], may_standardize=True)
+        compares = chooses_powers and table.leaves_powers
+        transforms = [None, "auto"] if compares else [table.options.transform]
+        first = next(tasks := _tasks(table, transforms, max_components))
+        if not attempt:
+            warn(*first.data_warnings(first.cells))
+            check_duration(survey_of(first, first.data), checked, len(transforms))
+        scored = first.run(clustered(itertools.chain([first], tasks), dfs))
+        lone = lone_rows(first, scored[0].solution, scored[0].fit)
+        is_last = attempt == _MOST_ATTEMPTS - 1 or not cleaned.may_set_aside
+        if is_last or not len(lone) or first.is_out_of_time:
+            break
+        cleaned = cleaned.without(lone)
 
-    scored = first.run(clustered(tasks, dfs))
     selection = selection_of(table.rescored(scored), "cluster", first.criterion, discounted=True)
-    warn(*warnings_of_time(checked))
-    if len(ks) > 1 and min(scored, key=lambda one: one.discounted).fit.k == ks[-1]:
+    warn(*cleaned.warnings(), *warnings_of_time(checked))
+    smallest, largest = first.cells[0].k, first.cells[-1].k
+    if smallest < largest == min(scored, key=lambda one: one.judged).fit.k:
         warn(
-            f"the BIC is lowest at the largest k tried, {ks[-1]}, so that the table may have more "
+            f"the BIC is lowest at the largest k tried, {largest}, so that the table may have more "
             "groups than were found; if that is plausible, raise max_components"
         )
     if not selection.best.converged:
         warn(f"the chosen model {NOT_CONVERGED}")
     warn(*warnings_of_clusters(first, scored[0].solution, scored[0].fit, {}))
     return selection
+
+
+def _tasks(table: Reduction, transforms: Sequence[Any], max_components: Any) -> Iterator[Task]:
+    """Each is prepared only when it is reached, since that reads all the rows."""
+    problem = next(problems := _problems(table, transforms))
+    if np.ndim(max_components) == 0:
+        data = problem.data
+        most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
+        max_components = min(max_components, max(most, data.fixed.k or 1))
+    ks = values_of_k(problem, max_components)
+    return (_task(one, ks) for one in itertools.chain([problem], problems))
 
 
 def _task(problem: Problem, ks: Sequence[int]) -> Task:

@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 import numbers
+import typing
 from typing import Any, Self
 
 import jax
@@ -12,8 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.validation import as_weights
 from .._docstrings import HOST, RESULTS, documented
+from .._ecm.state import Components, to_mixture
 from .._exported import exported
+from .._numerics.spectrum import Spectrum
 from .._policy.other_packages import refusing_foreign_arguments
+from .._results.fit import Fit
 from .._runtime.devices import chosen_devices, local
 from .classifying import discriminant
 from .estimator_base import Estimator
@@ -43,6 +47,16 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
+def _start_from(last: Fit) -> Any:
+    """A mixture can be a start only where its scale stays the same."""
+    if last.subspace is not None or last._estimated.n_powers:
+        return last.centres
+    if last.working_density.components.spectrum.is_diagonal:
+        weights, means, variances = typing.cast(Any, (last.weights, last.means, last._variances))
+        return to_mixture(Components(weights, means, Spectrum(variances, None)))
+    return last.mixture
+
+
 @documented(HOST)
 @exported
 class ConstrainedMixture(DensityMixin, Estimator):
@@ -59,6 +73,8 @@ class ConstrainedMixture(DensityMixin, Estimator):
         max_components: The largest k that "auto" tries.
         tol: As for `fit`. None leaves `fit` and `select` their own defaults.
         random_state: The seed, or a NumPy `RandomState`.
+        warm_start: Whether a further call of `fit` begins from the last result, and keeps its
+            number of components and their order.
 
     Example:
         >>> X, _ = cp.dataset("iris")
@@ -92,6 +108,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
         df: float | str | None = None,
         transform: Any = None,
         subspace: int | str | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.n_components = n_components
         self.model = model
@@ -114,6 +131,7 @@ class ConstrainedMixture(DensityMixin, Estimator):
         self.df = df
         self.transform = transform
         self.subspace = subspace
+        self.warm_start = warm_start
 
     @documented(RESULTS)
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -129,7 +147,8 @@ class ConstrainedMixture(DensityMixin, Estimator):
             ValueError: If the data or an option cannot be used. The message names the cause and the
                 remedy.
         """
-        table = self._named(self._validated(X, ensure_min_samples=2), X)
+        last = getattr(self, "result_", None) if self.warm_start else None
+        table = self._named(self._validated(X, ensure_min_samples=2, reset=last is None), X)
         options = {name: vars(self)[name] for name in _PASSED_ON}
         options |= {"seed": _seed(self.random_state), "sample_weight": sample_weight}
         k, self.selection_ = self.n_components, None
@@ -137,7 +156,16 @@ class ConstrainedMixture(DensityMixin, Estimator):
             options["tol"] = self.tol
         if self.likelihood != "mixture":
             options["likelihood"] = self.likelihood
-        if k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1:
+        selects = k is None or (isinstance(k, str) and k == "auto") or np.ndim(k) == 1
+        if last is not None:
+            if not selects and k != last.k:
+                raise ValueError(
+                    f"warm_start goes on with {last.k} components, but n_components is {k}; "
+                    "set warm_start=False"
+                )
+            model = last.model if selects else self.model
+            result = fit(table, last.k, model, init=_start_from(last), order="start", **options)
+        elif selects:
             if self.model is not None:
                 raise ValueError("a selected n_components also selects the model; use family")
             ks = k if np.ndim(k) == 1 else self.max_components

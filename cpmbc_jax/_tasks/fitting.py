@@ -44,6 +44,7 @@ def fit(
     df: float | str | None = None,
     transform: Any = None,
     subspace: int | str | None = None,
+    order: str = "weight",
 ) -> Fit:
     """Fit a mixture with `k` components to a table, from many random starts.
 

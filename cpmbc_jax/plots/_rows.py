@@ -42,7 +42,7 @@ def _style(label: int) -> dict[str, Any]:
 
 def _apart(fitted: Any) -> str:
     kinds = ["noise"] * (fitted.working_density.region is not None)
-    return " or ".join(kinds + ["trimmed"] * bool(getattr(fitted, "trim", 0)))
+    return " or ".join(kinds + ["trimmed"] * bool(getattr(fitted, "trim", 0))) or "set aside"
 
 
 def _legend(fitted: Any, labels: np.ndarray) -> tuple[list, list[str]]:
