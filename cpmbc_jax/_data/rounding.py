@@ -17,6 +17,8 @@ _FEW_PILES, _MOST_PILES = 6, 64
 _UNEVEN = 1.5
 # A component on a narrower pile gains less by its density than its own weight costs.
 _NARROWEST_PILE = 3
+# On a shorter scale, a common value is only the mode of a group.
+_FEWEST_LEVELS = 11
 # A stray value is so many times rarer than one on either side, and such hold at most this share.
 _RARER, _MOST_STRAY = 4, 0.1
 
@@ -70,9 +72,11 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
         found.steps[j] = _step(values, totals) if len(first) > 1 else 0
         if len(first) > 1 and totals.max() >= FEWEST_TIED:
             found.steps[j], widths = _own_steps(values, totals, found.steps[j])
-            for place, width in _piles(values, totals, found.steps[j]):
+            column = (values, totals, found.steps[j])
+            for place, width in (*_piles(*column), *_heaps(*column)):
                 widths[place] = max(widths[place], width)
             own = np.argsort(-totals * (widths > 0), stable=True)[: np.count_nonzero(widths)]
+            own = own[:_MOST_PILES]
             found.piles[: len(own), j], found.widths[: len(own), j] = values[own], widths[own]
     length = _MOST_PILES if found.widths[_FEW_PILES:].any() else _FEW_PILES
     return Rounding(found.steps, found.piles[:length], found.widths[:length])
@@ -136,6 +140,21 @@ def _own_steps(values: np.ndarray, counts: np.ndarray, step: float) -> tuple[flo
     least = step * np.maximum(_UNEVEN, 1 + 10 / counts[kept])
     widths[kept] = np.where(nearest[kept] > least, own[kept], 0)
     return float(step), widths
+
+
+def _heaps(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[int, float]]:
+    """Values that a scale favours, as whole numbers are among means of answers or reported ages.
+
+    Each is spread until it is no denser than its neighbours, but not beyond the next such value.
+    """
+    padded, gaps = np.pad(counts, 1), np.pad(np.diff(values), 1)
+    beside = np.maximum(padded[:-2], padded[2:])
+    heaped = (counts > _UNEVEN * beside + 2 * np.sqrt(counts)) & (beside >= FEWEST_TIED)
+    places = np.flatnonzero(heaped & (np.maximum(gaps[:-1], gaps[1:]) < _UNEVEN * step))
+    if len(values) < _FEWEST_LEVELS or not 1 < len(places) <= _FEW_PILES:
+        return []
+    widths = np.minimum(step * counts / beside, np.diff(values[places]).min())
+    return [(int(place), float(widths[place])) for place in places]
 
 
 def _piles(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[int, float]]:

@@ -13,6 +13,7 @@ from .kinds import Kind, Leaders
 from .large_tables import on_all_rows
 from .number_of_groups import CLOSE, Candidate, chosen_k
 from .one_group import is_one_group
+from .rare_groups import with_rare_group
 from .steps import Task
 from .winner import ScoredFit
 
@@ -29,15 +30,27 @@ def clustered(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[Scored
 
 
 def _on_all_rows(task: Task, sampled: Leaders, k: int) -> Requests[list[ScoredFit]]:
-    """A sample can mislead about rare rows, and a smaller k then does far better on them all."""
+    """A sample can mislead about rare rows, so that a smaller or a larger k does far better."""
     while True:
         others = [one for size, one in sampled.items() if size != k]
-        first, *rest = yield from on_all_rows(task, [sampled[k].solution], others)
+        fits = yield from on_all_rows(task, [sampled[k].solution], others)
+        first, *rest = (one._replace(on_sample=sampled[one.fit.k].discounted) for one in fits)
         rest = [one for one in rest if one.fit.k != k]
         better = [one for one in rest if one.fit.k < k and one.value < first.value - CLOSE]
         if not better or task.is_out_of_time:
-            return [one._replace(on_sample=sampled[one.fit.k].discounted) for one in (first, *rest)]
+            break
         k = min(better, key=lambda one: one.value).fit.k
+    data, share = first.solution.data, sampled[k].fit.n_samples / first.fit.n_samples
+    while not (data.likelihood.seeding_trim or task.is_out_of_time):
+        may_grow = any(cell.k == first.fit.k + 1 for cell in task.cells)
+        if not may_grow or (start := with_rare_group(first.solution)) is None:
+            break
+        new, *_ = yield from on_all_rows(task, [start], [])
+        if (gain := first.discounted - new.discounted) < CLOSE:
+            break
+        rest = [first, *(one for one in rest if one.fit.k != new.fit.k)]
+        first = new._replace(on_sample=first.judged - share * gain)
+    return [first, *rest]
 
 
 def _each_kind(tasks: Iterable[Task], dfs: Sequence[Any]) -> Requests[list[Kind]]:

@@ -33,13 +33,13 @@ def chosen_k(candidates: Mapping[int, Candidate]) -> int:
     best, first = bics.min(), bics[np.isfinite(bics)][0]
     enough = np.argmax(bics <= best + (1 - SHARE_OF_GAIN) * (first - best))
     near = np.argmax(bics <= best + CLOSE)
-    priced = bics + [_PRICE_OF_A_SPLIT * _entropy(candidates[k].sizes) for k in ks]
+    priced = bics + [price_of_groups(candidates[k].sizes) for k in ks]
     # Where BIC has not turned by a k of `_MANY`, it says little about the groups.
     stands = priced[: near + 1].argmin() == near and (bics[-1] > best or ks[-1] < _MANY)
     return ks[max(enough, near) if stands else enough]
 
 
-def _entropy(sizes: np.ndarray) -> float:
-    """Of the rows' labels, summed over the rows."""
+def price_of_groups(sizes: np.ndarray) -> float:
+    """What groups must gain in BIC to lie well apart, by the entropy of the rows' labels."""
     sizes = sizes[sizes > 0]
-    return float(sizes @ np.log(sizes.sum() / sizes))
+    return _PRICE_OF_A_SPLIT * float(sizes @ np.log(sizes.sum() / sizes))

@@ -13,6 +13,7 @@ _CLEAR = 0.8
 _N_DRAWS, _MOST_HULL_COLUMNS = 4096, 3
 # In log-density, which chance and the number of draws explain.
 _SLACK = 0.05
+_FAR_SHARE = 0.05
 
 
 def is_one_group(fit: Fit, data: Dataset) -> bool:
@@ -33,11 +34,20 @@ def _is_flat(fit: Fit, data: Dataset) -> bool:
     for log_density, n_edges, draws in _flat_densities(X, weights):
         # The mixture suits the rows better than fresh ones by about its number of parameters.
         least = own - _SLACK - 2 * fit.n_parameters / n
-        if log_density - n_edges * math.log(n) / (2 * n) > own and (
-            fit.log_density(draws).mean() > least
-        ):
+        likelier = log_density - n_edges * math.log(n) / (2 * n) > own
+        if likelier and fit.log_density(draws).mean() > least and not _has_holes(X, draws):
             return True
     return False
+
+
+def _has_holes(X: np.ndarray, draws: np.ndarray) -> bool:
+    """Whether too many draws are farther from the nearest row than most rows are from theirs."""
+    from scipy import spatial
+
+    tree = spatial.KDTree(X / (spreads := X.std(0)))
+    reach = np.quantile(tree.query(tree.data, 2)[0][:, 1], 1 - _FAR_SHARE)
+    share = np.mean(tree.query(draws / spreads)[0] > reach)
+    return bool(share > _FAR_SHARE + 4 * math.sqrt(_FAR_SHARE * (1 / len(X) + 1 / len(draws))))
 
 
 def _flat_densities(X: np.ndarray, weights: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
