@@ -8,7 +8,7 @@ from typing import Any
 
 from . import _forks, _source  # noqa: F401  # `_source` notes the files before any is loaded
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _forks.watch_forks()
 
 _EXPORTS = {

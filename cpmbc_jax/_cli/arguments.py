@@ -134,7 +134,7 @@ def _add_input(parser: argparse.ArgumentParser) -> Any:
     )
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON")
-    add("--out", metavar="DIR", help="write the labelled rows, model, table and figures there")
+    add("--out", metavar="DIR", help="write the report, labelled rows, model and figures there")
     return parser.add_argument
 
 

@@ -1,10 +1,9 @@
 """What each command does. The data are read, and refused if need be, before JAX is imported."""
 
-import dataclasses
 import json
-import re
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +11,20 @@ import cpmbc_jax as cp
 
 from .. import _text
 from .._tables.columns import Chosen, choose, parse_codes, parse_list, resolve
-from .._tables.output import write_rows
 from .._tables.reading import locate, read_table
-from .._tables.table import Hints, Table
+from .._tables.table import Hints
 from .._text import printable
 from .._warnings import Urgent, warn
-from . import folder, records
+from . import files, folder, records
 from .groups import fit_groups
-from .inputs import describe_input, frame, kind_options, model_of, search_options
+from .inputs import describe_file, describe_input, frame, kind_options, model_of, search_options
+from .prediction import predict
 from .reports import agreement, cross_table, described
-from .rows import EVERY_ROW, files_of
+from .rows import Answers, tables_of
 
 
-def execute(arguments: Namespace) -> None:
+def execute(arguments: Namespace, said: Sequence[str]) -> None:
+    """`said` collects the warnings as they are given."""
     grouped = getattr(arguments, "by", None) is not None  # rows may still lack their group
     if arguments.drop_missing and arguments.missing == "marginalize" and not grouped:
         raise ValueError("give --drop-missing or --missing marginalize, not both")
@@ -34,12 +34,13 @@ def execute(arguments: Namespace) -> None:
     table.absent = () if arguments.na_values is None else parse_codes(arguments.na_values)
     wanted = None if arguments.columns is None else parse_list(table, arguments.columns)
     if arguments.command == "predict":
-        _predict(arguments, table, wanted)
+        predict(arguments, table, wanted)
         return
     label = None if arguments.label is None else resolve(table, arguments.label)
     by = resolve(table, arguments.by) if grouped else None
     arguments.missing = arguments.missing or "error"
     chosen = choose(table, wanted, label, arguments.drop_missing, by, arguments.missing != "error")
+    arguments.wording.learn(table, chosen)
     warn(*chosen.messages, kind=Urgent)
     if by is not None:
         fit_groups(arguments, table, chosen, by)
@@ -48,6 +49,7 @@ def execute(arguments: Namespace) -> None:
     command = commands.get(arguments.command, _classify)
     result, text, extra = command(arguments, frame(chosen.X, chosen), chosen)
     fitted = getattr(result, "best", result)
+    text, answers = arguments.wording(text), Answers.of(fitted, chosen).as_fitted()
     merged = fitted.merged() if hasattr(fitted, "merged") else None
     if merged is not None:
         extra["merged_groups"] = merged.groups
@@ -57,17 +59,19 @@ def execute(arguments: Namespace) -> None:
             text += f"\n\n{cross_table(str(label), found.table)}"
             text += f"\nARI with {printable(label)}: {found.ari:.4f}"
             text += f"; merged, {extra['merged_ari']:.4f}" * (merged.n_clusters < fitted.k)
-    # What was fitted is on the disk before anything else can fail.
-    if arguments.out is not None:
-        folder.write(Path(arguments.out), result, files_of(table, chosen, [(fitted, EVERY_ROW)]))
+    source = describe_input(table, chosen)
+    text = f"{source}\n\n{text}"
     if arguments.json:
         record = records.of_input(table, chosen) | records.of_fitted(fitted) | extra
-        record["labels"] = records.aligned(table, chosen, fitted.predict(chosen.X))
-        print(json.dumps(record, allow_nan=False), flush=True)
-    else:
-        print(f"{describe_input(table, chosen)}\n\n{text}", flush=True)
-    if arguments.out is not None:
-        folder.draw(Path(arguments.out), result, chosen.X)
+        record["labels"] = records.aligned(table, chosen, answers.labels)
+        text = json.dumps(record, allow_nan=False)
+
+    def written() -> folder.Files:
+        lines = [*describe_file(locate(arguments.data)), *source.split("\n")]
+        own = files.of_result(result, chosen.X[answers.usable], arguments, lines, said)
+        return own | files.of_tables(tables_of(table, chosen, [answers]))
+
+    files.publish(text, arguments, written)
 
 
 def _fit(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
@@ -78,7 +82,9 @@ def _fit(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[s
 
 def _cluster(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
     selection = cp.cluster(X, arguments.max_components, **search_options(arguments, chosen.weights))
-    return selection, selection.summary(), records.of_choice(selection)
+    if arguments.json:
+        return selection, "", records.of_choice(selection)
+    return selection, selection.summary(), {}
 
 
 def _select(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, dict[str, Any]]:
@@ -137,36 +143,3 @@ def _classify(arguments: Namespace, X: Any, chosen: Chosen) -> tuple[Any, str, d
         extra["cv_error"] = rule.cross_validate(*splits, arguments.seed).error
         text += f"\nCV{splits} error: {extra['cv_error']:.2%}"
     return rule, text.rstrip(), extra
-
-
-def _predict(arguments: Namespace, table: Table, wanted: list[str] | None) -> None:
-    saved = Path(arguments.saved)
-    fitted = cp.load(saved / folder.MODEL if saved.is_dir() else saved)
-    own = [str(name) for name in fitted.column_keys or ()]
-    if wanted is None and own and set(table.names) != table.unnamed:
-        # A model fitted to a file without a header knows its columns only by their places.
-        by_place = all(re.fullmatch(r"x\d+|\d+", name) for name in own)
-        if not by_place or set(own) <= set(table.names):
-            wanted = [resolve(table, name) for name in own]
-    elif wanted is not None and set(wanted) == set(own):
-        wanted = own
-    fitted = dataclasses.replace(fitted, missing=arguments.missing or fitted.missing)
-    gaps = fitted.missing == "marginalize" and not arguments.drop_missing
-    chosen = choose(table, wanted, None, arguments.drop_missing, gaps=gaps)
-    warn(*chosen.messages)
-    files = files_of(table, chosen, [(fitted, EVERY_ROW)])
-    print(describe_input(table, chosen), file=sys.stderr)
-    if arguments.out is not None:
-        folder.write_tables(Path(arguments.out), files)
-    if arguments.json:
-        labels = records.aligned(table, chosen, fitted.predict(chosen.X))
-        chances = records.aligned(table, chosen, fitted.predict_proba(chosen.X))
-        print(
-            json.dumps(
-                records.of_input(table, chosen) | {"labels": labels, "probabilities": chances},
-                default=str,
-            )
-        )
-    elif arguments.out is None:
-        rows, terminal = files[folder.ROWS], sys.stdout.isatty()
-        write_rows(sys.stdout, ([*map(printable, row)] for row in rows) if terminal else rows)

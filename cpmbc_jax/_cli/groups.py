@@ -3,7 +3,6 @@
 import json
 from argparse import Namespace
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ import cpmbc_jax as cp
 from .. import _text
 from .._tables.columns import Chosen
 from .._tables.table import Table
-from . import folder, records
+from . import files, folder, records
 from .inputs import describe_input, frame, model_of, search_options
 from .reports import agreement, described
-from .rows import files_of
+from .rows import Answers, tables_of
 
 
 def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> None:
@@ -45,9 +44,6 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
         for name, fit in fits.items()
     ]
 
-    if arguments.out is not None:
-        files = files_of(table, chosen, [(fit, members[name]) for name, fit in fitted.items()])
-        folder.write_groups(Path(arguments.out), fits, summary, files)
     if arguments.json:
         groups: dict[str, Any] = dict.fromkeys(fits)
         labels = np.full(len(chosen.X), None)
@@ -57,13 +53,19 @@ def fit_groups(arguments: Namespace, table: Table, chosen: Chosen, by: str) -> N
             labels[members[name]] = fit.labels.tolist()
         record = records.of_input(table, chosen) | {"by": by, "groups": groups}
         record["labels"] = records.aligned(table, chosen, labels)
-        print(json.dumps(record, allow_nan=False))
+        text = json.dumps(record, allow_nan=False)
     else:
         lines = [[name, *map(_shown, line.values())] for name, line in zip(fits, summary)]
-        print(f"{describe_input(table, chosen)}\n\n{_text.table([by, *summary[0]], lines)}")
+        text = f"{describe_input(table, chosen)}\n\n{_text.table([by, *summary[0]], lines)}"
         for name, fit in fitted.items() if arguments.standard_errors else ():
-            text, _ = described(fit, arguments, f"table {name!r}")
-            print(f"\n{_text.printable(f'{by} {name}')}: {text}")
+            own = arguments.wording(described(fit, arguments, f"table {name!r}")[0])
+            text += f"\n\n{_text.printable(f'{by} {name}')}: {own}"
+
+    def written() -> folder.Files:
+        parts = [Answers.of(fit, chosen, members[name]) for name, fit in fitted.items()]
+        return files.of_groups(fits, summary) | files.of_tables(tables_of(table, chosen, parts))
+
+    files.publish(text, arguments, written)
 
 
 def _line(n_rows: int, fit: Any, extra: dict[str, Any], scored: bool) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """What the commands make of their table and flags."""
 
+import hashlib
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +44,15 @@ def describe_input(table: Table, chosen: Chosen) -> str:
             f"Marginalized {n_gaps} missing values in {np.isnan(chosen.X).any(1).sum()} rows"
         )
     return "\n".join(map(printable, lines + [f"Note: {note}" for note in table.notes]))
+
+
+def describe_file(path: Path | None) -> list[str]:
+    """So that a reader can tell whether they have the same one."""
+    if path is None or not path.is_file():
+        return []
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return [f"The file {printable(path.name)} has the SHA-256 checksum {digest}."]
 
 
 def model_of(arguments: Namespace) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._text import printable
-from .._warnings import Urgent
+from .._warnings import Urgent, collecting
 from .arguments import build_parser
 
 
@@ -20,33 +20,42 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     from .._data.roles import STILL_CLUSTERED
     from .commands import execute
+    from .folder import NotWritten
+    from .wording import Wording
 
+    arguments.words = sys.argv[1:] if argv is None else argv
+    arguments.wording = worded = Wording()
+    failure = None
     caught: list[str] = []
 
     def note(message: Any, category: type, *_: Any) -> None:
         if issubclass(category, Urgent):
-            say("warning", message)
+            say("warning", worded(str(message)))
         else:
             caught.append(str(message))
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), collecting() as said:
         warnings.simplefilter("always", UserWarning)
         # The command has said that in terms of its flags, or the user has named the column.
         warnings.filterwarnings("ignore", f".*{STILL_CLUSTERED}")
         warnings.showwarning = note  # type: ignore[assignment]
         try:
-            execute(arguments)
+            execute(arguments, said)
         except BrokenPipeError:
             raise
+        except NotWritten as error:
+            failure = error
         except (ValueError, OSError) as error:
-            say("error", error)
+            say("error", worded(str(error)))
             return 1
         except MemoryError:
             say("error", "out of memory; use fewer rows, columns or starts")
             return 1
     for message in dict.fromkeys(caught):
-        say("warning", message)
-    return 0
+        say("warning", worded(message))
+    if failure is not None:
+        say("error", failure)
+    return int(failure is not None)
 
 
 def run() -> None:

@@ -41,6 +41,7 @@ def of_input(table: Table, chosen: Chosen) -> dict[str, Any]:
         "left_out": chosen.left_out,
         "n_dropped": len(table.lines) - len(chosen.rows),
         "notes": table.notes,
+        "empty_lines": list(table.empty_lines),
     }
 
 
@@ -92,7 +93,11 @@ def of_choice(selection: Any) -> dict[str, Any]:
         {"k": fit.k, "model": _of_model(fit.model), "bic": fit.bic} | _of_kind(fit)
         for fit in selection.fits[1:]
     ]
-    return {"criterion": selection.criterion, "alternatives": others}
+    return {
+        "criterion": selection.criterion,
+        "alternatives": others,
+        "stability": selection._stability or None,
+    }
 
 
 def of_selection(selection: Any) -> dict[str, Any]:

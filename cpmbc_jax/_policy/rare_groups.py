@@ -1,6 +1,7 @@
 """A distinct group that is too rare to show in the sample on which k was chosen."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,9 @@ def with_rare_group(solution: Solution) -> Solution | None:
         return None
     (size, mean, j), old = best, solution.statistics
     new = (old.counts.sum() * size / n, mean, old.scatters[j])
+    parts: Any = (np.concatenate([a, [b]]) for a, b in zip(old, new))
     return solution._replace(
         cell=Cell(len(weights) + 1, solution.cell.model),
-        statistics=Statistics(*(np.concatenate([a, [b]]) for a, b in zip(old, new))),
+        statistics=Statistics(*parts),
         components=take(solution.components, np.r_[: len(weights), j]),
     )

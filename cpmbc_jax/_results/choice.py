@@ -15,7 +15,7 @@ from .summaries import describe_directions, describe_kind
 
 _MARKS = {"few rows": "has a cluster of few rows", "ties": "has a cluster on tied values"}
 # A rival is close within this much of the criterion, or this share of its range over all the fits.
-_CLOSE, _CLOSE_SHARE = 10, 0.02
+_CLOSE, _CLOSE_SHARE = 10, 0.05
 _SAME_GROUPS, _MOST_ROWS = 0.8, 4096
 
 
@@ -97,14 +97,17 @@ def with_stability(report: Report, stability: Sequence[float]) -> Report:
     """With a row for it after the sizes and the weights, and a word on the unstable groups."""
     if not stability:
         return report
-    rows, note = list(report.rows), report.note
+    rows = list(report.rows)
     rows.insert(2, ["stability", *(f"{value:.2f}" for value in stability)])
-    if unstable := [j for j, value in enumerate(stability) if round(value, 2) < UNSTABLE]:
-        subject = (
-            f"Clusters {listed(unstable)} are" if unstable[1:] else f"Cluster {unstable[0]} is"
-        )
-        note = (
-            f"{subject} unstable (below {UNSTABLE}): resampled rows give other groups there.\n"
-            f"Do not rely on those, or try fewer groups.\n{note}"
-        ).strip()
-    return report._replace(rows=rows, note=note)
+    return report._replace(rows=rows, note=f"{unstable_groups(stability)}\n{report.note}".strip())
+
+
+def unstable_groups(stability: Sequence[float]) -> str:
+    unstable = [j for j, value in enumerate(stability) if round(value, 2) < UNSTABLE]
+    if not unstable:
+        return ""
+    subject = f"Clusters {listed(unstable)} are" if unstable[1:] else f"Cluster {unstable[0]} is"
+    return (
+        f"{subject} unstable (below {UNSTABLE}): resampled rows give other groups there.\n"
+        "Do not rely on an unstable cluster, or try fewer groups."
+    )

@@ -29,7 +29,7 @@ from .saved import FORMAT, VERSION, Record, listed_arrays, spell, unspell, upgra
 from .sections import imputed
 
 _PLAIN = ("missing",)
-_N_DRAWS = 1 << 15
+_N_DRAWS, _WIDEST_QUASI_RANDOM = 1 << 14, 256
 
 
 @documented(RESULTS, heading="Attributes")
@@ -301,7 +301,7 @@ class Distribution:
         Returns:
             The value of `log_density` above which that much of the probability lies.
         """
-        if self._subspace is None:
+        if self._subspace is None and self.p <= _WIDEST_QUASI_RANDOM:
             return sections.log_level(self.working_density, _probabilities(probability))
         parts = enumerate(chunks(_N_DRAWS, self.p))
         logs = [self.log_density(self.sample(part.stop - part.start, i)) for i, part in parts]
@@ -450,6 +450,13 @@ class Distribution:
         rows = matching_table(X, self.column_keys, self.p, gaps or self.missing == "marginalize")
         self._check_domain(rows)
         return rows
+
+    def _is_in_domain(self, rows: np.ndarray) -> np.ndarray:
+        """For each row. A table with other columns is refused."""
+        rows = matching_table(rows, None, self.p, gaps=True)
+        if (powers := self._units.powers) is None:
+            return np.ones(len(rows), bool)
+        return (rows[:, ~powers.signed] <= 0).sum(1) == 0
 
     def _check_domain(self, rows: np.ndarray) -> None:
         if (powers := self._units.powers) is not None:

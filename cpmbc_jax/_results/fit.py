@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from .._data.gaps import unobserved_rows
 from .._data.options import Options, check_options
 from .._data.preparation import prepare
 from .._data.rounding import Rounding
-from .._data.validation import as_table, as_weights
+from .._data.validation import as_table, as_weights, matching_table
 from .._docstrings import RESULTS, documented
 from .._ecm.arguments import check_integer
 from .._ecm.likelihood import Likelihood
@@ -33,7 +34,9 @@ from .given_mixture import given_solution
 from .influence import Sensitivity, influence, standard_errors
 from .intervals import Intervals, intervals
 from .modes import groups_of
+from .page import write_page
 from .report import Report
+from .run import Run
 from .saved import Record, listed_arrays, spell, unspell
 from .stability import Stability, stability
 from .summaries import describe_fixed, describe_rounding, describe_search, report_of
@@ -94,6 +97,7 @@ class Fit(Fitted):
     _rows: Table | None = None
     _checksum: Checksum | None = None
     _set_aside: tuple[int, ...] = ()  # the far rows that `cluster` left out
+    _run: Run | None = None
 
     if not TYPE_CHECKING:
 
@@ -377,6 +381,39 @@ class Fit(Fitted):
         """
         return self._report(self.standard_errors() if standard_errors else None).text()
 
+    @documented(RESULTS)
+    def report(
+        self, path: str | os.PathLike[str], X: Any = None, sample_weight: Any = None
+    ) -> None:
+        """Write a report for people to read: one HTML file that needs no network.
+
+        It has the groups in the units of the data, the figures, the warnings, any alternatives,
+        and the call. It also measures the groups' `stability`.
+
+        Args:
+            path: The file to write. An existing one is replaced only when the new one is complete.
+            X: The rows that the model was fitted to. A loaded model's report lacks some figures
+                without them.
+        """
+        write_page(self, path, X, sample_weight)
+
+    def _stability_on(self, rows: Table | None) -> tuple[float, ...]:
+        """By cluster, or nothing where there is none to give."""
+        if rows is None or self.k == 1 or round(rows.weights.sum()) <= self.k:
+            return ()
+        return tuple(self.stability(rows.X, rows.weights).by_cluster.tolist())
+
+    def _drawn_rows(self, rows: Table) -> np.ndarray:
+        """Those that counted. A row that was set aside would push the others into a corner."""
+        return rows.X if rows.weights.all() else rows.X[rows.weights > 0]
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        """The rows of each cluster. Those without any value have the label of the heaviest."""
+        sizes = np.bincount(self.labels + 1, minlength=self.k + 1)
+        sizes[np.argmax([self.noise_weight, *self.weights])] -= self.n_unobserved
+        return sizes[1:]
+
     def _repr_html_(self) -> str:
         return self._report(None).html()
 
@@ -395,7 +432,7 @@ class Fit(Fitted):
             facts.append(("merged", f"the {self.k} components form {modes}: {joined}"))
         if self.likelihood != "mixture":
             facts.append(("likelihood", self.likelihood))
-        n_apart = np.sum(self.labels < 0) - len(self._set_aside)
+        n_apart = len(self._labels) - self._sizes.sum() - self.n_unobserved - len(self._set_aside)
         if self.noise_volume is not None:
             where = f"weight {self.noise_weight:.3f} over a volume of {self.noise_volume:.4g}"
             facts.append(
@@ -404,7 +441,8 @@ class Fit(Fitted):
         elif self.trim:
             facts.append(("trimmed", f"{n_apart} more rows"))
         if aside := self._set_aside:
-            facts.append(("set aside", f"{counted(len(aside), 'far row')}: {listed(aside)}"))
+            rows = f"row{'s' * (len(aside) > 1)} {listed(aside)}"
+            facts.append(("set aside", f"{rows} (counting from 0), far from all others"))
         if self.n_unobserved:
             facts.append(("unobserved", f"{self.n_unobserved} more rows have no value at all"))
         if held := describe_fixed(self._fixed):
@@ -413,7 +451,7 @@ class Fit(Fitted):
             facts.append(("resolution", f"values count as rounded: {describe_rounding(self)}"))
         if self.n_collapsed:
             facts.append(("collapsed", f"{self.n_collapsed} starts were discarded"))
-        sizes = np.bincount(self.labels[self.labels >= 0], minlength=self.k)
+        sizes = self._sizes
         if self.model.rotation == "V" and (few := np.flatnonzero(sizes <= d)).size:
             what = f"cluster {listed(few)} has too few rows for a covariance; the bounds set it"
             facts.append(("small", what))
@@ -428,10 +466,12 @@ class Fit(Fitted):
     def _fitted_rows(self, X: Any, sample_weight: Any) -> tuple[Table, Likelihood]:
         """The rows in the user's units, and what was maximized on them."""
         if X is not None:
-            table = self._table(X)
+            table = matching_table(X, self.column_keys, self.p, self.missing == "marginalize")
             rows = Table(table, as_weights(sample_weight, len(table)))
             if len(table) == len(self._labels):
                 rows.weights[list(self._set_aside)] = 0
+            if not self._is_in_domain(table)[rows.weights > 0].all():
+                self._check_domain(table)
         elif self._rows is None:
             raise ValueError("a loaded model does not hold its data; pass the X it was fitted to")
         else:
@@ -455,6 +495,7 @@ class Fit(Fitted):
         )
         record["fixed"] = {"means": means, "weights": weights, "equal": self._fixed.equal}
         record |= {"rounding": listed_arrays(self._rounding), "set_aside": list(self._set_aside)}
+        record["run"] = self._run and self._run._asdict() | {"warnings": list(self._run.warnings)}
         return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
 
     @classmethod
@@ -464,6 +505,7 @@ class Fit(Fitted):
         means, weights = (None if a is None else np.array(a, np.float64) for a in given)
         return fields | {
             "_fixed": Fixed(means, weights, equal),
+            "_run": (run := record["run"]) and Run(**run | {"warnings": tuple(run["warnings"])}),
             "_set_aside": tuple(record["set_aside"]),
             "_rounding": record["rounding"] and Rounding(*map(np.array, record["rounding"])),
             "_labels": compact(record["labels"], len(record["weights"])),

@@ -18,7 +18,9 @@ class Report(NamedTuple):
 
     def text(self) -> str:
         """The columns go in blocks that fit across a terminal."""
-        facts = "\n".join([self.title, *(f"  {name:<15} {value}" for name, value in self.facts)])
+        facts = "\n".join(
+            [self.title, *(f"  {name:<15} {printable(value)}" for name, value in self.facts)]
+        )
         blocks = []
         for at in range(1, len(self.header), _MOST_ACROSS):
             header, *rows = ([r[0], *r[at : at + _MOST_ACROSS]] for r in (self.header, *self.rows))
@@ -30,19 +32,20 @@ class Report(NamedTuple):
         return paragraph(self.title) + tables + paragraph(self.note)
 
 
-def _escaped(value: Any) -> str:
+def escaped(value: Any) -> str:
     """A notebook would also read what stands between two dollar signs as mathematics."""
     return html.escape(printable(value)).replace("$", "<span>$</span>")
 
 
 def paragraph(text: str) -> str:
-    return f"<p><strong>{_escaped(text)}</strong></p>" if text else ""
+    lines = "<br>".join(map(escaped, text.strip().split("\n")))
+    return f"<p><strong>{lines}</strong></p>" if text else ""
 
 
 def html_table(header: Sequence[Any], rows: Sequence[Sequence[Any]], align: str = "right") -> str:
     def line(cells: Sequence[Any], tag: str) -> str:
-        first = f'<th style="text-align: left">{_escaped(cells[0])}</th>'
-        rest = (f'<{tag} style="text-align: {align}">{_escaped(c)}</{tag}>' for c in cells[1:])
+        first = f'<th style="text-align: left">{escaped(cells[0])}</th>'
+        rest = (f'<{tag} style="text-align: {align}">{escaped(c)}</{tag}>' for c in cells[1:])
         return f"<tr>{first}{''.join(rest)}</tr>"
 
     head = f"<thead>{line(header, 'th')}</thead>" if header else ""

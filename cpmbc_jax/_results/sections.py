@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._data.density import Density, stretches
-from .._data.memory import check_array
 from .._data.region import Region
 from .._data.subspace import Subspace
 from .._data.units import chunks
@@ -76,7 +75,6 @@ def log_level(density: Density, probabilities: np.ndarray) -> np.ndarray:
 
     (weights, means, spectrum), units, region, _, df = density
     p = means.shape[1]
-    check_array("the points for a contour", 5 * p << _LOG2_POINTS, p, "take a `marginal` first")
     points = stats.qmc.Sobol(p + (df < math.inf), seed=0).random_base2(_LOG2_POINTS) + 2.0**-31
     uniforms = points[:, :p]
     normals = special.ndtri(uniforms) * (stretches(df, points[:, p:]) if df < math.inf else 1)

@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import math
+import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._docstrings import RESULTS, documented
+from .._ecm.table import Table
 from .._exported import exported
 from .._text import table
 from .choice import Choice, with_stability
 from .fit import Fit, smallest_share
+from .page import write_page
 from .ranking import RankedSolution, rank
 from .report import Report, html_table, paragraph
 from .summaries import describe_cell, describe_kind, describe_model, frame_of
@@ -143,6 +146,25 @@ class Selection:
         """
         caption, header, rows = self._others(ari_threshold)
         return f"{self._title()}\n{self._report().text()}\n\n{caption}\n{table(header, rows)}"
+
+    @documented(RESULTS)
+    def report(
+        self, path: str | os.PathLike[str], X: Any = None, sample_weight: Any = None
+    ) -> None:
+        """Write a report for people to read: one HTML file that needs no network.
+
+        It has the groups in the units of the data, the figures, the warnings, any alternatives,
+        and the call. It also measures the groups' `stability`.
+
+        Args:
+            path: The file to write. An existing one is replaced only when the new one is complete.
+            X: The rows that the model was fitted to. A loaded model's report lacks some figures
+                without them.
+        """
+        write_page(self, path, X, sample_weight)
+
+    def _stability_on(self, rows: Table | None) -> tuple[float, ...]:
+        return self._stability or self.best._stability_on(rows)
 
     def _repr_html_(self) -> str:
         caption, header, rows = self._others(0.8)

@@ -50,7 +50,7 @@ def describe_meaning(model: CovarianceModel, k: int, p: int, kind: str = "Gaussi
         return f"one {kind}, {form}" if form and p > 1 else f"one {kind}"
     kinds = {"size": 1 if bounds.volume == 0 else k}
     if bounds.within > 0:
-        kinds["shape"] = int(bounds.shapes)
+        kinds["shape"] = int(bounds.shapes) if bounds.between_sorted > 0 else 1
     if bounds.rotations:
         kinds["orientation"] = int(bounds.rotations)
     parts = [form] if form and p > 1 else []
@@ -165,6 +165,7 @@ def report_of(
         ("parameters", f"{fitted.n_parameters:.6g}"),
         ("BIC", f"{fitted.bic:.3f} (lower is better)"),
         *facts,
+        *([("told apart by", telling)] if (telling := telling_columns(fitted)) else []),
         ("bounds", _constraints(fitted)),
         ("converged", "yes" if fitted.converged else "NO"),
     ]
@@ -179,6 +180,19 @@ def report_of(
     return Report(title, lines, ["", *names], _parameters(fitted, sizes, errors), note)
 
 
+def column_titles(fitted: Fitted) -> Sequence[str]:
+    return fitted.columns or [f"column {i}" for i in range(fitted.p)]
+
+
+def telling_columns(fitted: Fitted) -> str:
+    """The few of most importance, if there are several to choose from."""
+    if fitted.k == 1 or fitted.p == 1:
+        return ""
+    values = fitted.importance.round(12)
+    order = [j for j in np.argsort(-values, stable=True)[:3] if values[j] > values.max() / 10]
+    return ", ".join(repr(fitted.columns[j]) if fitted.columns else f"column {j}" for j in order)
+
+
 def most_important(fitted: Fitted, count: int) -> np.ndarray:
     """The places of so many columns, in their order."""
     if fitted.p <= count:
@@ -187,7 +201,7 @@ def most_important(fitted: Fitted, count: int) -> np.ndarray:
 
 
 def _parameters(fitted: Fitted, sizes: np.ndarray, errors: Sensitivity | None) -> list[list[Any]]:
-    columns = fitted.columns or [f"column {i}" for i in range(fitted.p)]
+    columns = column_titles(fitted)
     rows = [["rows", *sizes], ["weight", *(f"{w:.3f}" for w in fitted.weights)]]
     if errors is not None:
         rows.append(["  standard error", *(f"{e:.2g}" for e in errors.weights)])

@@ -48,7 +48,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str, empty: list[int]) -> Iterator[Row]:
+    """The lines that have cells, all of them empty, are added to `empty`."""
     if delimiter == WHITESPACE:
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
@@ -59,6 +60,8 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
                 if reader.line_num > line and _has_swallowed_rows(row, delimiter):
                     raise csv.Error("a quoted cell runs over several rows")
                 yield line, entries
+            elif delimiter != WHITESPACE and (len(row) > 1 or row == [""]):
+                empty.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line}: {error}; look there for an unclosed quote") from None
@@ -90,7 +93,7 @@ def _tidy(rows: list[Row], delimiter: str) -> list[Row]:
 def _suitability(text: str, delimiter: str) -> tuple[int, float]:
     """The usual number of entries in a row, and the share of numbers; zeros for ragged rows."""
     try:
-        found = itertools.islice(_split(io.StringIO(text), delimiter), _SNIFFED_ROWS)
+        found = itertools.islice(_split(io.StringIO(text), delimiter, []), _SNIFFED_ROWS)
         rows = [entries for _, entries in _tidy(list(found), delimiter)]
     except ValueError:
         return 0, 0
@@ -123,13 +126,17 @@ def _sniff(text: str, decimal: str | None) -> str:
     return max(shares, key=shares.__getitem__, default=";" if alone else ",")
 
 
-def split_rows(text: str, delimiter: str | None, decimal: str | None) -> tuple[list[Row], str]:
-    """The rows that are not empty, and the delimiter."""
+def split_rows(
+    text: str, delimiter: str | None, decimal: str | None
+) -> tuple[list[Row], str, list[int]]:
+    """The rows that are not empty, the delimiter, and the lines of the rows that are."""
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     longest = csv.field_size_limit(MAX_TEXT_BYTES)
     try:
         delimiter = delimiter or _sniff(text[:2_000_000], decimal)
-        return _tidy(list(_split(io.StringIO(text), delimiter)), delimiter), delimiter
+        empty: list[int] = []
+        rows = list(_split(io.StringIO(text), delimiter, empty))
+        return _tidy(rows, delimiter), delimiter, empty
     finally:
         csv.field_size_limit(longest)

@@ -1,11 +1,15 @@
 """Finding the table among rows of entries: its title, its header and its body."""
 
 import dataclasses
+import math
 import re
 from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from .._text import counted
 from .delimited import WHITESPACE, Row
 from .numerals import (
     Measured,
@@ -33,7 +37,10 @@ _STATISTIC = re.compile(
 )
 
 
-def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) -> Table:
+def table_of(
+    rows: list[Row], hints: Hints, delimiter: str, notes: list[str], empty: Sequence[int] = ()
+) -> Table:
+    """`empty` are the lines of the rows that have no entry."""
     check_width(max((len(entries) for _, entries in rows[:100]), default=0))
     units = _mark_units(rows)
     names, body = find_table(rows, hints.header, delimiter != WHITESPACE, notes)
@@ -50,7 +57,12 @@ def table_of(rows: list[Row], hints: Hints, delimiter: str, notes: list[str]) ->
     table = named([names[j] for j in used], [grid[:, j] for j in used])
     notes += [f"{name} is in {units[j]}" for name, j in zip(table.names, used) if j in units]
     lines = np.array([line for line, _ in body])
-    return dataclasses.replace(table, lines=lines, decimal=decimal, notes=notes, unit="line")
+    above = max((line for line, _ in rows if line < lines[0]), default=lines[0])
+    ends = lines[-1] if rows[-1][0] > lines[-1] else math.inf
+    if empty := [line for line in empty if above < line < ends]:
+        notes.append(f"{counted(len(empty), 'empty row')} left out, from line {empty[0]}")
+    fields: Any = {"lines": lines, "decimal": decimal, "notes": notes, "empty_lines": empty}
+    return dataclasses.replace(table, unit="line", **fields)
 
 
 def _mark_units(rows: list[Row]) -> dict[int, str]:

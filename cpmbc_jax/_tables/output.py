@@ -1,13 +1,13 @@
 """Writing tables that a spreadsheet shows as they are."""
 
 import csv
+import heapq
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
-from .._atomic import replacing
 from .numerals import is_number, mostly_numbers, with_point
 from .table import FORMULA_STARTS, Table
 
@@ -23,7 +23,7 @@ def write_rows(stream: TextIO, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+    with path.open("w", encoding="utf-8", newline="") as stream:
         write_rows(stream, rows)
 
 
@@ -43,11 +43,26 @@ def labelled_rows(
     yield [*table.names, *names]
     places = np.full(len(table.lines), -1)
     places[used] = np.arange(len(used))
-    for at, *entries in zip(places, *_with_points(table)):
+
+    def labelled(at: int, *entries: Any) -> list[Any]:
         if at < 0:
-            yield [*entries, *[""] * len(names)]
-        else:
-            yield [*entries, labels[at], *(f"{chance:.10g}" for chance in chances[at])]
+            return [*entries, *[""] * len(names)]
+        label = "" if labels[at] is None else labels[at]
+        return [*entries, label, *(_spelled(chance, 10) for chance in chances[at])]
+
+    rows = map(labelled, places, *_with_points(table))
+    yield from _with_empty(table, rows, len(table.names) + len(names))
+
+
+def _spelled(value: float, digits: int) -> str:
+    return "" if value != value else f"{value:.{digits}g}"
+
+
+def _with_empty(table: Table, rows: Iterable[Sequence[Any]], width: int) -> Iterator[Sequence[Any]]:
+    """With the input's empty rows in their places, so that the output lines up with it."""
+    empty = ((line, [""] * width) for line in table.empty_lines)
+    merged = heapq.merge(zip(table.lines, rows), empty, key=lambda pair: pair[0])
+    return (row for _, row in merged)
 
 
 def replaced_rows(
@@ -57,6 +72,6 @@ def replaced_rows(
     columns = dict(zip(table.names, _with_points(table)))
     for name, new in zip(names, values.T):
         columns[name] = columns[name].astype(object)
-        columns[name][used] = [f"{value:.15g}" for value in new]
+        columns[name][used] = [_spelled(value, 15) for value in new]
     yield table.names
-    yield from zip(*columns.values())
+    yield from _with_empty(table, zip(*columns.values()), len(columns))

@@ -104,8 +104,8 @@ def _read(file: BinaryIO, hints: Hints, depth: int) -> Table:
         return arff.read_arff(content, notes)
     if hints.delimiter is None:
         _refuse(_MARKUP, content)
-    rows, delimiter = split_rows(content, hints.delimiter, hints.decimal)
-    return table_of(rows, hints, delimiter, notes)
+    rows, delimiter, empty = split_rows(content, hints.delimiter, hints.decimal)
+    return table_of(rows, hints, delimiter, notes, empty)
 
 
 def _refuse(kinds: dict[AnyStr, str], content: AnyStr) -> None:

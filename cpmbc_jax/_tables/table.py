@@ -56,6 +56,7 @@ class Table:
     roles: dict[str, str] = dataclasses.field(default_factory=dict)
     absent: tuple[str, ...] = ()  # the user's own codes for a missing value
     weights: np.ndarray | None = None  # of the rows, where the file gives them
+    empty_lines: Sequence[int] = ()  # rows of the table that have no entry at all
 
 
 class Refusal(ValueError):

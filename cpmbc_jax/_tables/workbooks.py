@@ -122,7 +122,8 @@ def _chosen(sheets: dict[str, list[Row]], titles: list[str], hints: Hints) -> Ta
     width = max((max(j for j, c in enumerate(entries) if c) + 1 for _, entries in found), default=0)
     check_width(width)
     rows = [(line, (entries + [""] * width)[:width]) for line, entries in found]
-    return table_of(rows, hints, ",", notes)
+    empty = sorted({*range(1, found[-1][0])} - {line for line, _ in found}) if found else []
+    return table_of(rows, hints, ",", notes, empty)
 
 
 def _n_numbers(rows: list[Row]) -> int:

@@ -22,6 +22,7 @@ from .._policy.problem import DEFAULT_BOUND, Problem
 from .._policy.reduction import Reduction, reduction_of
 from .._policy.steps import Task
 from .._policy.winner import selection_of
+from .._results.run import recording
 from .._results.selection import Selection
 from .._runtime.population import Cell
 from .._search.effort import check_duration
@@ -36,6 +37,7 @@ _MOST_ATTEMPTS = 3
 
 
 @refusing_foreign_arguments
+@recording
 @documented(HOST, without=["init"])
 def cluster(
     X: Any,

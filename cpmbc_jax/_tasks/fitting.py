@@ -12,9 +12,11 @@ from .._policy.other_packages import refusing_foreign_arguments
 from .._policy.problem import check_k
 from .._policy.reduction import reduced
 from .._results.fit import Fit
+from .._results.run import recording
 
 
 @refusing_foreign_arguments
+@recording
 @documented(HOST)
 def fit(
     X: Any,
@@ -71,6 +73,7 @@ def fit(
 
 
 @refusing_foreign_arguments
+@recording
 @documented(HOST)
 def sweep(
     X: Any,

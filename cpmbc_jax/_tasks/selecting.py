@@ -25,6 +25,7 @@ from .._policy.reduction import reduced
 from .._policy.selection_steps import selected
 from .._policy.steps import Task, starts_per_cell
 from .._policy.winner import selection_of
+from .._results.run import recording
 from .._results.selection import Selection, criteria_of
 from .._runtime.population import Cell
 from .._runtime.runner import sample_size
@@ -37,6 +38,7 @@ _CLOSE = 10
 
 
 @refusing_foreign_arguments
+@recording
 @documented(HOST, without=["init"])
 def select(
     X: Any,

@@ -60,7 +60,7 @@ def test_select_writes_a_folder_that_predict_reads(table, tmp_path, capsys):
         in printed.out
     )
     assert "cpmbc: warning: the best model has the largest k" in printed.err
-    assert len(list(out.glob("*.png"))) == 5
+    assert {"clusters", "profiles", "criterion", "car_bike"} <= {p.stem for p in out.glob("*.png")}
     assert len(pd.read_csv(out / "selection.csv")) == 24
     rows = pd.read_csv(out / "rows.csv")
     assert (rows.columns[0], rows.group[0]) == ("'=1+1", "'@a")

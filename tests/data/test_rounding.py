@@ -46,3 +46,17 @@ def test_a_pile_is_spread_until_it_is_no_denser_than_the_rest():
     assert found.piles[found.widths > 0].tolist() == [-1.5]
     # The others are densest at the Gaussian's mode.
     assert found.widths.max() == pytest.approx((column == -1.5).mean() / 0.4, rel=0.3)
+
+
+def test_means_of_fewer_items_do_not_set_the_step():
+    rng = np.random.default_rng(0)
+    items = np.clip(np.round(2.7 + 0.7 * VALUES[:, None] + 0.3 * rng.normal(size=(2000, 5))), 1, 4)
+    items[rng.random(2000) < 0.02, 0] = np.nan
+    assert rounding_of(np.nanmean(items, 1)).steps == pytest.approx([0.2])
+
+
+def test_heaps_are_spread_to_the_height_of_their_neighbours():
+    ages = np.repeat(np.arange(20.0, 51), np.where(np.arange(20, 51) % 10, 50, 150))
+    found = rounding_of(ages)
+    assert sorted(found.piles[found.widths > 0]) == [20, 30, 40, 50]
+    assert found.widths[found.widths > 0] == pytest.approx(3)
