@@ -29,7 +29,7 @@ _PARTS = re.compile(
     rf"|\b(?P<option>{'|'.join([*_FLAGS, *_PLAIN])})=\"?(?P<value>[\w.+-]*\w)\"?"
     rf"|\b(?P<name>{'|'.join(_FLAGS)})\b"
     r"|(?P<advice>\b(?:raise|set) c(?:_[a-z]+)?(?:(?:, | and )c(?:_[a-z]+)?)*(?= to ))"
-    r"|, which is fits\[(?P<fit>\d+)\]"
+    r"|(?P<fit>, which is fits\[\d+\])"
 )
 
 
@@ -62,5 +62,5 @@ class Wording:
         if match["advice"]:
             return re.sub(r"\bc\w*", lambda name: "--" + name[0].replace("_", "-"), match[0])
         if match["fit"]:
-            return f", which is number {int(match['fit']) + 1} of the models compared"
+            return ""
         return _PHRASES.get(match["phrase"]) or _FLAGS.get(match["name"]) or match[0]

@@ -75,6 +75,7 @@ class Dataset:
     estimates_df: bool = False
     free_powers: np.ndarray | None = None  # which columns' powers are estimated
     among_kinds: bool = False  # the call compares Gaussian with t, and raw with transformed
+    is_projected: bool = False  # `cluster` has taken principal components as the columns
 
     @property
     def X(self) -> np.ndarray:

@@ -7,6 +7,7 @@ _MOST_COLUMNS, _ROWS_FOR_EACH = 40, 3
 # A function of other columns leaves at most this share of its variance, and at most so many times
 # what the rounding of the values explains. Distant groups leave a small share too.
 _LARGEST_SHARE, _SLACK = 1e-4, 10
+_FEWEST_LEVELS = 20
 
 
 def needed_columns(X: np.ndarray) -> np.ndarray:
@@ -20,11 +21,28 @@ def needed_columns(X: np.ndarray) -> np.ndarray:
     positive, errors = X.min(0) > 0, _rounding_errors(X)
     logs = np.where(positive, np.log(np.where(positive, X, 1)), X)
     forms = [_standardized(X, errors), _standardized(logs, errors / np.where(positive, X, 1))]
+
+    def follows(j: int, columns: list[int]) -> bool:
+        return any(_is_function(form, j, others, columns) for form in forms for others in forms)
+
     own = [0]
     for j in range(1, len(kept)):
-        if not any(_is_function(form, j, others, own) for form in forms for others in forms):
-            own.append(j)
+        own += [] if follows(j, own) else [j]
+    # A column may also rise with one that follows from the rest, as eccentricity does with a ratio.
+    for j in reversed(own[1:]):
+        rest = [other for other in own if other != j]
+        alike = (m for m in range(len(kept)) if m != j and _rise_together(X[:, j], X[:, m]))
+        own = rest if any(follows(m, rest) for m in alike) else own
     return kept[own]
+
+
+def _rise_together(first: np.ndarray, second: np.ndarray) -> bool:
+    """Or one falls as the other rises, over many values of both."""
+    if min(len(np.unique(first)), len(np.unique(second))) < max(len(first) / 4, _FEWEST_LEVELS):
+        return False
+    return any(
+        (np.diff(values[np.lexsort((values, first))]) >= 0).all() for values in (second, -second)
+    )
 
 
 def _distinct(X: np.ndarray) -> np.ndarray:
@@ -46,9 +64,11 @@ def _rounding_errors(X: np.ndarray) -> np.ndarray:
     """The standard deviation of each value's, from its column's usual last digit."""
     sizes = np.abs(X).max(0)
     steps = 10.0 ** (np.floor(np.log10(sizes)) - np.arange(11)[:, None])
-    whole = [np.mean(np.abs(X / step - np.round(X / step)) < 1e-4, 0) > 0.5 for step in steps]
     is_single = (np.clip(X, -1e38, 1e38).astype(np.float32) == X).all(0)
-    return (steps * whole).max(0) / 12**0.5 + np.where(is_single, 1e-7, 1e-13) * np.abs(X)
+    stored = np.where(is_single, 1e-7, 1e-13) * np.abs(X)
+    left = ((np.abs(X - step * np.round(X / step)), step) for step in steps)
+    whole = [np.mean(own <= np.minimum(stored, step / 100), 0) > 0.8 for own, step in left]
+    return (steps * whole).max(0) / 12**0.5 + stored
 
 
 def _standardized(X: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

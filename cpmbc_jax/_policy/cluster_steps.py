@@ -107,7 +107,8 @@ def _chosen(found: list[Kind]) -> Requests[tuple[list[Kind], int]]:
 
 def _choice(leaders: Leaders) -> int:
     sizes = {k: one.fit.weights * one.fit.n_samples for k, one in leaders.items()}
-    return chosen_k({k: Candidate(one.discounted, sizes[k]) for k, one in leaders.items()})
+    candidates = {k: Candidate(one.discounted, sizes[k]) for k, one in leaders.items()}
+    return chosen_k(candidates, leaders[min(leaders)].solution.data.is_projected)
 
 
 def _holder(found: Sequence[Kind], k: int) -> int:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-SHARE_OF_GAIN, _MANY = 0.85, 12
+from .._results.choice import SHARE_OF_GAIN
+
+_MANY = 12
 # Differences in BIC below this are no strong evidence.
 CLOSE = 10
 # In BIC, for each row and each unit of entropy. Cutting a group in two gains as much if the halves
@@ -24,7 +26,7 @@ class Candidate(NamedTuple):
     sizes: np.ndarray  # of its components, in rows
 
 
-def chosen_k(candidates: Mapping[int, Candidate]) -> int:
+def chosen_k(candidates: Mapping[int, Candidate], is_projected: bool = False) -> int:
     """The smallest k with most of the best BIC's gain, unless BIC's own groups lie well apart."""
     ks = sorted(candidates)
     bics = np.array([candidates[k].bic for k in ks])
@@ -34,8 +36,10 @@ def chosen_k(candidates: Mapping[int, Candidate]) -> int:
     enough = np.argmax(bics <= best + (1 - SHARE_OF_GAIN) * (first - best))
     near = np.argmax(bics <= best + CLOSE)
     priced = bics + [price_of_groups(candidates[k].sizes) for k in ks]
-    # Where BIC has not turned by a k of `_MANY`, it says little about the groups.
-    stands = priced[: near + 1].argmin() == near and (bics[-1] > best or ks[-1] < _MANY)
+    # Where BIC has not turned by a k of `_MANY`, the components may be following ties or a curve.
+    # Principal components average those out.
+    trusted = bics[-1] > best or ks[-1] < _MANY or is_projected
+    stands = priced[: near + 1].argmin() == near and trusted
     return ks[max(enough, near) if stands else enough]
 
 

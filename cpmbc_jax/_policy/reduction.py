@@ -48,6 +48,10 @@ class Reduction:
         return Problem.of_table(self.X, self.columns, self.options, models, wide_at=wide_at)
 
     @property
+    def is_projected(self) -> bool:
+        return self.directions is not None and self.directions.subspace.columns is None
+
+    @property
     def leaves_powers(self) -> bool:
         """Whether the search itself can estimate powers."""
         return self.directions is None or not self.directions.counts

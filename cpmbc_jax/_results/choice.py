@@ -13,6 +13,8 @@ from .report import Report
 from .stability import UNSTABLE
 from .summaries import describe_directions, describe_kind
 
+# `cluster` takes the smallest k that has this share of the largest gain over one component.
+SHARE_OF_GAIN = 0.85
 _MARKS = {"few rows": "has a cluster of few rows", "ties": "has a cluster on tied values"}
 # A rival is close within this much of the criterion, or this share of its range over all the fits.
 _CLOSE, _CLOSE_SHARE = 10, 0.05
@@ -36,6 +38,10 @@ class Choice(NamedTuple):
             if self._gains()[0] <= 0 and best.k == 1:
                 why = "they only share out one population"
             lines.append(f"{self.name} alone would take {lowest.k}; {why}.")
+        if any(
+            fit.k < best.k and gain >= SHARE_OF_GAIN for fit, gain in zip(self.fits, self._gains())
+        ):
+            lines.append("Fewer groups have most of the gain, but these lie well apart.")
         if (place := self.rival()) is not None:
             rival = self.fits[place]
             lines.append(
@@ -45,13 +51,17 @@ class Choice(NamedTuple):
         return "\n".join(lines) + "\n"
 
     def rival(self) -> int | None:
-        """The place of the nearest fit that is about as good, and groups the rows differently."""
+        """The place of the nearest fit that is about as good with other groups, and hardly more."""
         if not np.isfinite(self.judged[0]):
             return None
         gaps, own = np.abs(self.judged - self.judged[0]), spaced_labels(self.fits[0], _MOST_ROWS)
         margin = max(_CLOSE, _CLOSE_SHARE * np.ptp(self.judged[np.isfinite(self.judged)]))
         for i in np.argsort(gaps, stable=True)[1 : np.sum(gaps <= margin)].tolist():
-            if adjusted_rand_index(own, spaced_labels(self.fits[i], _MOST_ROWS)) < _SAME_GROUPS:
+            is_near = self.fits[i].k <= max(self.fits[0].k + 1, 3)
+            if (
+                is_near
+                and adjusted_rand_index(own, spaced_labels(self.fits[i], _MOST_ROWS)) < _SAME_GROUPS
+            ):
                 return i
         return None
 

@@ -325,7 +325,7 @@ class Fit(Fitted):
 
         Returns:
             A named tuple. `by_cluster` has each cluster's mean Jaccard index with its best match,
-            from 0 to 1, and `overall` is their mean, weighted by the clusters' sizes.
+            from 0 to 1, and `overall` is their mean.
 
         Raises:
             ValueError: If a loaded model is given no rows.

@@ -22,13 +22,13 @@ UNSTABLE = 0.6
 # Of a larger table, a sample stands for the rows. It keeps so many of each cluster, if it can.
 _MOST_ROWS, _FEWEST_OF_A_CLUSTER = 1536, 32
 _N_NEW_STARTS, _N_KMEANS = 3, 5
-# The labels have settled long before the parameters have.
-_LIMITS: dict[str, Any] = {"max_iter": 40, "tol": 1e-4}
+# Where the groups are arbitrary the likelihood is flat, and fewer iterations leave them in place.
+_LIMITS: dict[str, Any] = {"max_iter": 100, "tol": 1e-6}
 
 
 class Stability(NamedTuple):
     by_cluster: np.ndarray  # the mean Jaccard index of each cluster with its best match
-    overall: float  # their mean, weighted by the clusters' sizes
+    overall: float  # their mean
 
 
 def stability(fit: Any, table: Table, n_resamples: int, seed: int) -> Stability:
@@ -52,9 +52,9 @@ def stability(fit: Any, table: Table, n_resamples: int, seed: int) -> Stability:
             again = density._replace(components=found.components).score(X).labels
             indices[i] = _best_jaccard(labels, again, resamples[i] * (labels >= 0), fit.k)
     # A cluster is judged by the resamples that have some of its rows.
-    present = resamples @ (members := labels[:, None] == np.arange(fit.k)) > 0
+    present = resamples @ (labels[:, None] == np.arange(fit.k)) > 0
     by_cluster = indices.sum(0) / np.maximum(present.sum(0), 1)
-    return Stability(by_cluster, float(np.average(by_cluster, weights=weights @ members)))
+    return Stability(by_cluster, float(by_cluster.mean()))
 
 
 def _sample(fit: Any, table: Table, rng: np.random.Generator) -> tuple[np.ndarray, ...]:

@@ -121,12 +121,14 @@ def _tasks(table: Reduction, transforms: Sequence[Any], max_components: Any) -> 
         most = int(data.total_weight * (1 - data.trim) / data.row_weight / _FEWEST_ROWS + 1e-9)
         max_components = min(max_components, max(most, data.fixed.k or 1))
     ks = values_of_k(problem, max_components)
-    return (_task(one, ks) for one in itertools.chain([problem], problems))
+    return (_task(one, ks, table.is_projected) for one in itertools.chain([problem], problems))
 
 
-def _task(problem: Problem, ks: Sequence[int]) -> Task:
+def _task(problem: Problem, ks: Sequence[int], is_projected: bool) -> Task:
     """The classical models with each k. Any free powers begin as logarithms."""
-    data = dataclasses.replace(with_logarithms(problem.data), among_kinds=True)
+    data = dataclasses.replace(
+        with_logarithms(problem.data), among_kinds=True, is_projected=is_projected
+    )
     problem = dataclasses.replace(problem, data=data)
     models = catalogue.corners(DEFAULT_BOUND, problem.shape_bound(), DEFAULT_BOUND)
     models = [model for model in models if model.rotation == "I" or not problem.is_wide(1)]

@@ -14,7 +14,7 @@ from .._results.profiles import certainties, middle_ranges
 from .._results.report import escaped
 from .._results.run import Run
 from .._results.summaries import column_titles, telling_columns
-from .._text import counted, listed
+from .._text import counted
 from ._figures import CAPTIONS
 
 _MOST_COLUMNS, _MOST_ACROSS = 50, 6
@@ -34,7 +34,7 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right
   vertical-align: top }
 td { white-space: nowrap }
 thead th { border-bottom: 2px solid #888 }
-tbody th { font-weight: normal; max-width: 16rem }
+tbody th { font-weight: normal; min-width: 4.5rem; max-width: 16rem }
 th:first-child { text-align: left; padding-left: 0 }
 .facts td { text-align: left; white-space: normal; overflow-wrap: anywhere }
 .note, figcaption { color: #555; font-size: .9rem }
@@ -43,6 +43,7 @@ figure { margin: 1.5rem 0 }
 figure, tr { break-inside: avoid }
 img { max-width: 100% }
 code { white-space: pre-wrap; overflow-wrap: anywhere }
+@media (max-width: 30rem) { table { font-size: .85rem } th, td { padding: .2rem .3rem } }
 @media print { body { font-size: 10pt; margin: 0; max-width: none }
   .table { overflow: visible } td { white-space: normal } img { max-height: 11cm } }
 </style>"""
@@ -83,10 +84,12 @@ def _findings(
     result: Any, fit: Fit, rows: Table | None, run: Run | None, worded: Callable[[str], str]
 ) -> Iterator[str]:
     sizes, stability = fit._sizes, result._stability_on(rows)
-    sentences = [] if result is fit else [worded(result._title()).strip().removesuffix(":")]
+    sentences = [] if fit.k > 1 else ["The rows are described as one group"]
     if fit.k > 1:
-        shares = listed([_percent(weight) for weight in fit.weights], 12)
-        sentences.append(f"The groups hold {shares} of the rows")
+        low, high = map(_percent, (fit.weights.min(), fit.weights.max()))
+        sentences.append(
+            f"The rows fall into {fit.k} groups, which hold from {low} to {high} of them"
+        )
         if telling := telling_columns(fit):
             sentences.append(f"The columns that tell them apart most are {telling}")
     if n_apart := int(np.sum(fit.labels < 0)):
@@ -158,6 +161,7 @@ def _alternatives(result: Any, fit: Fit, worded: Callable[[str], str]) -> Iterat
         yield _text("This report is of one model, with the number of groups that it was given.")
     else:
         caption, header, rows = result._others(0.8)
+        yield _text(worded(result._title()).strip().rstrip(":.") + ".")
         yield _text(worded(caption))
         yield _table(header, rows)
 

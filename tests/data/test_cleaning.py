@@ -58,6 +58,7 @@ def test_far_rows_that_lie_together_are_a_group_unless_they_are_one_code():
         lambda a, b: (a * b).round(4),
         lambda a, b: (a / b**2).astype(np.float32),
         lambda a, b: np.log(a),
+        lambda a, b: np.arctan(b),
     ],
 )
 def test_a_function_of_other_columns_is_not_needed(column):

@@ -54,7 +54,7 @@ def test_users_text_stays_text_and_nothing_is_fetched(tmp_path):
     assert page.row("cluster 1") == ["40", "33%", "1.00", "100%"]
     assert "largest k tried" in page.text
     assert (
-        "cp.select(X, max_components=3, models=[EigenRatio(c=128)], n_starts=16, seed=7)"
+        "cp.select(X, max_components=3, models=[EigenRatio(c=128.0)], n_starts=16, seed=7)"
         in page.text
     )
 

@@ -30,6 +30,7 @@ SKEWED, _ = skewed_blobs()
 def test_the_rule_for_k(gains, expected):
     candidates = {k: Candidate(-1000 * g, np.full(k, 1000 / k)) for k, g in enumerate(gains, 1)}
     assert chosen_k(candidates) == expected
+    assert chosen_k(candidates, is_projected=True) == (12 if len(gains) == 12 else expected)
 
 
 @pytest.mark.slow

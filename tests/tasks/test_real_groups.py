@@ -94,7 +94,7 @@ def test_stability():
     cut = quietly(cp.fit, one, 3, RATIO, n_starts=16)
     found = cut.stability(n_resamples=8)
     assert found.overall < 0.75
-    assert found.overall == pytest.approx(np.bincount(cut.labels) @ found.by_cluster / 150)
+    assert found.overall == pytest.approx(found.by_cluster.mean())
     loaded = pickle.loads(pickle.dumps(cut))
     np.testing.assert_allclose(loaded.stability(one, n_resamples=8).by_cluster, found.by_cluster)
 
