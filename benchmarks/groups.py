@@ -84,12 +84,28 @@ def real(files: list[Path], reference: Path | None) -> None:
     print("\nMean ARI: ours {:.3f}, mclust's {:.3f}".format(*np.mean(scores, 0)))
 
 
+def blemished(files: list[Path]) -> None:
+    print(
+        "| ARI with the groups of | a constant column | a copy | a far row |\n" + "|---" * 4 + "|"
+    )
+    for file in files:
+        X = pd.read_csv(file).iloc[:, :-1].to_numpy(float)
+        before, far = cp.cluster(X).best.labels, X.mean(0) + 30 * X.std(0)
+        tables = np.c_[X, np.ones(len(X))], np.c_[X, X[:, 0]], np.r_[X, [far]]
+        scores = (adjusted_rand_score(before, cp.cluster(Y).best.labels[: len(X)]) for Y in tables)
+        print(f"| {file.stem} | {' | '.join(f'{one:.2f}' for one in scores)} |", flush=True)
+
+
 def times(files: list[Path]) -> None:
-    print("| warm | `cluster` | `select` | ratio | `cluster`'s first call |\n" + "|---" * 5 + "|")
+    print(
+        "| warm | `cluster` with its summary | `select` | ratio | `cluster`'s first call |\n"
+        + "|---" * 5
+        + "|"
+    )
     ratios = []
     for file in files:
         X = pd.read_csv(file).iloc[:, :-1]
-        calls = [functools.partial(task, X) for task in (cp.cluster, cp.select)]
+        calls = [lambda X=X: cp.cluster(X).summary(), functools.partial(cp.select, X)]
         first, _, ours, other = (timed(call)[0] for call in calls * 2)
         ratios.append(ours / other)
         print(
@@ -118,10 +134,13 @@ def main() -> None:
     parser.add_argument("--reference", type=Path, help="a CSV with the columns data, k and ari")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--times", action="store_true", help="time the files, beside select")
+    parser.add_argument("--blemished", action="store_true", help="add a useless column or row")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", cp.FitWarning)
     if arguments.times:
         times(arguments.files)
+    elif arguments.blemished:
+        blemished(arguments.files)
     elif arguments.files:
         real(arguments.files, arguments.reference)
     else:

@@ -41,9 +41,11 @@ def codebook() -> None:
     equal = {"max_iter": 20, "tol": 0}
     peer = GaussianMixture(k, covariance_type="diag", random_state=0)
     steps = GaussianMixture(k, covariance_type="diag", init_params="random_from_data", **equal)
-    options = {"n_starts": 32, "search": "exhaustive", "dtype": "float32", **equal}
-    ours = timed(lambda: cp.fit(X, k, cp.EigenRatio(1e4, "I"), **options), 2)[0]
-    print(f"Equal work is {32 * timed(lambda: steps.fit(X), 2)[0] / ours:.1f} times as fast.")
+    for dtype in ("float64", "float32"):
+        options = {"n_starts": 32, "search": "exhaustive", "dtype": dtype, **equal}
+        ours = timed(functools.partial(cp.fit, X, k, cp.EigenRatio(1e4, "I"), **options), 3)[0]
+        theirs = 32 * timed(functools.partial(steps.fit, X.astype(dtype)), 3)[0]
+        print(f"In {dtype}, equal work is {theirs / ours:.1f} times as fast.")
     first, (warm, fit) = timed(call := lambda: cp.fit(X, k, "VVI"))[0], timed(call)
     theirs = timed(lambda: peer.fit(X), 2)[0]
     print(

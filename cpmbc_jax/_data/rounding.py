@@ -100,13 +100,14 @@ def _step(values: np.ndarray, counts: np.ndarray) -> float:
     gaps = np.sort(np.diff(values))
     short = gaps[len(gaps) // 10]
     decimal = 10.0 ** (math.floor(math.log10(short) + 0.01) - np.arange(4))
-    for step in sorted([short, gaps[0], *decimal], reverse=True):
-        # A measured gap's own error grows with its multiples.
-        multiples = gaps[(gaps < 64 * step) | (step in decimal)] / step
-        whole = (np.abs(multiples - np.round(multiples)) < 0.02) & (multiples > 0.5)
-        if len(whole) >= 5 and whole.mean() >= 0.9:
-            return float(step)
-    return 0.0
+    steps = np.concatenate([decimal, [short, gaps[0]]])
+    multiples = gaps / steps[:, None]
+    # A measured gap's own error grows with its multiples.
+    judged = multiples < 64
+    judged[: len(decimal)] = True
+    whole = judged & (np.abs(multiples - np.rint(multiples)) < 0.02) & (multiples > 0.5)
+    sizes = judged.sum(1)
+    return float(steps[(sizes >= 5) & (whole.sum(1) >= 0.9 * sizes)].max(initial=0))
 
 
 def _own_steps(values: np.ndarray, counts: np.ndarray, step: float) -> tuple[float, np.ndarray]:

@@ -72,6 +72,7 @@ class Method(NamedTuple):
     scheme: Scheme
     exact: bool  # whether the M-steps are, or only cheap and feasible
     by_parameters: bool = False  # the tolerance is for them, and not for the gain in each row
+    partial: bool = False  # as in `Manner`
 
     def change(self, old: State, new: State) -> Array:
         if self.by_parameters:
@@ -118,9 +119,9 @@ def run(
 
     A run may pause before iteration `last`, a multiple of `STRIDE`, and go on from it as `first`.
     """
-    scheme, exact, by_parameters = method
+    scheme, exact, by_parameters, partial = method
     enough = jnp.minimum(controls.tol, NEGLIGIBLE_STEP) if by_parameters else controls.tol
-    manner = Manner(exact, scheme.lockstep)
+    manner = Manner(exact, scheme.lockstep, partial)
     margin = scheme.margin(state.objective) if scheme.form == "expanded" else 0
     held = held_by(rows, state.statistics.counts.shape, scheme.axis_name)
 

@@ -68,6 +68,7 @@ class Manner(NamedTuple):
 
     exact: bool  # or only cheap and feasible
     lockstep: bool = False  # nothing is skipped, since an accelerator would stop to decide
+    partial: bool = False  # a step that needs the convex solver gives NaN, which spares its code
 
     def when(self, needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
         """`compute()`, or perhaps `otherwise` if no lane has `needed` it."""

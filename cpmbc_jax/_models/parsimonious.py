@@ -174,7 +174,9 @@ class Parsimonious(BuiltIn):
             volumes, everyone = volumes_of(previous), jnp.ones_like(counts)[None]
             problem = (shapes, variances, counts, previous, widths, c_volume)
             squeeze = functools.partial(_solve, active=binds) if manner.exact else self._squeeze
-            squeezed = manner.when(binds, lambda: squeeze(*problem), shapes)
+            squeezed = (
+                jnp.nan if manner.partial else manner.when(binds, lambda: squeeze(*problem), shapes)
+            )
             pooled = pooled_shapes(variances, volumes, counts, everyone, self.c_shw)
             shapes = jnp.where(equal, pooled, jnp.where(binds, squeezed, shapes))
         return best_volumes(variances, shapes, counts, c_volume)[:, None] * shapes

@@ -41,6 +41,8 @@ N_LENDERS = 64
 MOST_COUNTING = 256
 # On all the rows: so many of the best on the sample, and as many that more rows may favour.
 N_CONTENDERS = 4
+# Past the time limit, a longer table is only scored. Three iterations on it would take a second.
+MOST_ROWS_WHEN_LATE = 1_000_000
 
 # `cluster` takes so many principal components of a table with more columns than this. On thirteen
 # such tables, five components did worse.

@@ -1,6 +1,7 @@
 """Compiling each kernel once, with our own options and no global setting."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import threading
@@ -54,7 +55,14 @@ def once(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[...
                 for old in list(_compiled)[: (len(_compiled) + 1) // 2]:
                     _compiled.pop(old, None)
             kernel = _compiled[key] = build()
+            _release_memory()
         return kernel
+
+
+def _release_memory() -> None:
+    """The compiler frees hundreds of megabytes, which glibc would keep."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache

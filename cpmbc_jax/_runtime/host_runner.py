@@ -133,9 +133,12 @@ class HostRunner(Runner):
         for done, (key, task) in enumerate(tasks):
             self.tell(done / len(tasks), not is_compiled(key))
             task.result()
-        if exact:
-            return
         failed = members[population.status[members] == Status.COLLAPSED]
+        if exact:
+            if len(failed) and self._choice.is_partial:
+                self._choice.add_solver()
+                self._advance(population, failed, stage, n_rows, exact)
+            return
         self._n_screened += len(members)
         self._n_redone += len(failed)
         if len(failed):

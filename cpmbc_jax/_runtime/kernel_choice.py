@@ -16,7 +16,7 @@ from .._ecm.loop import Method
 from .._models.base import CovarianceModel
 from .._models.eigenratio import EigenRatio
 from .._models.padding import for_width
-from .._models.parsimonious import with_traced_rotation
+from .._models.parsimonious import Parsimonious, with_traced_rotation
 from . import devices
 from .compilation import WHOLE, Call, cast
 from .devices import AXIS, BLOCK
@@ -31,6 +31,8 @@ _FLOAT32_WORK = 1e5
 _FLOAT32_RANGE = math.log(4096)
 # Above this n k p², a kernel for the model's own structure repays its compilation.
 _SPECIAL_WORK = 1e7
+# A bound between the shapes of at least this is seldom reached.
+_LOOSE = 64
 # A selection is small below this work in an iteration. Up to these columns it pads every k alike.
 _SMALL_WORK, _FEW_COLUMNS = 4e6, 12
 # Its last stages have too few candidates for wider tiles than these.
@@ -44,6 +46,10 @@ _PER_DENSITY, _PER_DECOMPOSITION, _PER_VARIANCE = 20, 12, 1000
 def has_one_covariance(cell: Cell, p: int) -> bool:
     bounds = cell.model.implied_bounds(cell.k, p)
     return bounds is not None and bounds.volume == 0 and bounds.shapes == 1 >= bounds.rotations
+
+
+def _seldom_needs_solver(model: CovarianceModel) -> bool:
+    return type(model) is Parsimonious and not 1 < model.c_shb < _LOOSE
 
 
 def iteration_work(cell: Cell, n_rows: float, data: Dataset) -> float:
@@ -79,6 +85,8 @@ class KernelChoice:
         # For one costly model, the E-step is compiled to suit its structure.
         single = len(runner.cells) == 1 and not self._is_small
         self._is_special = single and not data.has_gaps and self._size > _SPECIAL_WORK
+        # The convex solver is half of the code of a diagonal model's exact kernel.
+        self.is_partial = data.diagonal and all(_seldom_needs_solver(m) for _, m in runner.grid)
         self._rows = functools.cache(functools.partial(tiled_rows, data))
         self._kernels: dict[tuple, list[TileKernel]] = {}
 
@@ -92,6 +100,10 @@ class KernelChoice:
         tight = all(b and min(b.overall, b.volume + b.within) < _FLOAT32_RANGE for b in bounds)
         quick = options.search == "race" and self._size > _FLOAT32_WORK and tight
         return np.dtype(options.dtype or ("float32" if quick else "float64")).name
+
+    def add_solver(self) -> None:
+        self.is_partial = False
+        self._kernels = {key: own for key, own in self._kernels.items() if not key[0]}
 
     def kernels(self, exact: bool, n_rows: int) -> list[TileKernel]:
         """Those that serve the cells between them."""
@@ -130,6 +142,7 @@ class KernelChoice:
             form = "centred"
         axis, n_rows = AXIS if placement.by_rows else None, devices.padded_rows(n_rows)
         method = Method(Scheme(data.classification, form, diagonal, axis, pooled=pooled), exact)
+        method = method._replace(partial=exact and self.is_partial)
         manner = (form == "expanded", exact, data.trim > 0, runner.options.memory_budget)
         n_lanes, length = devices.choose_tiling(
             placement, (n_rows, k, p), *manner, data.has_gaps, data.diagonal
@@ -156,5 +169,5 @@ class KernelChoice:
         if exact and n * k * (data.covariance.size + 20) < _BRIEF_WORK:
             return 0
         if not self._is_small or (exact and len(data) > SAMPLE):
-            return None
+            return 2 if data.diagonal else None  # its time goes to matrix products
         return 0 if exact and k * (n + 4 * p**3) < _BRIEF_SELECTION else 2

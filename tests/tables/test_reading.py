@@ -172,7 +172,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, content, option, hints
         (saved(lambda s: savemat(s, {"X": VALUES}))[:24] + bytes(9), "MATLAB"),
         (FRAME.to_json(orient="records"), "this is JSON"),
         (FRAME.to_html(), "this is HTML"),
-        (",".join(["1.5"] * 2001), "over the limit of 2000"),
+        (",".join(["1.5"] * 100_001), "over the limit of 100000"),
     ],
     ids=lambda value: str(value)[:20],
 )
