@@ -85,7 +85,9 @@ def _outside(fitted: Any, chosen: Chosen, answers: Answers) -> np.ndarray:
         )
     if answers.usable.any():
         X = within.impute(fitted._projected(chosen.X[answers.usable]))
-        outside[answers.usable] = within.log_density(X) < within.log_density_level(_LEVEL)
+        # Where the model suits them poorly, the fitted rows themselves reach farther.
+        levels = within.log_density_level(_LEVEL), getattr(fitted, "_low_density", None)
+        outside[answers.usable] = within.log_density(X) < min(x for x in levels if x is not None)
     expected, count = 1 - _LEVEL * (1 - getattr(fitted, "trim", 0)), int(outside.sum())
     if special.bdtrc(count - 1, len(outside), min(expected + _SLACK, 1)) < _CHANCE:
         warn(

@@ -36,11 +36,11 @@ def chosen_k(candidates: Mapping[int, Candidate], is_projected: bool = False) ->
     enough = np.argmax(bics <= best + (1 - SHARE_OF_GAIN) * (first - best))
     near = np.argmax(bics <= best + CLOSE)
     priced = bics + [price_of_groups(candidates[k].sizes) for k in ks]
-    # Where BIC has not turned by a k of `_MANY`, the components may be following ties or a curve.
+    apart = priced[: near + 1].argmin()
+    # Components that follow ties or a curve pay that price too, and then BIC goes on falling.
     # Principal components average those out.
-    trusted = bics[-1] > best or ks[-1] < _MANY or is_projected
-    stands = priced[: near + 1].argmin() == near and trusted
-    return ks[max(enough, near) if stands else enough]
+    stands = is_projected or (apart == near and (bics[-1] > best or ks[-1] < _MANY))
+    return ks[max(enough, apart) if stands else enough]
 
 
 def price_of_groups(sizes: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from .._search.solutions import Optimum, Solution
 from .base import Estimated
 
 FEASIBILITY = 1e-8
+_MOST_JUDGED = 1 << 14
 
 
 def ordering(solution: Solution, options: Options) -> np.ndarray:
@@ -75,8 +76,16 @@ def from_rows(solution: Solution, options: Options, density: Density) -> dict[st
         "classification_log_likelihood": float(kept @ scores.best),
         "_labels": compact(np.where(standing < threshold, -1, scores.labels), solution.cell.k),
         "trim_threshold": threshold,
+        "_low_density": _low_density(scores.total, data.X, kept),
         "optima": tuple(Optimum(value + shift, count) for value, count in solution.optima),
     }
+
+
+def _low_density(log_densities: np.ndarray, X: np.ndarray, weights: np.ndarray) -> float | None:
+    """That of the least likely 1% of the complete rows, from a sample."""
+    some = slice(None, None, len(X) // _MOST_JUDGED + 1)
+    counted = log_densities[some][(weights[some] > 0) & ~np.isnan(X[some]).any(1)]
+    return float(np.partition(counted, at := len(counted) // 100)[at]) if len(counted) else None
 
 
 def compact(labels: Any, k: int) -> np.ndarray:

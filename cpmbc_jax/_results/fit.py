@@ -83,6 +83,7 @@ class Fit(Fitted):
 
     likelihood: str
     _labels: np.ndarray  # in the smallest type, since a selection holds a thousand fits
+    _low_density: float | None  # within any subspace, 99% of the fitted rows have at least this
     classification_log_likelihood: float
     trim: float
     trim_threshold: float
@@ -495,6 +496,7 @@ class Fit(Fitted):
         )
         record["fixed"] = {"means": means, "weights": weights, "equal": self._fixed.equal}
         record |= {"rounding": listed_arrays(self._rounding), "set_aside": list(self._set_aside)}
+        record["low_density"] = self._low_density
         record["run"] = self._run and self._run._asdict() | {"warnings": list(self._run.warnings)}
         return record | {"optima": [tuple(one) for one in self.optima], "labels": self._labels}
 
@@ -506,6 +508,7 @@ class Fit(Fitted):
         return fields | {
             "_fixed": Fixed(means, weights, equal),
             "_run": (run := record["run"]) and Run(**run | {"warnings": tuple(run["warnings"])}),
+            "_low_density": record["low_density"],
             "_set_aside": tuple(record["set_aside"]),
             "_rounding": record["rounding"] and Rounding(*map(np.array, record["rounding"])),
             "_labels": compact(record["labels"], len(record["weights"])),

@@ -32,7 +32,7 @@ _NEW_IN_2: Record = {"missing": "error", "region": None, "gap_credit": None, "ro
 _NEW_IN_2 |= {"fixed": {"means": None, "weights": None, "equal": False}, "n_unobserved": 0}
 _NEW_IN_2 |= {"entropy": None, "n_starts": None}
 _NEW_IN_3: Record = {"df": "inf", "powers": None, "estimated": {"df": False, "n_powers": 0}}
-_NEW_IN_4: Record = {"subspace": None, "set_aside": [], "run": None}
+_NEW_IN_4: Record = {"subspace": None, "set_aside": [], "run": None, "low_density": None}
 
 
 def listed_arrays(arrays: Any) -> list[Any] | None:

@@ -67,4 +67,4 @@ def _edges(values: np.ndarray, low: float, high: float) -> np.ndarray:
     gaps = np.diff(np.unique(values))
     step = np.median(gaps) if 0 < len(gaps) < len(values) / 2 else 0
     width = step * max(round(width / step), 1) if step else width
-    return np.arange(low - step / 2, high + width, width)
+    return np.arange(low - step / 2, max(high, low + width / 2) + width, width)
