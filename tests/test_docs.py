@@ -29,8 +29,13 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_links_lead_somewhere_and_every_block_is_of_a_kind_that_is_run(page):
-    assert set(re.findall(r"^```(\S+)", text(page), re.MULTILINE)) <= {"python", "sh", "{toctree}"}
+def test_the_links_lead_somewhere_and_every_block_is_output_or_of_a_kind_that_is_run(page):
+    assert set(re.findall(r"^```(\S+)", text(page), re.MULTILINE)) <= {
+        "python",
+        "sh",
+        "text",
+        "{toctree}",
+    }
     for target, section in re.findall(r'(?:\]\(|src=")([^)#"]*)#?([^)"]*)', text(page)):
         linked = page.parent / (target or page.name)
         assert linked.exists()

@@ -81,5 +81,5 @@ class Cleaned(NamedTuple):
         distances = extent.distances(self.X[self.aside])
         i, j = np.unravel_index(distances.argmax(), distances.shape)
         value, name = float(self.X[self.aside[i], j]), column_names(self.columns, np.array([j]))
-        code = ", which looks like a code for missing" * is_written_as_code(value)
+        code = ", which looks like a code for missing (--na-values)" * is_written_as_code(value)
         return f", as with the value {value:g} in column {name}{code}"

@@ -36,8 +36,8 @@ from .pure_search import FEWEST_SLOTS, Models, Search, effort_of, search_of
 from .schedule import MAX_GENERATIONS, MOST_NESTING_PASSES, Schedule, at_least, halving, n_children
 
 # The cells have children as if they had so many more starts, and wait long enough for a gain to
-# have met all their neighbours. With 32 starts, 92% of the hardest cells then reach the optimum of
-# `sweep`, and 85% with the effort of `multistart`.
+# have met all their neighbours. With the effort of `multistart`, about twice as many of the hardest
+# cells missed the optimum of `sweep`.
 _MORE_EFFORT, _PATIENCE = 96, 4
 # Ready kernels have room for at least so many cells.
 _FEWEST_CELLS = 32

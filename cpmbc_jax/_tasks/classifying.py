@@ -195,7 +195,12 @@ def _choose(models: list[CovarianceModel], rules: list[Discriminant | None]) -> 
             f"{describe_model(best.model)} did not converge, so that its parameters may "
             "still be off; use tighter bounds"
         )
-    if best.class_sizes.min() <= best.p and best.binding:
+    pooled = best.model.name == "EEE" and best.class_sizes.sum() - best.k >= best.p
+    if (
+        best.class_sizes.min() <= best.p
+        and best.binding
+        and not (pooled or best.model.rotation == "I")
+    ):
         warn(
             f"class '{best.classes[best.class_sizes.argmin()]}' has {best.class_sizes.min()} rows "
             f"for {best.p} columns, so the constraints set its smallest variances; use fewer "
