@@ -90,7 +90,7 @@ def write(folder: Path, files: Files, keeps_model: bool = False) -> None:
                 shutil.copymode(target, staged / name)
         with _uninterrupted():
             staged.rename(folder / _COMMITTED)
-            complete(folder)
+            complete(folder, follows_links=True)
     except OSError as error:
         outcome = "it holds what it did before"
         if (folder / _COMMITTED).exists():
@@ -103,8 +103,11 @@ def write(folder: Path, files: Files, keeps_model: bool = False) -> None:
         shutil.rmtree(staged, ignore_errors=True)
 
 
-def complete(folder: Path) -> None:
-    """Move the files of a committed run to their places. Two runs are never there together."""
+def complete(folder: Path, follows_links: bool = False) -> None:
+    """Move the files of a committed run to their places. Two runs are never there together.
+
+    A folder may come from someone else, and so only the run's own process writes through a link.
+    """
     if not (staged := folder / _COMMITTED).is_dir():
         return
     names = [
@@ -121,6 +124,8 @@ def complete(folder: Path) -> None:
     # Whoever finds the model, or the list of models, finds all the rest.
     for name in sorted(filter(_is_our_name, names), key=lambda name: name in (MODEL, GROUPS)):
         (folder / name).parent.mkdir(exist_ok=True)
+        if (folder / name).is_symlink() and not follows_links:
+            (folder / name).unlink()
         shutil.move(staged / name, os.path.realpath(folder / name))
     shutil.rmtree(staged)
 
