@@ -19,6 +19,8 @@ _UNEVEN = 1.5
 _NARROWEST_PILE = 3
 # On a shorter scale, a common value is only the mode of a group.
 _FEWEST_LEVELS = 11
+# A smaller share of the rows would not be worth a component.
+_LEAST_HEAP = 0.03
 # A stray value is so many times rarer than one on either side, and such hold at most this share.
 _RARER, _MOST_STRAY = 4, 0.1
 
@@ -67,10 +69,9 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
         keys = np.round((column - np.median(column)) / spreads[j], 11)
         _, first, level = np.unique(keys, return_index=True, return_inverse=True)
         values, totals = column[first], np.bincount(level, counts[seen])
-        if totals.max() >= FEWEST_TIED:
-            values, totals = _without_strays(values, totals)
         found.steps[j] = _step(values, totals) if len(first) > 1 else 0
         if len(first) > 1 and totals.max() >= FEWEST_TIED:
+            values, totals = _without_strays(values, totals, found.steps[j])
             found.steps[j], widths = _own_steps(values, totals, found.steps[j])
             column = (values, totals, found.steps[j])
             for place, width in (*_piles(*column), *_heaps(*column)):
@@ -82,10 +83,14 @@ def find_rounding(rows: np.ndarray, counts: np.ndarray, spreads: np.ndarray) -> 
     return Rounding(found.steps, found.piles[:length], found.widths[:length])
 
 
-def _without_strays(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _without_strays(
+    values: np.ndarray, counts: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
     """A few rows may lie between the steps, as means of fewer items do among means of five."""
     nearby = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3), 3).max(1)
     stray = _RARER * counts < np.minimum(nearby[:-4], nearby[4:])
+    multiples = (values - values[counts.argmax()]) / (step or np.inf)
+    stray &= np.abs(multiples - np.round(multiples)) > 0.1
     if counts[stray].sum() > _MOST_STRAY * counts.sum():
         return values, counts
     return values[~stray], counts[~stray]
@@ -151,6 +156,7 @@ def _heaps(values: np.ndarray, counts: np.ndarray, step: float) -> list[tuple[in
     padded, gaps = np.pad(counts, 1), np.pad(np.diff(values), 1)
     beside = np.maximum(padded[:-2], padded[2:])
     heaped = (counts > _UNEVEN * beside + 2 * np.sqrt(counts)) & (beside >= FEWEST_TIED)
+    heaped &= counts > _LEAST_HEAP * counts.sum()
     places = np.flatnonzero(heaped & (np.maximum(gaps[:-1], gaps[1:]) < _UNEVEN * step))
     if len(values) < _FEWEST_LEVELS or not 1 < len(places) <= _FEW_PILES:
         return []
