@@ -18,6 +18,7 @@ import numpy as np
 from common import standardized, timed
 
 import cpmbc_jax as cp
+from cpmbc_jax._data import preparation
 from cpmbc_jax._runtime import scoring
 from cpmbc_jax._runtime.compilation import Call
 
@@ -86,9 +87,11 @@ def check_search(name: str) -> None:
     require(best.converged, "the fit converged")
     same = {"df": best.df, "transform": best.powers, "resolution": best.resolution}
     with on_cpu():
-        again = cp.fit(
-            OLIVE, best.k, best.model, init=best.mixture, standardize=best.standardized, **same
-        )
+        # `resolution` alone would lack the tied values that have steps of their own.
+        with mock.patch.object(preparation, "given_rounding", lambda *_: best._rounding):
+            again = cp.fit(
+                OLIVE, best.k, best.model, init=best.mixture, standardize=best.standardized, **same
+            )
         gain = again.log_likelihood - best.log_likelihood
         tell("continued on the CPU", gain=gain, ari=again.compare(best.labels).ari)
         require(abs(gain) < 0.05, "the CPU stays at the card's optimum")
