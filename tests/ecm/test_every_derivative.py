@@ -282,7 +282,7 @@ def direction(name, value, rng):
         return np.where(np.isnan(a), 0, step)
 
     step = jax.tree.map(one, value)
-    if name == "mixture" and np.ptp(value.rotations, 0).max() == 0:
+    if name == "mixture" and value.rotations is not None and np.ptp(value.rotations, 0).max() == 0:
         step = step._replace(rotations=step.rotations[[0, 0, 0]] / 100)  # shared axes stay shared
     return step
 
