@@ -58,7 +58,7 @@ def test_a_call_out_of_reach_says_so_at_once():
     wide = np.random.default_rng(0).normal(size=(200, 1500))
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", ".*would take roughly")
-        with pytest.raises(cp.FitWarning, match=r"1500 columns .* subspace=10"):
+        with pytest.raises(cp.FitWarning, match=r"1500 columns .*subspace=10"):
             cp.fit(wide, 3, "VVV")
 
 

@@ -17,20 +17,21 @@ SKEWED, _ = skewed_blobs()
 
 
 @pytest.mark.parametrize(
-    ("gains", "expected"),
+    ("gains", "expected", "on_components"),
     [
-        ([0, -0.1, -0.2], 1),
-        ([0, 0.1, 0.05], 2),
-        ([0, 3, 4.9, 5.1, 5.2, 5.25, 5.2], 3),  # further components add little, and overlap
-        ([0, 2, 3.5, 4.5, 5, 5.3, 5.6, 5.9, 5.88], 8),  # the last groups add little, and lie apart
-        ([0, 2, 3.5, 4.5, 5, 5.3, 5.6, 5.605], 7),
-        ([0, 4, 6, 7, 7.5, 8, 8.3, 8.6, 8.9, 9.1, 9.3, 9.5], 7),  # BIC never turns
+        ([0, -0.1, -0.2], 1, 1),
+        ([0, 0.1, 0.05], 2, 2),
+        # Further components add little, and overlap. Only the fourth repays its charge of 0.13.
+        ([0, 3, 4.9, 5.1, 5.2, 5.25, 5.2], 3, 4),
+        ([0, 2, 3.5, 4.5, 5, 5.3, 5.6, 5.9, 5.88], 8, 8),  # the last add little, and lie apart
+        ([0, 2, 3.5, 4.5, 5, 5.3, 5.6, 5.605], 7, 7),
+        ([0, 4, 6, 7, 7.5, 8, 8.3, 8.6, 8.9, 9.1, 9.3, 9.5], 7, 12),  # BIC never turns
     ],
 )
-def test_the_rule_for_k(gains, expected):
+def test_the_rule_for_k(gains, expected, on_components):
     candidates = {k: Candidate(-1000 * g, np.full(k, 1000 / k)) for k, g in enumerate(gains, 1)}
     assert chosen_k(candidates) == expected
-    assert chosen_k(candidates, is_projected=True) == (12 if len(gains) == 12 else expected)
+    assert chosen_k(candidates, is_projected=True) == on_components
 
 
 @pytest.mark.slow
