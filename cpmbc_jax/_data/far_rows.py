@@ -63,8 +63,10 @@ def _distances(block: np.ndarray, extent: Extent, logged: np.ndarray) -> np.ndar
 def _largest(distances: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of each kind, in decreasing order, with the places of their rows."""
     count = min(_MOST + _N_TAIL + 1, distances.shape[1])
-    top = np.argpartition(distances, -count, 1)[:, -count:]
-    top = np.take_along_axis(top, np.argsort(-np.take_along_axis(distances, top, 1), 1), 1)
+    # Few rows beat the largest of a sample, and only they need to be sorted.
+    rivals = np.arange(distances.shape[1]) % (distances.shape[1] // SAMPLE + 1) == 0
+    rivals |= (distances > np.sort(distances[:, rivals], 1)[:, [-count]]).any(0)
+    top = np.flatnonzero(rivals)[np.argsort(-distances[:, rivals], 1)[:, :count]]
     places = np.broadcast_to(places, distances.shape)
     return np.take_along_axis(distances, top, 1), np.take_along_axis(places, top, 1)
 

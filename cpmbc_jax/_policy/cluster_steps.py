@@ -98,7 +98,7 @@ def _chosen(found: list[Kind]) -> Requests[tuple[list[Kind], int]]:
                 found[i] = yield from kinds.with_groups_of(kind, _leaders(found)[k].solution)
             i = _holder(found, k)
             found[i] = yield from kinds.with_own_values(found[i], k)
-        elif leaders[k].solution.rough:
+        elif leaders[k].solution.rough and not found[0].task.keeps_sample_fit:
             i = _holder(found, k)
             found[i] = yield from kinds.with_finished(found[i], k)
         else:

@@ -43,7 +43,7 @@ def on_all_rows(
 def _refitted(task: Task, known: list[Solution]) -> Requests[list[ScoredFit]]:
     data = known[0].data.on_rows_of(task.data)
     known = [one._replace(data=data) for one in known]
-    if len(data) > tuned.MOST_ROWS_WHEN_LATE and task.options.clock.ends_finish(0):
+    if task.keeps_sample_fit:
         return [task.scored(known[0]._replace(converged=False))]
     accuracy = Accuracy.CONTENDERS if len(known) > 1 else Accuracy.FULL
     found = [one for one in (yield Finish.of(known, accuracy=accuracy)) if one is not None]

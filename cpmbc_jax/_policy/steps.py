@@ -53,6 +53,11 @@ class Task(Problem):
     def is_out_of_time(self) -> bool:
         return self.options.clock.ends_search()
 
+    @property
+    def keeps_sample_fit(self) -> bool:
+        """Whether the time is over, and the table too long for even a few more iterations."""
+        return len(self.data) > tuned.MOST_ROWS_WHEN_LATE and self.options.clock.ends_finish(0)
+
     def best(self, found: Sequence[Solution], count: int, margin: float = 1e300) -> list[Solution]:
         best = leaders(found, count, self.criterion, discounted=self.automatic)
         return [solution for value, solution in best if not value > best[0][0] + margin]

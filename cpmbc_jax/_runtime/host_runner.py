@@ -51,8 +51,8 @@ class HostRunner(Runner):
             self._pool.shutdown(wait=error[0] is None, cancel_futures=True)
         del self._choice  # it refers back to the runner, and holds a copy of the rows
 
-    def compile_ahead(self, n_rows: int) -> None:
-        for exact, n in ((False, n_rows), (True, len(self.data))):
+    def compile_ahead(self, n_rows: int, with_finish: bool) -> None:
+        for exact, n in [(False, n_rows)] + [(True, len(self.data))] * with_finish:
             for call in (kernel.call for kernel in self._choice.kernels(exact, n)):
                 if is_compiled(call.key):
                     continue

@@ -98,7 +98,7 @@ class Runner(abc.ABC):
         """The candidates with their parameters on the host."""
         return population
 
-    def compile_ahead(self, n_rows: int) -> None:
+    def compile_ahead(self, n_rows: int, with_finish: bool) -> None:
         """Start on the kernels of a search from random starts, if they can compile side by side."""
         return None
 

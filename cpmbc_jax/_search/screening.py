@@ -14,7 +14,7 @@ from .effort import Effort, effort_of, is_exhaustive
 from .generations import Tally, in_proportion, run_generations
 from .grid import places_of
 from .kmeans_starts import sifted_starts
-from .requests import Explore, Extend
+from .requests import Accuracy, Explore, Extend
 from .schedule import MANY_COMPONENTS, MANY_HITS, SAME_SCREENED, n_finalists
 from .solutions import Solution
 from .uniforms import seed_of
@@ -25,7 +25,9 @@ def screen(runner: Runner, request: Explore) -> tuple[Population, np.ndarray]:
     effort, n_cells = effort_of(runner, request), len(runner.cells)
     seed = seed_of(runner.options.seed, request.turn)
     if request.n_starts:
-        runner.compile_ahead(effort.n_rows)
+        # A preliminary search may use up the time limit, and then no finish follows.
+        may_end = request.accuracy is Accuracy.PRELIMINARY and runner.options.time_limit is not None
+        runner.compile_ahead(effort.n_rows, with_finish=not may_end)
     population = runner.adopt(_given(runner, request, effort, np.random.default_rng(seed)))
     left = np.where(runner.data.has_optima(runner.ks), effort.n_starts, min(effort.n_starts, 1))
     cells, left = jax.tree.map(
