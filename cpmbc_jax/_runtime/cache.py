@@ -25,6 +25,16 @@ _ENTRIES = ("*.kernel", "jit_*-cache")
 _DIGEST = hashlib.sha256().digest_size
 _REMARK = re.compile(rb"cpu_aot_loader|Assume version compatibility")
 _stderr_lock = threading.Lock()
+# Whether JAX has loaded the kernel that a thread was building from its own cache.
+_building = threading.local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _building.was_loaded = True
+
+
+jax.monitoring.register_event_listener(_note_hit)
 
 
 def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
@@ -35,8 +45,11 @@ def kept(key: Any, devices: Sequence[Any], build: Callable[[], Any]) -> Any:
             return build()
     with contextlib.suppress(Exception):
         return _load(path, devices)
+    _building.was_loaded = False
     with _not_stored_by_jax():
         kernel = build()
+    if _building.was_loaded and devices[0].platform == "cpu":
+        return kernel  # XLA would store it without its machine code
     with contextlib.suppress(Exception):
         # Tracing may have imported a module, and the package may have been upgraded meanwhile.
         if path == path_of(key):

@@ -103,6 +103,23 @@ def test_a_second_process_traces_nothing_and_prints_nothing(tmp_path):
     assert len(list((tmp_path / "cpmbc_jax").iterdir())) > 0
 
 
+def test_a_kernel_that_came_from_the_cache_of_jax_spoils_no_later_call(tmp_path):
+    code = (
+        "import jax.numpy as jnp, numpy as np\n"
+        "from cpmbc_jax._runtime import cache, compilation\n"
+        "cache.fingerprint = lambda key: 'name'\n"
+        "print(compilation.in_float64(lambda x: jnp.exp(x).sum(), np.zeros(3)))"
+    )
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "XLA_FLAGS": "",
+    }
+    for place in ("off", str(tmp_path), str(tmp_path)):
+        environment["CPMBC_CACHE_DIR"] = place
+        assert float(subprocess.check_output([sys.executable, "-c", code], env=environment)) == 3
+
+
 def test_code_from_before_an_upgrade_stores_nothing_for_the_new_code(tmp_path):
     shutil.copytree(Path(cp.__file__).parent, tmp_path / "cpmbc_jax")
     source = tmp_path / "cpmbc_jax" / "_numerics" / "probe.py"
