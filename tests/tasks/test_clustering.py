@@ -1,5 +1,6 @@
 import json
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,9 @@ def test_it_finds_the_kind_and_the_groups_and_one_population_alone(X, has_tails,
     assert (best.k, best.df < np.inf, best.powers is not None) == (3, has_tails, has_powers)
     assert best.converged and best.compare(GROUPS).ari > 0.95
     assert best.log_density(X).sum() == pytest.approx(best.log_likelihood)
-    assert cp.cluster(X[GROUPS == 0], 6).best.k == 1
+    # One of these rows of the t group is 2.5 times as far out in a column as any other.
+    with pytest.warns(cp.FitWarning, match="row 0 .* set aside") if has_tails else nullcontext():
+        assert cp.cluster(X[GROUPS == 0], 6).best.k == 1
 
 
 @pytest.mark.slow
