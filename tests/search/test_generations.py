@@ -35,7 +35,7 @@ def test_every_entry_point_runs_the_one_generation(call, monkeypatch):
         raise Reached
 
     monkeypatch.setattr(generations, "generation", stop)
-    monkeypatch.setattr(HostRunner, "compile_ahead", lambda *_: None)
+    monkeypatch.setattr(HostRunner, "compile_ahead", lambda *_, **__: None)
     with pytest.raises(Reached):
         call(IRIS)
 
