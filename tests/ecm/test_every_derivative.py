@@ -91,6 +91,7 @@ class Case(NamedTuple):
     arguments: dict[str, Any]
     read: Callable[[Any], Any] = lambda result: result
     quick: bool = False
+    h: float = 1e-5  # the step of the differences
 
 
 def log_likelihood(result):
@@ -154,6 +155,7 @@ def cases():
             statistics=STATISTICS._replace(scatters=VARIANCES),
             model=DIAGONAL,
         ),
+        # The convex solver leaves 3e-11 of rounding in the gradient, which a short step magnifies.
         case(
             cp.solve,
             "diagonal",
@@ -161,7 +163,7 @@ def cases():
             model=DIAGONAL,
             start=START._replace(rotations=None),
             **LIMITS,
-        ),
+        )._replace(h=1e-4),
         case(cp.Statistics.merge, "", quick=True, self=STATISTICS, other=OTHERS, decay=0.7),
         case(cp.solve, "accelerated", X=X, model=RATIO, accelerate=True, **solved),
         case(over_statistics(cp.fixed_point, start=STATISTICS, **looped), "", **closure),
@@ -313,7 +315,7 @@ def test_against_differences(case):
     for name in point:
         step = jax.tree.map(np.zeros_like, point) | {name: direction(name, point[name], rng)}
         (_, gradient), (forward, curvature) = both(point, step)
-        slope, bend = differences(step, 1e-5)
+        slope, bend = differences(step, case.h)
         assert dot(gradient, step) == pytest.approx(float(slope), rel=1e-4, abs=1e-7), name
         assert forward == pytest.approx(float(slope), rel=1e-4, abs=1e-7), name
         for other in point:
