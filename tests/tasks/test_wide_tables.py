@@ -132,6 +132,14 @@ def test_useless_columns_are_not_chosen(seed):
     assert table.directions.subspace.units.powers.values[15:18].tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
+def test_useless_columns_do_not_hide_the_groups():
+    X, groups = among_useless(0)
+    best = cp.cluster(X, 5, subspace="columns").best
+    assert best.k == 3
+    assert best.compare(groups).ari > 0.7
+
+
 def test_powers_apply_to_the_columns():
     X, labels = four_columns(9)
     skewed = pd.DataFrame(np.exp(X - 30), columns=list("abcdefghi"))
